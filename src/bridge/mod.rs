@@ -1,0 +1,5 @@
+//! Switching.
+
+mod settings;
+
+pub(crate) use settings::{MulticastSettings, PortSettings, Settings, StaticEntry};

@@ -1,0 +1,110 @@
+//! Addresses, identities and checked views of frames. Everything here is pure.
+
+mod mac;
+
+use std::fmt;
+
+pub use mac::{Mac, ParseMacError};
+
+/// Nanoseconds on the switch's clock: since 1970 for captures.
+pub(crate) type Nanos = u64;
+
+/// The most frames handled at once: a selection from a batch is one bit a frame of a `u64`.
+pub(crate) const BATCH: usize = 64;
+
+/// The frames of one receive call, borrowed from where they arrived.
+pub(crate) type Batch<'a> = arrayvec::ArrayVec<Frame<'a>, BATCH>;
+
+/// A 12-bit VLAN number; untagged and priority-tagged frames are in VLAN 0.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Vlan(u16);
+
+impl Vlan {
+    /// The VLAN in the low 12 bits of a tag's control field.
+    pub(crate) const fn from_tci(tci: u16) -> Vlan {
+        Vlan(tci & 0xfff)
+    }
+
+    pub(crate) const fn id(self) -> u16 {
+        self.0
+    }
+}
+
+impl fmt::Display for Vlan {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(out)
+    }
+}
+
+/// A port's position in the switch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct PortId(pub(crate) u16);
+
+impl PortId {
+    /// The most ports a switch has.
+    pub(crate) const LIMIT: usize = 1024;
+
+    pub(crate) const fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// A received frame.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Frame<'a> {
+    /// From the destination address on, without a check sequence.
+    pub(crate) data: &'a [u8],
+    pub(crate) time: Nanos,
+    /// More than `data.len()` when a capture cut the frame short.
+    pub(crate) wire_len: u32,
+    pub(crate) ingress: PortId,
+}
+
+/// What switching needs from the start of a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Header {
+    pub(crate) destination: Mac,
+    pub(crate) source: Mac,
+    pub(crate) vlan: Vlan,
+}
+
+impl Header {
+    /// `None` for a runt. A tag that is cut off before its VLAN number counts as no tag.
+    #[inline(always)]
+    pub(crate) fn parse(data: &[u8]) -> Option<Header> {
+        let head: &[u8; 14] = data.first_chunk()?;
+        let front = u64::from_be_bytes(*head.first_chunk()?);
+        let back = u64::from_be_bytes(*head.last_chunk()?);
+        let vlan = match (back as u16, data.get(14..16)) {
+            (0x8100 | 0x88a8, Some(&[high, low])) => {
+                Vlan::from_tci(u16::from_be_bytes([high, low]))
+            }
+            _ => Vlan::default(),
+        };
+        Some(Header {
+            destination: Mac::from_bits(front >> 16),
+            source: Mac::from_bits(back >> 16),
+            vlan,
+        })
+    }
+}
+
+/// The positions of the set bits of `mask`, lowest first.
+#[inline(always)]
+pub(crate) fn ones(mut mask: u64) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let position = (mask != 0).then(|| mask.trailing_zeros() as usize)?;
+        mask &= mask - 1;
+        Some(position)
+    })
+}
+
+/// A mask of the lowest `count` bits, for `count` up to 64.
+#[inline(always)]
+pub(crate) fn lowest(count: usize) -> u64 {
+    if count >= 64 {
+        u64::MAX
+    } else {
+        (1 << count) - 1
+    }
+}
