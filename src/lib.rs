@@ -4,5 +4,9 @@ mod bridge;
 pub mod cuckoo;
 mod frame;
 mod hash;
+mod pages;
+mod simd;
+#[cfg(test)]
+mod testing;
 
 pub use frame::{Mac, ParseMacError};

@@ -29,6 +29,30 @@ impl Options {
     pub(crate) const WAYS: RangeInclusive<usize> = 2..=4;
     pub(crate) const QUEUE_SIZE: RangeInclusive<usize> = 1..=1 << 16;
 
+    pub(super) fn validate(&self) -> Result<(), String> {
+        for (name, value, range) in [
+            ("slots", self.slots, Options::SLOTS),
+            ("ways", self.ways, Options::WAYS),
+            ("queue_size", self.queue_size, Options::QUEUE_SIZE),
+        ] {
+            if !range.contains(&value) {
+                return Err(format!(
+                    "{name} is {value}; it must be from {} to {}",
+                    range.start(),
+                    range.end()
+                ));
+            }
+        }
+        if self.max_load > 0.0 && self.max_load <= 1.0 {
+            Ok(())
+        } else {
+            Err(format!(
+                "max_load is {}; it must be above 0 and at most 1",
+                self.max_load
+            ))
+        }
+    }
+
     /// The most entries a table with these options accepts.
     pub(crate) fn capacity(&self) -> usize {
         ((self.slots - self.slots % self.ways) as f64 * self.max_load).ceil() as usize

@@ -1,0 +1,172 @@
+//! Where a key may sit, and how a key and its value fit one word.
+//!
+//! Each way hashes the 60-bit key through a bijection. The top of the hash picks the word, so the
+//! word stores only the hash's low 47 bits, and the key can still be recovered from it:
+//!
+//! ```text
+//! | 47 bits of the hash | occupied | 16-bit value |
+//! ```
+//!
+//! That needs 2^13 words a way. In a smaller table a slot is a group of words of which at most one
+//! is occupied: it fills and evicts exactly as its size says, and readers see no difference.
+
+pub(super) const KEY_LIMIT: u64 = 1 << 60;
+pub(super) const MAX_WAYS: usize = 4;
+pub(super) const VALUE_BITS: u64 = 0xffff;
+
+const OCCUPIED: u64 = 1 << 16;
+const IMPLIED_BITS: u32 = 13;
+/// Hashes sit in the top 60 bits of a word, so that wrapping arithmetic is modulo 2^60.
+const PADDING: u32 = 4;
+
+const MIXERS: [u64; 2] = [0xff51_afd7_ed55_8ccd, 0xc4ce_b9fe_1a85_ec53];
+const UNMIXERS: [u64; 2] = [inverse(MIXERS[0]), inverse(MIXERS[1])];
+const WAY_FACTORS: [u64; MAX_WAYS] = [
+    0x9e37_79b9_7f4a_7c15,
+    0xbf58_476d_1ce4_e5b9,
+    0x94d0_49bb_1331_11eb,
+    0xd6e8_feb8_6659_fd93,
+];
+const WAY_INVERSES: [u64; MAX_WAYS] = [
+    inverse(WAY_FACTORS[0]),
+    inverse(WAY_FACTORS[1]),
+    inverse(WAY_FACTORS[2]),
+    inverse(WAY_FACTORS[3]),
+];
+
+/// The inverse of an odd number modulo 2^64; each round of Newton's method doubles the good bits.
+const fn inverse(odd: u64) -> u64 {
+    let (mut inverse, mut rounds) = (odd, 5);
+    while rounds > 0 {
+        inverse = inverse.wrapping_mul(2u64.wrapping_sub(odd.wrapping_mul(inverse)));
+        rounds -= 1;
+    }
+    inverse
+}
+
+/// Its own inverse.
+#[inline(always)]
+fn fold(hash: u64) -> u64 {
+    hash ^ (hash >> (32 + PADDING) << PADDING)
+}
+
+/// A key after the seeded mixing that all ways share. Its lowest bits are zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[repr(transparent)]
+pub(super) struct Mixed(pub(super) u64);
+
+/// One of a key's places.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Place {
+    pub(super) index: usize,
+    /// The word that the key makes there with a value of zero.
+    pub(super) tag: u64,
+}
+
+impl Place {
+    #[inline(always)]
+    pub(super) fn holds(self, word: u64) -> bool {
+        word ^ self.tag <= VALUE_BITS
+    }
+
+    pub(super) fn word(self, value: u16) -> u64 {
+        self.tag | u64::from(value)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Geometry {
+    seeds: [u64; 2],
+    pub(super) ways: usize,
+    /// Words in each way.
+    width: u32,
+    /// A slot is 2^`spread` words.
+    pub(super) spread: u32,
+}
+
+impl Geometry {
+    pub(super) fn new(slots: usize, ways: usize, seeds: [u64; 2]) -> Geometry {
+        let rows = (slots / ways) as u32;
+        let spread = IMPLIED_BITS.saturating_sub(rows.ilog2());
+        Geometry {
+            seeds: seeds.map(|seed| seed << PADDING),
+            ways,
+            width: rows << spread,
+            spread,
+        }
+    }
+
+    pub(super) fn words(&self) -> usize {
+        self.ways * self.width as usize
+    }
+
+    pub(super) fn slots(&self) -> usize {
+        self.words() >> self.spread
+    }
+
+    /// Bits above the 60th are ignored.
+    #[inline(always)]
+    pub(super) fn mix(&self, key: u64) -> Mixed {
+        let half = fold(((key << PADDING) ^ self.seeds[0]).wrapping_mul(MIXERS[0]));
+        Mixed(fold((half ^ self.seeds[1]).wrapping_mul(MIXERS[1])))
+    }
+
+    #[inline(always)]
+    pub(super) fn unmix(&self, key: Mixed) -> u64 {
+        let half = fold(key.0).wrapping_mul(UNMIXERS[1]) ^ self.seeds[1];
+        (fold(half).wrapping_mul(UNMIXERS[0]) ^ self.seeds[0]) >> PADDING
+    }
+
+    /// For `way < self.ways`, the index is below `self.words()`.
+    #[inline(always)]
+    pub(super) fn place(&self, key: Mixed, way: usize) -> Place {
+        let hash = key.0.wrapping_mul(WAY_FACTORS[way % MAX_WAYS]);
+        let row = ((hash >> 32) * u64::from(self.width)) >> 32;
+        Place {
+            index: way * self.width as usize + row as usize,
+            tag: hash << IMPLIED_BITS | OCCUPIED,
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn places(&self, key: Mixed) -> impl Iterator<Item = Place> + Clone {
+        (0..self.ways).map(move |way| self.place(key, way))
+    }
+
+    /// The key of the occupied `word` at `index`.
+    pub(super) fn occupant(&self, index: usize, word: u64) -> Mixed {
+        let (way, row) = (index as u32 / self.width, index as u32 % self.width);
+        // The hashes that pick this row form a run too short for two to share their stored bits.
+        let run_start = (u64::from(row) << 32).div_ceil(self.width.into()) << 32;
+        let stored = (word & !(OCCUPIED | VALUE_BITS)) >> IMPLIED_BITS;
+        let hash = run_start + (stored.wrapping_sub(run_start) & (u64::MAX >> IMPLIED_BITS));
+        Mixed(hash.wrapping_mul(WAY_INVERSES[way as usize % MAX_WAYS]))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_word_gives_back_its_key_at_every_table_size() {
+        let mut random = fastrand::Rng::with_seed(2);
+        for _ in 0..200_000 {
+            let largest = 1usize << random.u32(4..=30);
+            let geometry = Geometry::new(
+                random.usize(16..=largest),
+                random.usize(2..=4),
+                [random.u64(..), random.u64(..)],
+            );
+            let key = random.u64(..KEY_LIMIT);
+            for place in geometry.places(geometry.mix(key)) {
+                assert!(place.index < geometry.words());
+                assert!(!place.holds(0));
+                assert_eq!(
+                    geometry.unmix(geometry.occupant(place.index, place.word(random.u16(..)))),
+                    key
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,143 @@
+//! Checks the move protocol of `store` under every interleaving and reordering that loom finds.
+
+use loom::sync::Arc;
+use loom::sync::atomic::AtomicU64;
+use loom::thread;
+
+use super::geometry::{Mixed, Place};
+use super::store::{self, Victim};
+
+type Store = store::Store<AtomicU64, Vec<AtomicU64>>;
+
+const X: Mixed = Mixed(0x10);
+const Y: Mixed = Mixed(0x20);
+
+/// Every key may sit in slot 0 or slot 1, so that moves always collide.
+fn place(key: Mixed, index: usize) -> Place {
+    Place {
+        index,
+        tag: key.0 << 16,
+    }
+}
+
+fn places(key: Mixed) -> impl Iterator<Item = Place> + Clone {
+    [place(key, 0), place(key, 1)].into_iter()
+}
+
+/// Searches the two cells that these tests use; the padding behind them only multiplies cases.
+fn search(cells: &[AtomicU64], word: u64) -> Option<usize> {
+    store::position(&cells[..2], word)
+}
+
+fn get(store: &Store, key: Mixed) -> Option<u16> {
+    store.get(key, places(key), search)
+}
+
+/// X, with value 1, waits in cell 0; Y, with value 2, sits in slot 1.
+fn model(write: fn(&Store), read: fn(&Store), after: fn(&Store)) {
+    let mut builder = loom::model::Builder::new();
+    builder.preemption_bound = Some(3);
+    builder.check(move || {
+        let store = Arc::new(Store::new(
+            vec![AtomicU64::new(0), AtomicU64::new(place(Y, 1).word(2))],
+            2,
+        ));
+        store.set_span(1);
+        store.fill_cell(0, X, 1);
+        let shared = store.clone();
+        let reader = thread::spawn(move || read(&shared));
+        write(&store);
+        reader.join().unwrap();
+        after(&store);
+    });
+}
+
+/// The entry in `cell` takes slot `index` from `key`.
+fn evict(store: &Store, cell: usize, index: usize, key: Mixed) -> bool {
+    let victim = Victim {
+        key,
+        index,
+        word: store.word(index),
+        cell: 1 - cell,
+    };
+    store.set_span(2);
+    store.place(cell, place(store.cell(cell).0, index), Some(&victim))
+}
+
+/// X evicts Y, which lands in a slot that a reader has already passed.
+fn chain(store: &Store) {
+    if evict(store, 0, 1, Y) && store.place(1, place(Y, 0), None) {
+        store.set_span(0);
+    }
+}
+
+/// X and Y evict each other in turn: X is placed twice.
+fn cycle(store: &Store) {
+    let _ = evict(store, 0, 1, Y) && evict(store, 1, 1, X) && evict(store, 0, 1, Y);
+}
+
+fn both_present(store: &Store) {
+    assert_eq!((get(store, X), get(store, Y)), (Some(1), Some(2)));
+}
+
+#[test]
+fn a_waiting_key_is_found_while_it_is_placed() {
+    model(
+        chain,
+        |store| assert_eq!(get(store, X), Some(1)),
+        both_present,
+    );
+}
+
+#[test]
+fn a_victim_is_found_while_it_passes_through_the_queue() {
+    model(
+        chain,
+        |store| assert_eq!(get(store, Y), Some(2)),
+        both_present,
+    );
+}
+
+#[test]
+fn a_key_is_found_while_it_keeps_moving() {
+    model(
+        cycle,
+        |store| assert_eq!(get(store, X), Some(1)),
+        both_present,
+    );
+}
+
+#[test]
+fn two_scans_suffice_once_the_writer_is_asked_to_pause() {
+    let read = |store: &Store| {
+        assert_eq!(
+            store.with_writer_paused(|| store.scan(X, places(X), search)),
+            Some(1)
+        )
+    };
+    model(cycle, read, both_present);
+}
+
+#[test]
+fn a_reused_cell_never_lends_its_value_to_another_key() {
+    let write = |store: &Store| {
+        for (key, value) in [(Mixed(0x30), 9), (X, 1)] {
+            store.clear_cell(0);
+            store.fill_cell(0, key, value);
+        }
+    };
+    model(
+        write,
+        |store| assert!(matches!(get(store, X), None | Some(1))),
+        both_present,
+    );
+}
+
+#[test]
+fn a_value_replaced_during_its_eviction_is_not_lost() {
+    let replace = |store: &Store| {
+        let replaced = store.replace_word(1, place(Y, 1).word(2), place(Y, 1).word(3));
+        assert_eq!(get(store, Y), Some(if replaced { 3 } else { 2 }));
+    };
+    model(chain, replace, |store| assert_eq!(get(store, X), Some(1)));
+}

@@ -1,0 +1,272 @@
+//! The words that threads share, and the order of every access to them.
+//!
+//! One writer moves entries between the slots and the queue's cells while any number of readers
+//! look. An entry is always written to its new place before it leaves the old one, so it is in at
+//! least one at every instant, wherever the writer stops. Readers look at the slots and then at the
+//! cells, so only a move from a cell to a slot can slip past one; the writer counts those, and a
+//! miss stands only if the count has not changed.
+//!
+//! The code is generic over the atomic type so that loom checks this very file.
+
+use std::ops::Deref;
+use std::sync::atomic::Ordering::{self, AcqRel, Acquire, Relaxed, Release, SeqCst};
+
+use crossbeam_utils::CachePadded;
+
+use super::geometry::{Mixed, Place, VALUE_BITS};
+
+/// Cells are searched this many at a time.
+pub(super) const CELL_GROUP: usize = 8;
+
+pub(super) trait Word {
+    fn new(value: u64) -> Self;
+    fn load(&self, order: Ordering) -> u64;
+    fn store(&self, value: u64, order: Ordering);
+    fn add(&self, amount: u64, order: Ordering);
+    fn replace(&self, old: u64, new: u64) -> bool;
+    fn full_fence();
+}
+
+/// Implements [`Word`] for the `AtomicU64` of a module shaped like `std::sync::atomic`.
+macro_rules! implement_word {
+    ($($atomic:ident)::+) => {
+        impl Word for $($atomic)::+::AtomicU64 {
+            fn new(value: u64) -> Self {
+                Self::new(value)
+            }
+            #[inline(always)]
+            fn load(&self, order: Ordering) -> u64 {
+                self.load(order)
+            }
+            #[inline(always)]
+            fn store(&self, value: u64, order: Ordering) {
+                self.store(value, order);
+            }
+            fn add(&self, amount: u64, order: Ordering) {
+                self.fetch_add(amount, order);
+            }
+            #[inline(always)]
+            fn replace(&self, old: u64, new: u64) -> bool {
+                self.compare_exchange(old, new, AcqRel, Relaxed).is_ok()
+            }
+            #[inline(always)]
+            fn full_fence() {
+                $($atomic)::+::fence(SeqCst);
+            }
+        }
+    };
+}
+
+implement_word!(std::sync::atomic);
+#[cfg(test)]
+implement_word!(loom::sync::atomic);
+
+pub(super) struct Store<W, Slots> {
+    pub(super) slots: Slots,
+    /// A waiting key with its lowest bit set, or zero.
+    cell_keys: Box<[W]>,
+    /// The value, below a count of the cell's uses.
+    cell_values: Box<[W]>,
+    signals: CachePadded<Signals<W>>,
+}
+
+struct Signals<W> {
+    /// No cell from this one on is in use.
+    span: W,
+    /// Moves from a cell to a slot.
+    placements: W,
+    /// Readers that lost a race twice and ask the writer to start no move.
+    pauses: W,
+}
+
+/// The first of `cells` that holds `word`.
+#[inline]
+pub(super) fn position<W: Word>(cells: &[W], word: u64) -> Option<usize> {
+    cells.iter().position(|cell| cell.load(Acquire) == word)
+}
+
+/// What any thread may do. `search` is [`position`] or a vector version of it.
+impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
+    pub(super) fn new(slots: Slots, cells: usize) -> Self {
+        let zeros = || {
+            (0..cells.next_multiple_of(CELL_GROUP))
+                .map(|_| W::new(0))
+                .collect()
+        };
+        let signals = Signals {
+            span: W::new(0),
+            placements: W::new(0),
+            pauses: W::new(0),
+        };
+        Store {
+            slots,
+            cell_keys: zeros(),
+            cell_values: zeros(),
+            signals: CachePadded::new(signals),
+        }
+    }
+
+    pub(super) fn bytes(&self) -> usize {
+        size_of_val(&*self.slots) + 2 * size_of_val(&*self.cell_keys)
+    }
+
+    /// Looks `key` up in at most four scans, whatever the writer does.
+    #[inline]
+    pub(super) fn get(
+        &self,
+        key: Mixed,
+        places: impl Iterator<Item = Place> + Clone,
+        search: impl Fn(&[W], u64) -> Option<usize>,
+    ) -> Option<u16> {
+        let scan = || self.scan(key, places.clone(), &search);
+        for _ in 0..2 {
+            let before = self.placements();
+            let found = scan();
+            if found.is_some() || self.placements() == before {
+                return found;
+            }
+        }
+        self.with_writer_paused(scan)
+    }
+
+    #[inline(always)]
+    pub(super) fn scan(
+        &self,
+        key: Mixed,
+        places: impl Iterator<Item = Place>,
+        search: impl Fn(&[W], u64) -> Option<usize>,
+    ) -> Option<u16> {
+        match self.in_slots(places) {
+            Some((_, word)) => Some(word as u16),
+            None => self.in_cells(key, search).map(|(_, value)| value),
+        }
+    }
+
+    /// Once the request is visible the writer finishes at most one move, which can spoil only one
+    /// of two scans.
+    #[cold]
+    pub(super) fn with_writer_paused(&self, scan: impl Fn() -> Option<u16>) -> Option<u16> {
+        self.signals.pauses.add(1, Relaxed);
+        W::full_fence();
+        let found = scan().or_else(&scan);
+        self.signals.pauses.add(u64::MAX, Release);
+        found
+    }
+
+    #[inline(always)]
+    pub(super) fn placements(&self) -> u64 {
+        self.signals.placements.load(Acquire)
+    }
+
+    #[inline(always)]
+    pub(super) fn any_waiting(&self) -> bool {
+        self.signals.span.load(Acquire) != 0
+    }
+
+    #[inline(always)]
+    pub(super) fn word(&self, index: usize) -> u64 {
+        self.slots.get(index).map_or(0, |slot| slot.load(Acquire))
+    }
+
+    #[inline(always)]
+    pub(super) fn in_slots(&self, places: impl Iterator<Item = Place>) -> Option<(Place, u64)> {
+        places
+            .map(|place| (place, self.word(place.index)))
+            .find(|(place, word)| place.holds(*word))
+    }
+
+    /// The cell in which `key` waits, and its value.
+    #[inline(always)]
+    pub(super) fn in_cells(
+        &self,
+        key: Mixed,
+        search: impl Fn(&[W], u64) -> Option<usize>,
+    ) -> Option<(usize, u16)> {
+        let span = self.signals.span.load(Acquire) as usize;
+        if span == 0 {
+            return None;
+        }
+        let cell = search(
+            self.cell_keys.get(..span.next_multiple_of(CELL_GROUP))?,
+            key.0 | 1,
+        )?;
+        // The value is this key's only if the cell was not reused around the reading of it.
+        let value = self.cell_values[cell].load(Acquire);
+        let same_key = self.cell_keys[cell].load(Acquire) == key.0 | 1;
+        let same_use = self.cell_values[cell].load(Acquire) ^ value <= VALUE_BITS;
+        (same_key && same_use).then_some((cell, value as u16))
+    }
+
+    /// Swaps a slot's word if it is still `old`. Only the writer may change more than the value.
+    #[inline(always)]
+    pub(super) fn replace_word(&self, index: usize, old: u64, new: u64) -> bool {
+        self.slots
+            .get(index)
+            .is_some_and(|slot| slot.replace(old, new))
+    }
+}
+
+/// An entry about to lose its slot.
+pub(super) struct Victim {
+    pub(super) key: Mixed,
+    pub(super) index: usize,
+    pub(super) word: u64,
+    /// The free cell that it will wait in, already within the span.
+    pub(super) cell: usize,
+}
+
+/// What only the one writer may do.
+impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
+    pub(super) fn set_span(&self, span: usize) {
+        self.signals.span.store(span as u64, Release);
+    }
+
+    pub(super) fn set_word(&self, index: usize, word: u64) {
+        self.slots[index].store(word, Release);
+    }
+
+    pub(super) fn cell(&self, cell: usize) -> (Mixed, u16) {
+        (
+            Mixed(self.cell_keys[cell].load(Relaxed) & !1),
+            self.cell_values[cell].load(Relaxed) as u16,
+        )
+    }
+
+    pub(super) fn fill_cell(&self, cell: usize, key: Mixed, value: u16) {
+        let next_use = (self.cell_values[cell].load(Relaxed) | VALUE_BITS).wrapping_add(1);
+        self.cell_values[cell].store(next_use | u64::from(value), Release);
+        self.cell_keys[cell].store(key.0 | 1, Release);
+    }
+
+    pub(super) fn set_cell_value(&self, cell: usize, value: u16) {
+        let this_use = self.cell_values[cell].load(Relaxed) & !VALUE_BITS;
+        self.cell_values[cell].store(this_use | u64::from(value), Release);
+    }
+
+    pub(super) fn clear_cell(&self, cell: usize) {
+        self.cell_keys[cell].store(0, Release);
+    }
+
+    /// Moves the entry in `cell` to `place`, and its `victim`, if any, to a cell. Returns false,
+    /// with nothing moved, if a reader asks for a pause or has just changed the victim's value.
+    #[inline]
+    pub(super) fn place(&self, cell: usize, place: Place, victim: Option<&Victim>) -> bool {
+        W::full_fence();
+        if self.signals.pauses.load(Acquire) != 0 {
+            return false;
+        }
+        if let Some(victim) = victim {
+            self.fill_cell(victim.cell, victim.key, victim.word as u16);
+            if !self.replace_word(victim.index, victim.word, 0) {
+                self.clear_cell(victim.cell);
+                return false;
+            }
+        }
+        self.set_word(place.index, place.word(self.cell(cell).1));
+        self.signals
+            .placements
+            .store(self.signals.placements.load(Relaxed) + 1, Release);
+        self.clear_cell(cell);
+        true
+    }
+}
