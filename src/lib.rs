@@ -4,6 +4,7 @@ mod bridge;
 pub mod cuckoo;
 mod frame;
 mod hash;
+pub mod mask;
 mod pages;
 mod simd;
 #[cfg(test)]

@@ -137,6 +137,11 @@ impl Table {
         self.store.any_waiting()
     }
 
+    /// How often an entry has gone from the queue to a slot.
+    pub(crate) fn moves(&self) -> u64 {
+        self.store.placements()
+    }
+
     pub(crate) fn simd(&self) -> Simd {
         self.simd
     }

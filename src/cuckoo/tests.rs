@@ -275,6 +275,6 @@ fn readers_miss_no_key_and_see_no_torn_value_under_churn_at_95_percent_load() {
             }
             done.store(true, Ordering::Relaxed);
         });
-        assert!(table.store.placements() > 200_000, "the keys hardly moved");
+        assert!(table.moves() > 200_000, "the keys hardly moved");
     }
 }

@@ -93,12 +93,23 @@ impl<'a> Writer<'a> {
 
     /// Sets `key`'s value and returns the one it had. A new key joins the queue; nothing moves.
     pub fn insert(&mut self, key: u64, value: u16) -> Result<Option<u16>, InsertError> {
+        self.upsert(key, |_| value)
+    }
+
+    /// Like [`Writer::insert`], with a value that depends on the present one.
+    #[inline]
+    pub(crate) fn upsert(
+        &mut self,
+        key: u64,
+        value: impl FnOnce(Option<u16>) -> u16,
+    ) -> Result<Option<u16>, InsertError> {
         if key >= KEY_LIMIT {
             return Err(InsertError::KeyTooWide);
         }
         let (table, key) = (self.table, self.table.geometry.mix(key));
         self.prefetch(key);
         if let Some((seat, old)) = self.seat_of(key) {
+            let value = value(Some(old));
             match seat {
                 Seat::Slot(place) => table.store.set_word(place.index, place.word(value)),
                 Seat::Cell(cell) => table.store.set_cell_value(cell, value),
@@ -112,7 +123,7 @@ impl<'a> Writer<'a> {
             return Err(InsertError::QueueFull);
         }
         let cell = self.take_cell();
-        table.store.fill_cell(cell, key, value);
+        table.store.fill_cell(cell, key, value(None));
         self.mover.schedule.push(Waiting {
             cell,
             age: 0,

@@ -60,6 +60,19 @@ pub(crate) struct Frame<'a> {
     pub(crate) ingress: PortId,
 }
 
+impl<'a> Frame<'a> {
+    /// A frame that was received whole.
+    #[inline(always)]
+    pub(crate) fn new(data: &'a [u8], time: Nanos, ingress: PortId) -> Frame<'a> {
+        Frame {
+            data,
+            time,
+            wire_len: data.len() as u32,
+            ingress,
+        }
+    }
+}
+
 /// What switching needs from the start of a frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Header {

@@ -1,0 +1,91 @@
+//! How a station and what is known of it fit the table's key and value.
+//!
+//! Time passes in epochs of a quarter of the ageing time. An entry carries the stamp of the epoch
+//! in which it was last seen, and counts as gone five epochs later, whether or not a sweep has
+//! removed it yet. So it lives more than the ageing time and at most 1.25 times that.
+
+use crate::frame::{Mac, PortId, Vlan};
+
+const EPOCHS_A_LIFE: u64 = 5;
+/// Stamps run from 1 to this. An epoch starts only after the last one's sweep and moves the stamp
+/// by at most a life, so no entry is ever more than two lives old, and stamps never wrap onto one.
+const STAMPS: u64 = 2 * EPOCHS_A_LIFE + 1;
+const STATIC: u16 = 15;
+
+#[inline(always)]
+pub(super) fn key(vlan: Vlan, address: Mac) -> u64 {
+    u64::from(vlan.id()) << 48 | address.to_bits()
+}
+
+/// A port above a four-bit stamp. Zero is no entry.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Entry(pub(super) u16);
+
+impl Entry {
+    pub(super) const NONE: Entry = Entry(0);
+
+    pub(super) fn fixed(port: PortId) -> Entry {
+        Entry(port.0 << 4 | STATIC)
+    }
+
+    #[inline(always)]
+    pub(super) fn port(self) -> PortId {
+        PortId(self.0 >> 4)
+    }
+
+    pub(super) fn is_static(self) -> bool {
+        self.0 & 15 == STATIC
+    }
+}
+
+/// An epoch, packed so that workers can share it in one word.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Epoch(pub(super) u64);
+
+impl Epoch {
+    const NUMBER_SHIFT: u32 = 20;
+
+    pub(super) fn first() -> Epoch {
+        Epoch::new(0, 1)
+    }
+
+    fn new(number: u64, stamp: u64) -> Epoch {
+        let live = (0..EPOCHS_A_LIFE).fold(1 << STATIC, |live, age| {
+            live | 2 << ((stamp - 1 + STAMPS - age) % STAMPS)
+        });
+        Epoch(number << Epoch::NUMBER_SHIFT | stamp << 16 | live)
+    }
+
+    /// Only the low 44 bits are kept, which at the shortest ageing time is 139 years.
+    fn number(self) -> u64 {
+        self.0 >> Epoch::NUMBER_SHIFT
+    }
+
+    #[inline(always)]
+    fn stamp(self) -> u16 {
+        (self.0 >> 16) as u16 & 15
+    }
+
+    /// The epoch with this number, if it is later than this one.
+    pub(super) fn advanced_to(self, number: u64) -> Option<Epoch> {
+        let number = number.min(u64::MAX >> Epoch::NUMBER_SHIFT);
+        let passed = number
+            .checked_sub(self.number())
+            .filter(|passed| *passed > 0)?;
+        Some(Epoch::new(
+            number,
+            (u64::from(self.stamp()) - 1 + passed.min(EPOCHS_A_LIFE)) % STAMPS + 1,
+        ))
+    }
+
+    /// The entry of a station seen on `port` in this epoch.
+    #[inline(always)]
+    pub(super) fn seen_on(self, port: PortId) -> Entry {
+        Entry(port.0 << 4 | self.stamp())
+    }
+
+    #[inline(always)]
+    pub(super) fn is_live(self, entry: Entry) -> bool {
+        self.0 >> (entry.0 & 15) & 1 != 0
+    }
+}

@@ -1,0 +1,72 @@
+//! What can become of a frame, and why.
+
+/// Defines the reasons once, for counters, reports and traces alike.
+macro_rules! drop_reasons {
+    ($($variant:ident, $name:literal, $meaning:literal;)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(crate) enum DropReason {
+            $(#[doc = $meaning] $variant,)*
+        }
+
+        impl DropReason {
+            pub(crate) const ALL: &[DropReason] = &[$(DropReason::$variant,)*];
+
+            pub(crate) fn name(self) -> &'static str {
+                match self {
+                    $(DropReason::$variant => $name,)*
+                }
+            }
+
+            pub(crate) fn meaning(self) -> &'static str {
+                match self {
+                    $(DropReason::$variant => $meaning,)*
+                }
+            }
+        }
+    };
+}
+
+drop_reasons! {
+    Runt, "runt", "shorter than an Ethernet header";
+    InvalidSource, "invalid_source", "the source is a group address or all zeros";
+    Reserved, "reserved", "sent to a link-local address that bridges do not pass";
+    SamePort, "same_port", "the destination is on the port it came from";
+    NoListener, "no_listener", "no other port wants this multicast group";
+    NoEgress, "no_egress", "there is no other port to flood to";
+}
+
+/// Why a frame goes to several ports.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Flood {
+    UnknownUnicast,
+    Broadcast,
+    Multicast,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Verdict {
+    #[default]
+    Forward,
+    Flood(Flood),
+    Drop(DropReason),
+}
+
+/// What a frame's source did to the table.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) enum Learning {
+    /// Nothing, or only a fresher age.
+    #[default]
+    Unchanged,
+    Learned,
+    Moved,
+    /// Left to the worker that is writing the table.
+    HandedOver,
+    TableFull,
+    QueueFull,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Outcome {
+    pub(crate) verdict: Verdict,
+    pub(crate) learning: Learning,
+}
