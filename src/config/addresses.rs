@@ -1,0 +1,79 @@
+//! Values that are addresses: stations, multicast groups and the reserved range.
+
+use std::collections::HashSet;
+use std::net::IpAddr;
+
+use super::error::Fault;
+use super::value::Value;
+use crate::frame::Mac;
+
+pub(super) fn station(value: Value<'_>) -> Result<Mac, Fault> {
+    let address: Mac = value.choice()?;
+    if !address.is_station() {
+        return Err(value.fault(format!(
+            "{address} is not a station's address; use one that is not all zeros and has an even \
+             first octet (multicast goes in a port's `groups`)"
+        )));
+    }
+    Ok(address)
+}
+
+/// Without repeats, which are no mistake: 32 IPv4 groups share each Ethernet address.
+pub(super) fn groups(value: Value<'_>) -> Result<Vec<Mac>, Fault> {
+    let mut groups = value.list(group)?;
+    let mut seen = HashSet::new();
+    groups.retain(|group| seen.insert(*group));
+    Ok(groups)
+}
+
+fn group(value: Value<'_>) -> Result<Mac, Fault> {
+    const ALLOWED: &str =
+        "a multicast address such as \"01:00:5e:01:02:03\", \"239.1.2.3\" or \"ff05::2\"";
+    let text = value.as_text().ok_or_else(|| value.expected(ALLOWED))?;
+    let address = match text.trim().parse() {
+        Ok(ip) => ethernet_group(ip),
+        Err(_) => text.parse().ok(),
+    };
+    match address {
+        Some(Mac::BROADCAST) => Err(value.fault("broadcast reaches every port; leave it out")),
+        Some(address) if address.is_group() => Ok(address),
+        _ => Err(value.fault(format!("{text:?} is not a group; use {ALLOWED}"))),
+    }
+}
+
+/// The mappings of RFC 1112 section 6.4 and RFC 2464 section 7.
+fn ethernet_group(ip: IpAddr) -> Option<Mac> {
+    let bits = match ip {
+        IpAddr::V4(ip) => 0x0100_5e00_0000 | u64::from(ip.to_bits() & 0x7f_ffff),
+        IpAddr::V6(ip) => 0x3333_0000_0000 | u64::from(ip.to_bits() as u32),
+    };
+    ip.is_multicast().then_some(Mac::from_bits(bits))
+}
+
+/// Bit `x` stands for `01:80:c2:00:00:0x`.
+pub(super) fn reserved_bits(value: Value<'_>) -> Result<u16, Fault> {
+    let items = value.list(reserved_item)?;
+    Ok(items.into_iter().fold(0, |all, bits| all | bits))
+}
+
+fn reserved_item(value: Value<'_>) -> Result<u16, Fault> {
+    let text = value.as_text().unwrap_or_default();
+    let last_octet = match text.trim().to_ascii_lowercase().as_str() {
+        "all" => return Ok(!0b11),
+        "bpdu" | "stp" => Some(0x0),
+        "pause" => Some(0x1),
+        "lacp" => Some(0x2),
+        "802.1x" => Some(0x3),
+        "lldp" => Some(0xe),
+        other => other.parse().ok().and_then(Mac::reserved),
+    };
+    match last_octet {
+        Some(0) => Err(value.fault("BPDUs always pass; leave this out")),
+        Some(1) => Err(value.fault("PAUSE concerns one link and cannot pass; leave this out")),
+        Some(octet) => Ok(1 << octet),
+        None => Err(value.expected(
+            "\"lldp\", \"lacp\", \"802.1x\", \"all\" or an address from 01:80:c2:00:00:02 to \
+             01:80:c2:00:00:0f",
+        )),
+    }
+}

@@ -1,0 +1,237 @@
+//! A configuration under construction: the walk over the file, and the rules that span keys.
+//!
+//! Each value is checked as it is stored. Rules between keys wait for the last `--set`, which may
+//! mend them, and blame whichever key was written last.
+
+use std::collections::{HashMap, HashSet};
+
+use toml::Spanned;
+use toml::de::{DeTable, DeValue};
+
+use super::error::{Fault, Place};
+use super::keys::{self, Key, Section, Static};
+use super::ports::{Directory, Port};
+use super::value::Value;
+use super::{Config, suggest};
+use crate::bridge::StaticEntry;
+use crate::frame::PortId;
+use crate::hash::AddressHash;
+
+type Node<'a> = Spanned<DeValue<'a>>;
+
+#[derive(Default)]
+pub(super) struct Draft {
+    config: Config,
+    ports: Directory,
+    /// Where each `section.key` of the single sections was last written.
+    written: HashMap<String, Place>,
+    /// Parallel to the static entries.
+    static_places: Vec<Place>,
+}
+
+/// A key as it stands in the file or in an argument.
+#[derive(Clone, Copy)]
+pub(super) struct Assignment<'a> {
+    pub(super) key_place: Place,
+    pub(super) value: Value<'a>,
+}
+
+impl Assignment<'_> {
+    fn store<T>(self, target: &mut T, section: Section, keys: &[Key<T>]) -> Result<(), Fault> {
+        match keys.iter().find(|(name, _)| *name == self.value.key) {
+            Some((_, store)) => store(target, self.value),
+            None => Err(suggest::unknown_key(
+                section,
+                self.value.key,
+                self.key_place,
+            )),
+        }
+    }
+}
+
+impl Draft {
+    pub(super) fn read_document(&mut self, document: &DeTable<'_>) -> Result<(), Fault> {
+        let mut statics = Vec::new();
+        for (name, place, node) in in_file_order(document) {
+            let section =
+                Section::named(name).ok_or_else(|| suggest::unknown_section(name, place))?;
+            for (heading, table) in bodies(section, place, node)? {
+                match section {
+                    Section::Single(_, keys) => assignments(table)
+                        .try_for_each(|assignment| self.assign(section, keys, assignment))?,
+                    Section::Port => self.read_port(heading, table)?,
+                    Section::Static => statics.push((heading, table)),
+                }
+            }
+        }
+        // Last, because a static entry may come before the port it names.
+        self.read_statics(&statics)
+    }
+
+    pub(super) fn assign(
+        &mut self,
+        section: Section,
+        keys: &[Key<Config>],
+        assignment: Assignment<'_>,
+    ) -> Result<(), Fault> {
+        assignment.store(&mut self.config, section, keys)?;
+        let path = format!("{}.{}", section.name(), assignment.value.key);
+        self.written.insert(path, assignment.value.place);
+        Ok(())
+    }
+
+    pub(super) fn assign_port(
+        &mut self,
+        name: &str,
+        assignment: Assignment<'_>,
+    ) -> Result<(), Fault> {
+        let change = |port: &mut Port| assignment.store(port, Section::Port, keys::PORT);
+        self.ports
+            .edit(&mut self.config, name, assignment.key_place, change)
+    }
+
+    fn read_port(&mut self, heading: Place, table: &DeTable<'_>) -> Result<(), Fault> {
+        if self.config.ports.len() == PortId::LIMIT {
+            return Err(heading.fault(format!(
+                "a switch has at most {} ports; remove the ports from here on",
+                PortId::LIMIT
+            )));
+        }
+        let port = read_record(table, Section::Port, keys::PORT)?;
+        let name = table
+            .get("name")
+            .ok_or_else(|| missing(heading, Section::Port, "name", "uplink"))?;
+        self.ports
+            .add(&mut self.config, port, Place::File(name.span().start))
+    }
+
+    fn read_statics(&mut self, tables: &[(Place, &DeTable<'_>)]) -> Result<(), Fault> {
+        let mut seen = HashSet::new();
+        for &(heading, table) in tables {
+            let Static {
+                address,
+                port,
+                vlan,
+            } = read_record(table, Section::Static, keys::STATIC)?;
+            let lacks = |key, example| missing(heading, Section::Static, key, example);
+            let (address, place) = address.ok_or_else(|| lacks("address", "02:00:00:00:00:01"))?;
+            let (port, port_place) = port.ok_or_else(|| lacks("port", "p0"))?;
+            if !seen.insert((vlan, address)) {
+                return Err(place.fault(format!(
+                    "{address} already has a static entry in VLAN {vlan}; remove one of them"
+                )));
+            }
+            let port = self.ports.find(&mut self.config, &port, port_place)?;
+            self.config.bridge.statics.push(StaticEntry {
+                address,
+                vlan,
+                port,
+            });
+            self.static_places.push(heading);
+        }
+        Ok(())
+    }
+
+    pub(super) fn finish(self) -> Result<Config, Fault> {
+        self.check_hash_fits_address()?;
+        self.check_statics_fit_table()?;
+        Ok(self.config)
+    }
+
+    fn last_written(&self, paths: &[&str]) -> Option<Place> {
+        paths
+            .iter()
+            .filter_map(|path| self.written.get(*path).copied())
+            .max()
+    }
+
+    fn check_hash_fits_address(&self) -> Result<(), Fault> {
+        let multicast = &self.config.bridge.multicast;
+        let (size, width) = (multicast.mask_bits, multicast.mask_bits.trailing_zeros());
+        let place = self.last_written(&["multicast.hash", "multicast.mask_bits"]);
+        match (multicast.hash, place) {
+            (AddressHash::Bits(start), Some(place)) if u32::from(start) + width > 48 => Err(place
+                .fault(format!(
+                    "a mask of {size} bits needs {width} address bits, and bits:{start} leaves \
+                     {}; use bits:{} or lower, or a smaller `mask_bits`",
+                    48 - start,
+                    48 - width
+                ))),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_statics_fit_table(&self) -> Result<(), Fault> {
+        let capacity = self.config.bridge.table.capacity();
+        let Some(&first_excess) = self.static_places.get(capacity) else {
+            return Ok(());
+        };
+        let argument = self
+            .last_written(&["table.slots", "table.ways", "table.max_load"])
+            .filter(|place| place.is_set());
+        Err(argument.unwrap_or(first_excess).fault(format!(
+            "{} static entries do not fit a table that holds {capacity}; raise `table.slots` or \
+             `table.max_load`",
+            self.static_places.len()
+        )))
+    }
+}
+
+/// The entries, with the places of their keys, in an order that finds the topmost fault first.
+fn in_file_order<'a>(table: &'a DeTable<'a>) -> Vec<(&'a str, Place, &'a Node<'a>)> {
+    let mut entries: Vec<_> = table
+        .iter()
+        .map(|(key, node)| (key.get_ref().as_ref(), Place::File(key.span().start), node))
+        .collect();
+    entries.sort_by_key(|(_, place, _)| *place);
+    entries
+}
+
+fn assignments<'a>(table: &'a DeTable<'a>) -> impl Iterator<Item = Assignment<'a>> {
+    in_file_order(table)
+        .into_iter()
+        .map(|(key, key_place, node)| Assignment {
+            key_place,
+            value: Value::parsed(key, node, key_place),
+        })
+}
+
+/// The tables written for `section`, each with the place of its heading.
+fn bodies<'a>(
+    section: Section,
+    place: Place,
+    node: &'a Node<'a>,
+) -> Result<Vec<(Place, &'a DeTable<'a>)>, Fault> {
+    let name = section.name();
+    let body = |node: &'a Node<'a>| {
+        let table = node.get_ref().as_table().ok_or_else(|| {
+            place.fault(format!(
+                "`{name}` is a section; write {section} with its keys below it"
+            ))
+        })?;
+        Ok((Place::File(node.span().start), table))
+    };
+    match (node.get_ref(), section.is_repeated()) {
+        (DeValue::Array(nodes), true) => nodes.iter().map(body).collect(),
+        (DeValue::Table(_), true) => Err(place.fault(format!(
+            "`{name}` is a list of sections; write {section}, with two brackets, above each one"
+        ))),
+        _ => Ok(vec![body(node)?]),
+    }
+}
+
+fn read_record<T: Default>(
+    table: &DeTable<'_>,
+    section: Section,
+    keys: &[Key<T>],
+) -> Result<T, Fault> {
+    let mut record = T::default();
+    assignments(table).try_for_each(|assignment| assignment.store(&mut record, section, keys))?;
+    Ok(record)
+}
+
+fn missing(heading: Place, section: Section, key: &str, example: &str) -> Fault {
+    heading.fault(format!(
+        "this {section} has no `{key}`; add a line like {key} = \"{example}\""
+    ))
+}

@@ -1,0 +1,49 @@
+//! The configuration: defaults, then a TOML file, then `--set` arguments.
+//!
+//! A loaded [`Config`] is valid as a whole, and every refusal names its place and a fix. All the
+//! keys are declared in [`keys`]; the file, `--set` and the suggestions are driven from there.
+
+mod addresses;
+mod draft;
+mod error;
+mod file;
+mod keys;
+mod ports;
+mod set;
+mod suggest;
+mod syntax;
+#[cfg(test)]
+mod tests;
+mod value;
+
+use std::path::Path;
+
+use crate::bridge;
+use draft::Draft;
+pub(crate) use error::ConfigError;
+use error::Fault;
+pub(crate) use ports::PortConfig;
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Config {
+    /// `bridge.ports` is parallel to `ports`.
+    pub(crate) bridge: bridge::Settings,
+    pub(crate) ports: Vec<PortConfig>,
+}
+
+impl Config {
+    /// The defaults, overridden by `file` and then by each `KEY=VALUE` of `sets` in turn.
+    pub(crate) fn load(file: Option<&Path>, sets: &[String]) -> Result<Config, ConfigError> {
+        let file = file.map(file::read).transpose()?.unwrap_or_default();
+        Config::build(&file, sets).map_err(|fault| ConfigError::locate(fault, &file, sets))
+    }
+
+    fn build(file: &file::Text, sets: &[String]) -> Result<Config, Fault> {
+        let mut draft = Draft::default();
+        draft.read_document(&syntax::parse(file)?)?;
+        for (position, argument) in sets.iter().enumerate() {
+            set::apply(&mut draft, position, argument)?;
+        }
+        draft.finish()
+    }
+}
