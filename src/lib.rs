@@ -1,6 +1,7 @@
 //! Guira is a userspace Ethernet switch whose work per frame has a fixed bound.
 
 mod bridge;
+mod capture;
 mod config;
 pub mod cuckoo;
 mod frame;

@@ -1,0 +1,277 @@
+//! The pcapng format: sections of blocks, each section with its own byte order and interfaces.
+//!
+//! `pcap-parser` decodes section and interface headers. Packet blocks are walked here, because it
+//! allocates for their options and needs even an unknown block whole in memory.
+//! A bad block changes no state, so walking it again reports the same damage.
+
+mod interface;
+
+use arrayvec::ArrayVec;
+use pcap_parser::{
+    BOM_MAGIC, EPB_MAGIC, IDB_MAGIC, SHB_MAGIC, SPB_MAGIC, parse_sectionheaderblock,
+};
+
+use super::error::Damage;
+use super::order::ByteOrder;
+use super::pcap::LINK_TYPE_ETHERNET;
+use super::{MAX_FRAME, Record};
+use crate::frame::Nanos;
+use interface::Interface;
+
+/// The longest block held in memory. Those that are of no use stream past, at any length.
+pub(super) const MAX_BLOCK: usize = 1 << 20;
+const MAX_INTERFACES: usize = 1 << 16;
+const OBSOLETE_PACKET: u32 = 2;
+/// A type and a length before the body, and the length again after it.
+const EMPTY_BLOCK_LEN: usize = 12;
+const TRAILER_LEN: usize = 4;
+/// Where the frame starts in an enhanced or obsolete packet block.
+const PACKET_HEADER_LEN: usize = 28;
+const SIMPLE_HEADER_LEN: usize = 12;
+const OPTION_END: u16 = 0;
+const OPTION_FLAGS: u16 = 2;
+
+/// The state that one block leaves for the next.
+pub(super) struct Pcapng {
+    order: ByteOrder,
+    interfaces: Vec<Interface>,
+    /// Simple packet blocks have no time, and take this one.
+    last_time: Nanos,
+    passing: Option<Passing>,
+    pub(super) most_interfaces: usize,
+    /// Packets of interfaces other than Ethernet, and the first few of their link types.
+    pub(super) skipped: u64,
+    pub(super) skipped_link_types: ArrayVec<u16, 8>,
+}
+
+/// A block that is being discarded as it arrives.
+struct Passing {
+    length: usize,
+    passed: usize,
+}
+
+impl Pcapng {
+    /// `None` unless `head` starts with a section header's block type.
+    pub(super) fn from_magic(head: &[u8]) -> Option<Pcapng> {
+        head.starts_with(&SHB_MAGIC.to_le_bytes()).then(|| Pcapng {
+            order: ByteOrder::Little,
+            interfaces: Vec::new(),
+            last_time: 0,
+            passing: None,
+            most_interfaces: 0,
+            skipped: 0,
+            skipped_link_types: ArrayVec::new(),
+        })
+    }
+
+    /// How many bytes of an unfinished block lie before the cursor.
+    pub(super) fn passed(&self) -> usize {
+        self.passing.as_ref().map_or(0, |block| block.passed)
+    }
+
+    /// Appends the whole frames from `cursor` on, and leaves it at the first partial or bad block.
+    pub(super) fn walk(
+        &mut self,
+        bytes: &[u8],
+        cursor: &mut usize,
+        records: &mut Vec<Record>,
+    ) -> Result<(), Damage> {
+        while self.finish_passing(bytes, cursor)? {
+            let rest = &bytes[*cursor..];
+            let Some(head) = rest.first_chunk::<EMPTY_BLOCK_LEN>() else {
+                break;
+            };
+            let kind = self.order.u32(head, 0);
+            let order = if kind == SHB_MAGIC {
+                section_order(head)?
+            } else {
+                self.order
+            };
+            let length = order.u32(head, 4) as usize;
+            if length < EMPTY_BLOCK_LEN || !length.is_multiple_of(4) {
+                return Err(Damage::BlockLength(length));
+            }
+            if length > MAX_BLOCK {
+                self.start_passing(kind, head, length)?;
+                continue;
+            }
+            let Some(block) = rest.get(..length) else {
+                break;
+            };
+            if order.u32(block, length - TRAILER_LEN) as usize != length {
+                return Err(Damage::LengthsDiffer);
+            }
+            match kind {
+                EPB_MAGIC | OBSOLETE_PACKET | SPB_MAGIC => {
+                    self.packet(kind, block, *cursor, records)?
+                }
+                SHB_MAGIC => self.start_section(block, order)?,
+                IDB_MAGIC => self.add_interface(block)?,
+                _ => {}
+            }
+            *cursor += length;
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn packet(
+        &mut self,
+        kind: u32,
+        block: &[u8],
+        block_start: usize,
+        records: &mut Vec<Record>,
+    ) -> Result<(), Damage> {
+        let order = self.order;
+        let is_simple = kind == SPB_MAGIC;
+        let header_len = if is_simple {
+            SIMPLE_HEADER_LEN
+        } else {
+            PACKET_HEADER_LEN
+        };
+        let Some(body) = block.get(header_len..block.len() - TRAILER_LEN) else {
+            return Err(Damage::BlockLength(block.len()));
+        };
+        let (number, interface) = self.interface_of(kind, block)?;
+        let (time, len, wire_len) = if is_simple {
+            let wire_len = order.u32(block, 8);
+            (self.last_time, wire_len.min(interface.snap_len), wire_len)
+        } else {
+            let ticks = u64::from(order.u32(block, 12)) << 32 | u64::from(order.u32(block, 16));
+            (
+                interface.time(ticks),
+                order.u32(block, 20),
+                order.u32(block, 24),
+            )
+        };
+        if len as usize > body.len() {
+            return Err(Damage::FrameOutsideBlock(len));
+        }
+        if interface.link_type != LINK_TYPE_ETHERNET {
+            self.skip_packet(interface.link_type);
+        } else if len > MAX_FRAME {
+            return Err(Damage::FrameTooLong(len));
+        } else {
+            let options = if is_simple {
+                &[]
+            } else {
+                &body[(len as usize).next_multiple_of(4)..]
+            };
+            let fcs_len = fcs_len_in_flags(options, order).unwrap_or(interface.fcs_len);
+            let start = (block_start + header_len) as u32;
+            records.push(
+                Record {
+                    time,
+                    start,
+                    len,
+                    wire_len,
+                    interface: number,
+                }
+                .without_fcs(fcs_len),
+            );
+        }
+        self.last_time = time;
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn interface_of(&self, kind: u32, head: &[u8]) -> Result<(u32, Interface), Damage> {
+        let number = match kind {
+            EPB_MAGIC => self.order.u32(head, 8),
+            OBSOLETE_PACKET => self.order.u16(head, 8).into(),
+            _ => 0,
+        };
+        let interface = self.interfaces.get(number as usize);
+        Ok((number, *interface.ok_or(Damage::UnknownInterface(number))?))
+    }
+
+    fn skip_packet(&mut self, link_type: u16) {
+        self.skipped += 1;
+        if !self.skipped_link_types.is_full() && !self.skipped_link_types.contains(&link_type) {
+            self.skipped_link_types.push(link_type);
+        }
+    }
+
+    fn start_section(&mut self, block: &[u8], order: ByteOrder) -> Result<(), Damage> {
+        let (_, header) = parse_sectionheaderblock(block).map_err(|_| Damage::SectionHeader)?;
+        if header.major_version != 1 {
+            return Err(Damage::SectionVersion(header.major_version));
+        }
+        self.order = order;
+        self.interfaces.clear();
+        Ok(())
+    }
+
+    fn add_interface(&mut self, block: &[u8]) -> Result<(), Damage> {
+        if self.interfaces.len() == MAX_INTERFACES {
+            return Err(Damage::TooManyInterfaces(MAX_INTERFACES));
+        }
+        self.interfaces.push(Interface::parse(block, self.order)?);
+        self.most_interfaces = self.most_interfaces.max(self.interfaces.len());
+        Ok(())
+    }
+
+    /// Starts to discard a block that is too long to hold, unless its content is needed.
+    #[cold]
+    fn start_passing(&mut self, kind: u32, head: &[u8], length: usize) -> Result<(), Damage> {
+        let too_long = Damage::BlockTooLong {
+            length,
+            limit: MAX_BLOCK,
+        };
+        match kind {
+            SHB_MAGIC | IDB_MAGIC => return Err(too_long),
+            EPB_MAGIC | OBSOLETE_PACKET | SPB_MAGIC => {
+                match self.interface_of(kind, head)?.1.link_type {
+                    LINK_TYPE_ETHERNET => return Err(too_long),
+                    link_type => self.skip_packet(link_type),
+                }
+            }
+            _ => {}
+        }
+        self.passing = Some(Passing { length, passed: 0 });
+        Ok(())
+    }
+
+    /// Discards what has arrived of a passing block; true once the cursor is between blocks.
+    #[inline(always)]
+    fn finish_passing(&mut self, bytes: &[u8], cursor: &mut usize) -> Result<bool, Damage> {
+        let Some(block) = &mut self.passing else {
+            return Ok(true);
+        };
+        let step = (block.length - TRAILER_LEN - block.passed).min(bytes.len() - *cursor);
+        block.passed += step;
+        *cursor += step;
+        let Some(trailer) = bytes[*cursor..].first_chunk::<TRAILER_LEN>() else {
+            return Ok(false);
+        };
+        if self.order.u32(trailer, 0) as usize != block.length {
+            return Err(Damage::LengthsDiffer);
+        }
+        *cursor += TRAILER_LEN;
+        self.passing = None;
+        Ok(true)
+    }
+}
+
+fn section_order(head: &[u8; EMPTY_BLOCK_LEN]) -> Result<ByteOrder, Damage> {
+    [ByteOrder::Little, ByteOrder::Big]
+        .into_iter()
+        .find(|order| order.u32(head, 8) == BOM_MAGIC)
+        .ok_or(Damage::SectionHeader)
+}
+
+/// The check sequence's length, if a packet's flags give one: it overrides the interface's.
+#[inline(always)]
+fn fcs_len_in_flags(mut options: &[u8], order: ByteOrder) -> Option<u32> {
+    loop {
+        let (head, rest) = options.split_first_chunk::<4>()?;
+        match (order.u16(head, 0), usize::from(order.u16(head, 2))) {
+            (OPTION_END, _) => return None,
+            (OPTION_FLAGS, 4) => {
+                let fcs_len = order.u32(rest.get(..4)?, 0) >> 5 & 0xf;
+                return (fcs_len != 0).then_some(fcs_len);
+            }
+            (_, len) => options = rest.get(len.next_multiple_of(4)..)?,
+        }
+    }
+}

@@ -1,0 +1,162 @@
+//! Writes little-endian, nanosecond, Ethernet pcap.
+//!
+//! Every write to the file is a run of whole records. The kernel serialises appends to a regular
+//! file, so handles on several threads share one without a lock of their own.
+
+use std::fs::File;
+use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::os::fd::AsFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::pcap::{FILE_HEADER_LEN, LINK_TYPE_ETHERNET, MAGIC_NANO, RECORD_HEADER_LEN};
+use super::{MAX_FRAME, NANOS_PER_SECOND};
+use crate::frame::Nanos;
+
+const FLUSH_LEN: usize = 64 << 10;
+/// Room for the longest record on top of an almost full buffer; pages never reached cost nothing.
+const BUFFER_LEN: usize = FLUSH_LEN + RECORD_HEADER_LEN + MAX_FRAME as usize;
+/// In February 2106.
+const LAST_TIME: Nanos = (u32::MAX as u64 + 1) * NANOS_PER_SECOND - 1;
+
+/// What precedes the records that [`encode`] makes.
+pub(crate) fn file_header() -> [u8; FILE_HEADER_LEN] {
+    let mut header = [0; FILE_HEADER_LEN];
+    header[..4].copy_from_slice(&MAGIC_NANO.to_le_bytes());
+    header[4..8].copy_from_slice(&[2, 0, 4, 0]); // Version 2.4.
+    header[16..20].copy_from_slice(&MAX_FRAME.to_le_bytes());
+    header[20..22].copy_from_slice(&LINK_TYPE_ETHERNET.to_le_bytes());
+    header
+}
+
+/// Appends one record. A time past the format's last saturates, and a frame over [`MAX_FRAME`]
+/// is cut there and keeps its wire length, so that other tools can always read the file.
+#[inline]
+pub(crate) fn encode(out: &mut Vec<u8>, time: Nanos, wire_len: u32, data: &[u8]) {
+    let time = time.min(LAST_TIME);
+    let full_len = u32::try_from(data.len()).unwrap_or(u32::MAX);
+    let len = full_len.min(MAX_FRAME);
+    let header = [
+        (time / NANOS_PER_SECOND) as u32,
+        (time % NANOS_PER_SECOND) as u32,
+        len,
+        wire_len.max(full_len),
+    ];
+    out.extend_from_slice(header.map(u32::to_le_bytes).as_flattened());
+    out.extend_from_slice(&data[..len as usize]);
+}
+
+/// A capture that cannot be written. Each variant starts with the file's name.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum WriteError {
+    #[error("{0}: cannot create it: {1}")]
+    Create(String, io::Error),
+    #[error("{0}: is a terminal, and a capture is binary; pipe it to a program, or name a file")]
+    Terminal(String),
+    #[error(
+        "{0}: the disk is full, so the capture is incomplete; free some space or write elsewhere"
+    )]
+    DiskFull(String),
+    #[error("{0}: the pipe was closed by the program reading it, so the capture is incomplete")]
+    ClosedPipe(String),
+    #[error("{0}: cannot write, so the capture is incomplete: {1}")]
+    Io(String, io::Error),
+}
+
+/// A buffered handle on a pcap file. Dropping it flushes, but only [`Writer::flush`] reports errors.
+pub(crate) struct Writer {
+    target: Arc<Target>,
+    buffer: Vec<u8>,
+}
+
+struct Target {
+    name: String,
+    file: File,
+}
+
+impl Writer {
+    /// Creates or empties `path`, or takes standard output for `-`, and writes the file header.
+    pub(crate) fn create(path: &Path) -> Result<Writer, WriteError> {
+        let (name, opened) = if path == Path::new("-") {
+            // A descriptor of our own avoids `Stdout`, which splits writes at newline bytes.
+            let descriptor = io::stdout().as_fd().try_clone_to_owned();
+            ("standard output".to_owned(), descriptor.map(File::from))
+        } else {
+            let mut options = File::options();
+            // `append(true)` cannot be combined with truncation; the flag itself can.
+            options
+                .write(true)
+                .create(true)
+                .truncate(true)
+                .custom_flags(libc::O_APPEND);
+            (path.display().to_string(), options.open(path))
+        };
+        match opened {
+            Ok(file) if file.is_terminal() => Err(WriteError::Terminal(name)),
+            Ok(file) => Writer::from_file(name, file),
+            Err(error) => Err(WriteError::Create(name, error)),
+        }
+    }
+
+    pub(super) fn from_file(name: String, file: File) -> Result<Writer, WriteError> {
+        let target = Arc::new(Target { name, file });
+        // Unbuffered, so that it comes first whichever handle flushes first.
+        target.append(&file_header())?;
+        Ok(Writer {
+            target,
+            buffer: Vec::with_capacity(BUFFER_LEN),
+        })
+    }
+
+    /// Another handle on the same file, with its own buffer. The file must be a regular one:
+    /// a pipe interleaves long writes.
+    pub(crate) fn share(&self) -> Writer {
+        Writer {
+            target: Arc::clone(&self.target),
+            buffer: Vec::with_capacity(BUFFER_LEN),
+        }
+    }
+
+    /// Adds a record, as [`encode`] makes it, without allocating.
+    #[inline]
+    pub(crate) fn write(
+        &mut self,
+        time: Nanos,
+        wire_len: u32,
+        data: &[u8],
+    ) -> Result<(), WriteError> {
+        encode(&mut self.buffer, time, wire_len, data);
+        if self.buffer.len() >= FLUSH_LEN {
+            self.flush()
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Appends the buffered records to the file. On an error they are discarded.
+    pub(crate) fn flush(&mut self) -> Result<(), WriteError> {
+        let outcome = self.target.append(&self.buffer);
+        self.buffer.clear();
+        outcome
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        let _ = self.flush();
+    }
+}
+
+impl Target {
+    fn append(&self, bytes: &[u8]) -> Result<(), WriteError> {
+        (&self.file).write_all(bytes).map_err(|error| {
+            let name = self.name.clone();
+            match error.kind() {
+                ErrorKind::StorageFull | ErrorKind::QuotaExceeded => WriteError::DiskFull(name),
+                ErrorKind::BrokenPipe => WriteError::ClosedPipe(name),
+                _ => WriteError::Io(name, error),
+            }
+        })
+    }
+}
