@@ -11,5 +11,6 @@ mod pages;
 mod simd;
 #[cfg(test)]
 mod testing;
+mod lab;
 
 pub use frame::{Mac, ParseMacError};
