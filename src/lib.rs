@@ -1,16 +1,26 @@
 //! Guira is a userspace Ethernet switch whose work per frame has a fixed bound.
+//!
+//! The switch is the `guira` command. The library offers the two structures behind it, each usable
+//! alone: the [`cuckoo`] table and the multicast [`mask`].
 
 mod bridge;
 mod capture;
+mod cli;
 mod config;
 pub mod cuckoo;
+mod engine;
 mod frame;
 mod hash;
+mod lab;
 pub mod mask;
 mod pages;
+mod port;
+mod report;
 mod simd;
+mod sys;
+mod telemetry;
 #[cfg(test)]
 mod testing;
-mod lab;
 
+pub use cli::run_command;
 pub use frame::{Mac, ParseMacError};

@@ -19,5 +19,5 @@ pub(crate) use counters::Counters;
 pub(crate) use fdb::Fdb;
 pub(crate) use forwarder::Forwarder;
 pub(crate) use rules::Rules;
-pub(crate) use settings::{MulticastSettings, PortSettings, Settings, StaticEntry};
-pub(crate) use verdict::{DropReason, Flood, Learning, Outcome, Verdict};
+pub(crate) use settings::{PortSettings, Settings, StaticEntry};
+pub(crate) use verdict::{DropReason, Flood, Learning, Verdict};

@@ -29,6 +29,8 @@ pub(crate) struct Config {
     /// `bridge.ports` is parallel to `ports`.
     pub(crate) bridge: bridge::Settings,
     pub(crate) ports: Vec<PortConfig>,
+    /// How many of the ports have a `[[port]]` section.
+    pub(crate) declared_ports: usize,
 }
 
 impl Config {

@@ -44,6 +44,10 @@ impl Config {
         }
     }
 
+    pub(crate) fn port_names(&self) -> Vec<String> {
+        self.ports.iter().map(|port| port.name.clone()).collect()
+    }
+
     fn push_port(&mut self, port: Port) {
         self.ports.push(port.config);
         self.bridge.ports.push(port.settings);
@@ -80,6 +84,7 @@ impl Directory {
     ) -> Result<(), Fault> {
         self.claim(&port.config.name, config.ports.len(), place)?;
         config.push_port(port);
+        config.declared_ports += 1;
         Ok(())
     }
 

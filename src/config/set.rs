@@ -32,7 +32,7 @@ pub(super) fn apply(draft: &mut Draft, position: usize, argument: &str) -> Resul
         match section {
             Section::Single(_, keys) => draft.assign(section, keys, assignment),
             Section::Port if port.is_empty() => Err(place.fault(
-                "this does not name both a port and a key; write it like port.p0.groups=239.0.0.1",
+                "this does not name both a port and a key; write it like port.p0.groups=239.1.0.1",
             )),
             Section::Port => draft.assign_port(unquoted(port), assignment),
             Section::Static => Err(place.fault(

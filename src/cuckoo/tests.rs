@@ -78,7 +78,8 @@ proptest! {
 
 #[test]
 fn holds_95_percent_in_at_most_12_bytes_an_entry() {
-    let patterns: [(&str, fn(u64) -> u64); 4] = [
+    type Pattern = (&'static str, fn(u64) -> u64);
+    let patterns: [Pattern; 4] = [
         ("sequential", |i| 0x0200_0000_0000 + i),
         ("random", |i| fastrand::Rng::with_seed(i).u64(..1 << 60)),
         ("one vendor, in strides", |i| 0x001b_2100_0000 + i * 16),

@@ -1,0 +1,43 @@
+//! `guira check`.
+
+use std::path::PathBuf;
+
+use serde_json::json;
+
+use super::output::{Output, Result};
+use super::switch;
+use crate::report::units::counted;
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// The TOML configuration
+    file: PathBuf,
+    /// Override one key before checking; may be repeated
+    #[arg(long, value_name = "KEY=VALUE")]
+    set: Vec<String>,
+}
+
+pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
+    let config = switch::load(Some(&arguments.file), &arguments.set);
+    let config = config.or_else(|failure| {
+        output
+            .result(&json!({"valid": false, "error": failure.message()}), "")
+            .and(Err(failure))
+    })?;
+    let (ports, statics, slots) = (
+        config.port_names(),
+        config.bridge.statics.len(),
+        config.bridge.table.slots,
+    );
+    let text = format!(
+        "{}: valid; {}, {}, {}\n",
+        arguments.file.display(),
+        counted(ports.len() as u64, "port"),
+        counted(statics as u64, "static station"),
+        counted(slots as u64, "slot")
+    );
+    output.result(
+        &json!({"valid": true, "ports": ports, "statics": statics, "slots": slots}),
+        text,
+    )
+}

@@ -1,0 +1,145 @@
+//! Results on standard output; warnings, errors and progress on standard error.
+
+use std::fmt::Display;
+use std::io::{self, Write};
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
+use serde::Serialize;
+
+use crate::report::{units, write_failure};
+
+/// Why a command did not finish.
+#[derive(Debug)]
+pub(super) struct Failure {
+    message: String,
+    status: u8,
+}
+
+pub(super) type Result<T = ()> = std::result::Result<T, Failure>;
+
+impl Failure {
+    pub(super) fn new(message: impl Display) -> Failure {
+        Failure {
+            message: message.to_string(),
+            status: 1,
+        }
+    }
+
+    pub(super) fn usage(message: impl Display) -> Failure {
+        Failure {
+            message: message.to_string(),
+            status: 2,
+        }
+    }
+
+    pub(super) fn message(&self) -> &str {
+        &self.message
+    }
+
+    pub(super) fn report(self) -> ExitCode {
+        say("error", self.message);
+        ExitCode::from(self.status)
+    }
+}
+
+impl<E: std::error::Error> From<E> for Failure {
+    fn from(error: E) -> Failure {
+        Failure::new(error)
+    }
+}
+
+/// Writes a labelled line to standard error; if that is closed too, nobody is left to tell.
+pub(super) fn say(label: &str, message: impl Display) {
+    let _ = writeln!(
+        io::stderr(),
+        "{label}: {}",
+        units::inert(&message.to_string())
+    );
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Output {
+    pub(super) json: bool,
+}
+
+impl Output {
+    /// Prints `document` under `--json`, else `text`.
+    pub(super) fn result(self, document: &impl Serialize, text: impl Display) -> Result {
+        let text = if self.json {
+            serde_json::to_string(document)? + "\n"
+        } else {
+            units::inert(&text.to_string())
+        };
+        print(text.as_bytes())
+    }
+
+    /// Adds a hint below the result, or beside it under `--json`.
+    pub(super) fn advise(self, advice: String) -> Result {
+        if self.json {
+            say("hint", advice);
+            return Ok(());
+        }
+        print(format!("\nHint: {advice}\n").as_bytes())
+    }
+}
+
+pub(super) fn print(bytes: &[u8]) -> Result {
+    let mut out = io::stdout().lock();
+    out.write_all(bytes)
+        .and_then(|()| out.flush())
+        .map_err(|error| {
+            Failure::new(format!(
+                "cannot write to standard output: {}",
+                write_failure(&error)
+            ))
+        })
+}
+
+/// A bar on a terminal's standard error, which appears only once the work proves long.
+pub(super) struct Progress {
+    bar: ProgressBar,
+    due: Option<Instant>,
+}
+
+impl Progress {
+    /// Without a `total`, only the amount done is shown.
+    pub(super) fn bytes(total: Option<u64>) -> Progress {
+        let template = match total {
+            Some(_) => "{wide_bar} {decimal_bytes} of {decimal_total_bytes}, {eta} left",
+            None => "{spinner} {decimal_bytes}, {decimal_bytes_per_sec}",
+        };
+        Progress::new(total, template)
+    }
+
+    pub(super) fn count(total: u64) -> Progress {
+        Progress::new(
+            Some(total),
+            "{wide_bar} {human_pos} of {human_len}, {eta} left",
+        )
+    }
+
+    fn new(total: Option<u64>, template: &str) -> Progress {
+        let style = ProgressStyle::with_template(template).expect("the templates are constants");
+        let bar =
+            ProgressBar::with_draw_target(total, ProgressDrawTarget::hidden()).with_style(style);
+        Progress {
+            bar,
+            due: Some(Instant::now() + Duration::from_millis(400)),
+        }
+    }
+
+    pub(super) fn set(&mut self, done: u64) {
+        if self.due.take_if(|due| Instant::now() >= *due).is_some() {
+            self.bar.set_draw_target(ProgressDrawTarget::stderr());
+        }
+        self.bar.set_position(done);
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        self.bar.finish_and_clear();
+    }
+}

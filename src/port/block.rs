@@ -1,0 +1,83 @@
+//! Frames kept in memory, in room that is set aside once.
+
+use crate::frame::{Batch, Frame, Nanos, PortId};
+
+#[derive(Clone, Copy)]
+struct Stored {
+    time: Nanos,
+    start: u32,
+    len: u32,
+    wire_len: u32,
+    ingress: PortId,
+}
+
+pub(crate) struct Block {
+    bytes: Vec<u8>,
+    frames: Vec<Stored>,
+}
+
+impl Block {
+    /// Room for `bytes` bytes, under 4 GiB, in at most `frames` frames. Unused room costs no memory.
+    pub(crate) fn with_room(bytes: usize, frames: usize) -> Block {
+        Block {
+            bytes: Vec::with_capacity(bytes),
+            frames: Vec::with_capacity(frames),
+        }
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.frames.len()
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.bytes.clear();
+        self.frames.clear();
+    }
+
+    /// Copies `frame` in, if there is room.
+    #[inline]
+    pub(crate) fn push(&mut self, frame: &Frame<'_>) -> bool {
+        let start = self.bytes.len();
+        let fits = self.frames.len() < self.frames.capacity()
+            && frame.data.len() <= self.bytes.capacity() - start;
+        if fits {
+            self.bytes.extend_from_slice(frame.data);
+            let Frame {
+                time,
+                wire_len,
+                ingress,
+                ..
+            } = *frame;
+            self.frames.push(Stored {
+                time,
+                start: start as u32,
+                len: frame.data.len() as u32,
+                wire_len,
+                ingress,
+            });
+        }
+        fits
+    }
+
+    /// Lends frames from number `first` on to the empty `batch`, `delay` later than they were.
+    #[inline]
+    pub(crate) fn lend<'a>(&'a self, first: usize, delay: Nanos, batch: &mut Batch<'a>) {
+        let stored = self.frames.get(first..).unwrap_or_default();
+        batch.extend(
+            stored
+                .iter()
+                .take(batch.remaining_capacity())
+                .map(|stored| {
+                    let start = stored.start as usize;
+                    let data = self
+                        .bytes
+                        .get(start..start + stored.len as usize)
+                        .unwrap_or_default();
+                    Frame {
+                        wire_len: stored.wire_len,
+                        ..Frame::new(data, stored.time.saturating_add(delay), stored.ingress)
+                    }
+                }),
+        );
+    }
+}

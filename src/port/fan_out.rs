@@ -1,0 +1,161 @@
+//! Spreads one source over several workers by ingress port, as an adapter's queues would.
+//!
+//! The feeder copies each frame into a block for its worker. Blocks circulate through a pair of
+//! bounded queues, so only the feeder ever waits, and each port's frames stay in order.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use crossbeam_queue::ArrayQueue;
+
+use super::block::Block;
+use super::{PortError, Receive, Supply};
+use crate::capture::MAX_FRAME;
+use crate::frame::Batch;
+use crate::sys::Bell;
+
+const BLOCKS_A_WORKER: usize = 8;
+/// Frames read between two deliveries, which bounds how far one worker runs ahead of another.
+const FRAMES_A_ROUND: usize = 4096;
+
+struct Lane {
+    full: ArrayQueue<Block>,
+    empty: ArrayQueue<Block>,
+    bell: Bell,
+    closed: AtomicBool,
+}
+
+/// The end that reads the source. Dropping it tells the workers that nothing more will come.
+pub(crate) struct Feeder {
+    lanes: Vec<(Arc<Lane>, Option<Block>)>,
+}
+
+/// One worker's share.
+pub(crate) struct Share {
+    lane: Arc<Lane>,
+    block: Option<Block>,
+    next: usize,
+}
+
+pub(crate) fn fan_out(workers: usize) -> io::Result<(Feeder, Vec<Share>)> {
+    let mut lanes = Vec::new();
+    for _ in 0..workers {
+        let (full, empty) = (
+            ArrayQueue::new(BLOCKS_A_WORKER),
+            ArrayQueue::new(BLOCKS_A_WORKER),
+        );
+        while empty
+            .push(Block::with_room(MAX_FRAME as usize, FRAMES_A_ROUND))
+            .is_ok()
+        {}
+        lanes.push((
+            Arc::new(Lane {
+                full,
+                empty,
+                bell: Bell::new()?,
+                closed: AtomicBool::new(false),
+            }),
+            None,
+        ));
+    }
+    let shares = lanes
+        .iter()
+        .map(|(lane, _)| Share {
+            lane: lane.clone(),
+            block: None,
+            next: 0,
+        })
+        .collect();
+    Ok((Feeder { lanes }, shares))
+}
+
+impl Lane {
+    fn deliver(&self, block: &mut Option<Block>) {
+        if let Some(block) = block.take() {
+            // The queue has room for every block there is.
+            let _ = self.full.push(block);
+            self.bell.ring();
+        }
+    }
+}
+
+impl Feeder {
+    /// Reads `source` to its end, or until `stop` is set.
+    pub(crate) fn feed(
+        mut self,
+        source: &mut dyn Receive,
+        stop: &AtomicBool,
+    ) -> Result<(), PortError> {
+        let (workers, mut undelivered) = (self.lanes.len(), 0);
+        while !stop.load(Ordering::Relaxed) {
+            let mut batch = Batch::new();
+            let supply = source.receive(&mut batch)?;
+            for frame in &batch {
+                let (lane, block) = &mut self.lanes[frame.ingress.index() % workers];
+                while !block.as_mut().is_some_and(|block| block.push(frame)) {
+                    lane.deliver(block);
+                    *block = lane.empty.pop();
+                    if block.is_none() {
+                        if stop.load(Ordering::Relaxed) {
+                            return Ok(());
+                        }
+                        std::thread::sleep(Duration::from_micros(50));
+                    }
+                }
+            }
+            if supply == Supply::Finished {
+                break;
+            }
+            undelivered += batch.len();
+            if undelivered >= FRAMES_A_ROUND {
+                self.lanes
+                    .iter_mut()
+                    .for_each(|(lane, block)| lane.deliver(block));
+                undelivered = 0;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Feeder {
+    fn drop(&mut self) {
+        for (lane, block) in &mut self.lanes {
+            lane.deliver(block);
+            lane.closed.store(true, Ordering::Release);
+            lane.bell.ring();
+        }
+    }
+}
+
+impl Receive for Share {
+    fn receive<'a>(&'a mut self, batch: &mut Batch<'a>) -> Result<Supply, PortError> {
+        if let Some(mut block) = self.block.take_if(|block| self.next == block.len()) {
+            block.clear();
+            let _ = self.lane.empty.push(block);
+        }
+        let mut closed = false;
+        if self.block.is_none() {
+            self.lane.bell.reset();
+            closed = self.lane.closed.load(Ordering::Acquire);
+            (self.block, self.next) = (self.lane.full.pop(), 0);
+        }
+        let Some(block) = &self.block else {
+            return Ok(if closed {
+                Supply::Finished
+            } else {
+                Supply::Waiting
+            });
+        };
+        block.lend(self.next, 0, batch);
+        self.next += batch.len();
+        Ok(Supply::More)
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.lane.bell.as_fd())
+    }
+}

@@ -1,0 +1,102 @@
+//! Where frames come from and go to. Nothing here knows how they are switched.
+//!
+//! Every kind of port offers the same two halves, each called once a batch. They are separate so
+//! that a batch can stay where it was received while it is transmitted, by any port.
+
+mod block;
+pub(crate) mod fan_out;
+pub(crate) mod file;
+pub(crate) mod replay;
+
+use std::os::fd::BorrowedFd;
+
+use crate::capture::{ReadError, WriteError};
+use crate::frame::{Batch, Frame, ones};
+
+/// A source of frames, for one port or several, that belongs to one worker.
+pub(crate) trait Receive: Send {
+    /// Fills the empty `batch` with frames, which stay valid until the next call.
+    fn receive<'a>(&'a mut self, batch: &mut Batch<'a>) -> Result<Supply, PortError>;
+
+    /// What becomes readable when a source that is [`Supply::Waiting`] has frames again.
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+
+    /// Adds what the source has to say about its input.
+    fn add_notes(&self, _notes: &mut Notes) {}
+}
+
+/// One worker's way out through one port.
+pub(crate) trait Transmit: Send {
+    /// Sends, in order, the frames whose bits are set in `selection`, and counts them.
+    fn transmit(
+        &mut self,
+        frames: &[Frame<'_>],
+        selection: u64,
+        counters: &mut PortCounters,
+    ) -> Result<(), PortError>;
+
+    /// Pushes out whatever is still buffered.
+    fn flush(&mut self) -> Result<(), PortError> {
+        Ok(())
+    }
+}
+
+/// What a source expects to give after the batch that it just filled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Supply {
+    More,
+    Waiting,
+    Finished,
+}
+
+/// A fault that ends the run.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum PortError {
+    #[error(transparent)]
+    Read(#[from] ReadError),
+    #[error(transparent)]
+    Write(#[from] WriteError),
+    #[error("{0}")]
+    Other(String),
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Notes {
+    /// Packets in a capture that were not Ethernet.
+    pub(crate) not_ethernet: u64,
+    pub(crate) warnings: Vec<String>,
+}
+
+/// Bytes are lengths on the wire, without the check sequence.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
+pub(crate) struct PortCounters {
+    pub(crate) rx: u64,
+    pub(crate) rx_bytes: u64,
+    pub(crate) tx: u64,
+    pub(crate) tx_bytes: u64,
+}
+
+impl PortCounters {
+    #[inline(always)]
+    pub(crate) fn count_sent(&mut self, frame: &Frame<'_>) {
+        self.tx += 1;
+        self.tx_bytes += u64::from(frame.wire_len);
+    }
+
+    pub(crate) fn add(&mut self, other: &PortCounters) {
+        self.rx += other.rx;
+        self.rx_bytes += other.rx_bytes;
+        self.tx += other.tx;
+        self.tx_bytes += other.tx_bytes;
+    }
+}
+
+#[inline(always)]
+pub(crate) fn selected<'a, 'data>(
+    frames: &'a [Frame<'data>],
+    selection: u64,
+) -> impl Iterator<Item = &'a Frame<'data>> {
+    ones(selection).map_while(|i| frames.get(i))
+}

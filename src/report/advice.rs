@@ -1,0 +1,48 @@
+//! What to try when a run's figures look wrong.
+
+use super::units::{counted, share};
+use crate::bridge::DropReason;
+use crate::telemetry::Summary;
+
+/// Explains a replay in which most frames were dropped.
+pub(crate) fn on_drops(summary: &Summary) -> Option<String> {
+    if summary.dropped.values().sum::<u64>() <= summary.frames / 2 {
+        return None;
+    }
+    let frames = |reason: &DropReason| summary.dropped.get(reason.name()).copied().unwrap_or(0);
+    let reason = DropReason::ALL.iter().max_by_key(|reason| frames(reason))?;
+    let remedy = match reason {
+        DropReason::Runt => "Capture again with a snap length of at least 18 bytes.",
+        DropReason::InvalidSource => {
+            "Loopback captures and some anonymisers leave such addresses; capture on an Ethernet interface."
+        }
+        DropReason::Reserved => "To pass LLDP, LACP or 802.1X, try --set bridge.pass_reserved=all.",
+        DropReason::SamePort => {
+            "Both ends of a conversation are on one port. Replay one file alone, with more --ports, to deal its stations apart."
+        }
+        DropReason::NoListener => "Add the groups to a port's list, or leave a port without one.",
+        DropReason::NoEgress => "Try --ports 2 or more.",
+    };
+    Some(format!(
+        "{} of the frames were dropped as {}: {}. {remedy}",
+        share(frames(reason), summary.frames),
+        reason.name(),
+        reason.meaning()
+    ))
+}
+
+/// Explains stations that were not learned.
+pub(crate) fn on_refusals(summary: &Summary) -> Option<String> {
+    let (refused, overflows) = (summary.fdb.refused, summary.queue.overflows);
+    let remedy = if overflows > refused / 2 {
+        "the queue was full. Raise table.ops_per_packet, table.queue_size or table.slots"
+    } else {
+        "the table was full. Raise table.slots"
+    };
+    (refused > 0).then(|| {
+        format!(
+            "the source of {} was not learned, so traffic to it is flooded: {remedy}.",
+            counted(refused, "frame")
+        )
+    })
+}

@@ -1,0 +1,15 @@
+//! Results as people read them.
+
+pub(crate) mod advice;
+pub(crate) mod chart;
+pub(crate) mod summary;
+pub(crate) mod trace;
+pub(crate) mod units;
+
+/// Why output failed, in plain words.
+pub(crate) fn write_failure(error: &std::io::Error) -> String {
+    match error.kind() {
+        std::io::ErrorKind::BrokenPipe => "the program reading it closed the pipe".to_owned(),
+        _ => error.to_string(),
+    }
+}

@@ -1,0 +1,183 @@
+//! The summary on one screen of 80 by 24.
+
+use std::cmp::Reverse;
+use std::fmt::{self, Display, Formatter};
+
+use super::chart;
+use super::units::{bytes, count, counted, inert, scaled, share, time};
+use crate::telemetry::Summary;
+
+const PORT_ROWS: usize = 5;
+const CHART_ROWS: usize = 6;
+
+/// A [`Summary`] for people.
+pub(crate) struct Screen<'a>(pub(crate) &'a Summary);
+
+impl Display for Screen<'_> {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        self.frames(out)?;
+        writeln!(out)?;
+        self.ports(out)?;
+        writeln!(out)?;
+        self.table(out)?;
+        if self.0.frames > 0 {
+            writeln!(out)?;
+            write!(out, "{}", Histograms(self.0))?;
+        }
+        Ok(())
+    }
+}
+
+impl Screen<'_> {
+    fn frames(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        let Summary {
+            frames,
+            forwarded,
+            flooded,
+            dropped,
+            skipped,
+            seconds,
+            mpps,
+            workers,
+            simd,
+            ..
+        } = self.0;
+        let (elapsed, rate) = (
+            time((seconds * 1e9) as u64),
+            scaled(mpps * 1e6, &["pps", "kpps", "Mpps"]),
+        );
+        write!(
+            out,
+            "{} in {elapsed}: {rate} with {} ({simd})",
+            counted(*frames, "frame"),
+            counted(*workers as u64, "worker")
+        )?;
+        if skipped.not_ethernet > 0 {
+            write!(out, "; {} not Ethernet", count(skipped.not_ethernet))?;
+        }
+        let width = count(*frames).len();
+        for (name, value) in [
+            ("forwarded", *forwarded),
+            ("flooded", *flooded),
+            ("dropped", dropped.values().sum()),
+        ] {
+            write!(
+                out,
+                "\n  {name:<9} {:>width$} {:>6}",
+                count(value),
+                share(value, *frames)
+            )?;
+        }
+        let mut reasons: Vec<_> = dropped.iter().filter(|(_, frames)| **frames > 0).collect();
+        reasons.sort_by_key(|(_, frames)| Reverse(**frames));
+        for (position, (reason, frames)) in reasons.into_iter().enumerate() {
+            write!(
+                out,
+                "{} {reason} {}",
+                if position == 0 { " " } else { "," },
+                count(*frames)
+            )?;
+        }
+        writeln!(out)
+    }
+
+    fn ports(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        let mut ports: Vec<_> = self.0.ports.iter().collect();
+        if ports.len() > PORT_ROWS {
+            ports.sort_by_key(|port| Reverse(port.counters.rx + port.counters.tx));
+            ports.truncate(PORT_ROWS - 1);
+        }
+        let width = ports
+            .iter()
+            .map(|port| port.name.chars().count())
+            .fold(4, usize::max);
+        writeln!(
+            out,
+            "{:<width$} {:>14} {:>9} {:>14} {:>9}",
+            "Port", "frames in", "bytes", "frames out", "bytes"
+        )?;
+        for port in &ports {
+            let counters = port.counters;
+            let (rx, tx) = (count(counters.rx), count(counters.tx));
+            writeln!(
+                out,
+                "{:<width$} {rx:>14} {:>9} {tx:>14} {:>9}",
+                inert(&port.name),
+                bytes(counters.rx_bytes),
+                bytes(counters.tx_bytes)
+            )?;
+        }
+        match self.0.ports.len() - ports.len() {
+            0 => Ok(()),
+            more => writeln!(out, "and {more} less busy; --json lists every port"),
+        }
+    }
+
+    fn table(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        let Summary {
+            fdb, queue, mask, ..
+        } = self.0;
+        let (entries, slots) = (fdb.entries as u64, fdb.slots as u64);
+        writeln!(
+            out,
+            "Table  {} of {} slots in use ({}), {}",
+            count(entries),
+            count(slots),
+            share(entries, slots),
+            bytes(fdb.bytes as u64)
+        )?;
+        let [learned, moved, aged, refused, overflows] = [
+            fdb.learned,
+            fdb.moved,
+            fdb.aged,
+            fdb.refused,
+            queue.overflows,
+        ]
+        .map(count);
+        writeln!(
+            out,
+            "       {learned} learned, {moved} moved, {aged} aged, {refused} refused ({overflows} by a full queue)"
+        )?;
+        writeln!(
+            out,
+            "Mask   {} bits, {} rejected, {}",
+            count(mask.bits as u64),
+            count(mask.rejected),
+            counted(mask.false_accepts, "false accept")
+        )
+    }
+}
+
+/// The queue-length and latency histograms, side by side.
+pub(crate) struct Histograms<'a>(pub(crate) &'a Summary);
+
+impl Display for Histograms<'_> {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        let Summary {
+            queue,
+            latency_ns: latency,
+            ..
+        } = self.0;
+        let mut left = vec![format!(
+            "Queue length: mean {:.2}, max {} of {}",
+            queue.mean, queue.max, queue.size
+        )];
+        left.extend(chart::queue_lengths(&queue.histogram, CHART_ROWS));
+        let mut right = vec![format!(
+            "Latency: median {}, p99 {}",
+            time(latency.p50),
+            time(latency.p99)
+        )];
+        right.extend(chart::latencies(&latency.histogram, CHART_ROWS));
+        for row in 0..left.len().max(right.len()) {
+            let [left, right] =
+                [&left, &right].map(|lines| lines.get(row).map_or("", String::as_str));
+            writeln!(
+                out,
+                "{}",
+                format!("{left:<width$}   {right}", width = chart::WIDTH + 2).trim_end()
+            )?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,112 @@
+//! One line for each frame: what it was, where it went and why.
+
+use std::io::{self, Write};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use crate::bridge::{Flood, Forwarder, Learning, Verdict};
+use crate::engine::Observer;
+use crate::frame::{Frame, Header};
+use crate::port::PortError;
+
+/// A clone for each worker shares the numbering.
+#[derive(Clone)]
+pub(crate) struct Trace {
+    port_names: Arc<[String]>,
+    to_stderr: bool,
+    traced: Arc<AtomicU64>,
+    lines: Vec<u8>,
+}
+
+impl Trace {
+    pub(crate) fn new(port_names: &[String], to_stderr: bool) -> Trace {
+        Trace {
+            port_names: port_names.into(),
+            to_stderr,
+            traced: Arc::default(),
+            lines: Vec::new(),
+        }
+    }
+
+    fn describe(
+        &mut self,
+        number: u64,
+        frame: &Frame<'_>,
+        position: usize,
+        forwarder: &Forwarder,
+    ) -> io::Result<()> {
+        let (out, outcome) = (&mut self.lines, forwarder.outcomes()[position]);
+        let (seconds, fraction) = (frame.time / 1_000_000_000, frame.time % 1_000_000_000);
+        write!(
+            out,
+            "{number} {seconds}.{fraction:09} {} ",
+            self.port_names[frame.ingress.index()]
+        )?;
+        if let Some(Header {
+            destination,
+            source,
+            vlan,
+        }) = Header::parse(frame.data)
+        {
+            write!(out, "{source} > {destination} vlan {vlan} ")?;
+        }
+        write!(out, "len {}: ", frame.wire_len)?;
+        let (action, reason) = match outcome.verdict {
+            Verdict::Forward => ("forward", "known_unicast"),
+            Verdict::Flood(Flood::UnknownUnicast) => ("flood", "unknown_unicast"),
+            Verdict::Flood(Flood::Broadcast) => ("flood", "broadcast"),
+            Verdict::Flood(Flood::Multicast) => ("flood", "multicast"),
+            Verdict::Drop(reason) => ("drop", reason.name()),
+        };
+        write!(out, "{action}")?;
+        for (count, (port, _)) in forwarder
+            .egress()
+            .filter(|(_, frames)| frames >> position & 1 != 0)
+            .enumerate()
+        {
+            write!(
+                out,
+                "{}{}",
+                if count == 0 { " to " } else { "," },
+                self.port_names[port.index()]
+            )?;
+        }
+        let learning = match outcome.learning {
+            Learning::Unchanged => "",
+            Learning::Learned => ", source learned",
+            Learning::Moved => ", source moved",
+            Learning::HandedOver => ", source handed to another worker",
+            Learning::TableFull => ", source refused: table full",
+            Learning::QueueFull => ", source refused: queue full",
+        };
+        writeln!(out, " ({reason}){learning}")
+    }
+}
+
+impl Observer for Trace {
+    fn switched(&mut self, frames: &[Frame<'_>], forwarder: &Forwarder) -> Result<(), PortError> {
+        let first = self
+            .traced
+            .fetch_add(frames.len() as u64, Ordering::Relaxed)
+            + 1;
+        self.lines.clear();
+        let described = frames
+            .iter()
+            .enumerate()
+            .try_for_each(|(i, frame)| self.describe(first + i as u64, frame, i, forwarder));
+        described
+            .and_then(|()| {
+                if self.to_stderr {
+                    io::stderr().write_all(&self.lines)
+                } else {
+                    io::stdout().write_all(&self.lines)
+                }
+            })
+            .map_err(|error| {
+                PortError::Other(format!(
+                    "cannot write the trace: {}",
+                    super::write_failure(&error)
+                ))
+            })
+    }
+}

@@ -1,0 +1,76 @@
+//! Numbers and users' text, made fit for a terminal.
+
+/// With a comma between thousands.
+pub(crate) fn count(value: u64) -> String {
+    indicatif::HumanCount(value).to_string()
+}
+
+/// The count and its noun, with an `s` unless there is one.
+pub(crate) fn counted(value: u64, noun: &str) -> String {
+    format!(
+        "{} {noun}{}",
+        count(value),
+        if value == 1 { "" } else { "s" }
+    )
+}
+
+/// Three significant digits, in the largest of `units` (steps of 1,000) that leaves a whole one.
+pub(crate) fn scaled(mut value: f64, units: &[&str]) -> String {
+    let mut unit = 0;
+    while value >= 999.5 && unit + 1 < units.len() {
+        (value, unit) = (value / 1000.0, unit + 1);
+    }
+    let decimals = if unit == 0 || value >= 99.95 {
+        0
+    } else {
+        1 + usize::from(value < 9.995)
+    };
+    format!("{value:.decimals$} {}", units[unit])
+}
+
+pub(crate) fn time(nanoseconds: u64) -> String {
+    scaled(nanoseconds as f64, &["ns", "µs", "ms", "s"])
+}
+
+pub(crate) fn bytes(bytes: u64) -> String {
+    scaled(bytes as f64, &["B", "kB", "MB", "GB", "TB"])
+}
+
+/// Never shows 0% for something or 100% for less than all.
+pub(crate) fn share(part: u64, whole: u64) -> String {
+    match 100.0 * part as f64 / whole.max(1) as f64 {
+        percent if part > 0 && percent < 0.05 => "<0.1%".to_owned(),
+        percent if part < whole && percent >= 99.95 => ">99.9%".to_owned(),
+        percent => format!("{percent:.1}%"),
+    }
+}
+
+/// Escapes control characters other than line feeds and tabs, so that text cannot drive a terminal.
+pub(crate) fn inert(text: &str) -> String {
+    let escape = |c: char| {
+        if c.is_control() && !"\n\t".contains(c) {
+            c.escape_default().collect()
+        } else {
+            String::from(c)
+        }
+    };
+    text.chars().map(escape).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rounding_never_misleads() {
+        assert_eq!(
+            [999, 1000, 9_996, 999_600, 75_000_000_000].map(time),
+            ["999 ns", "1.00 µs", "10.0 µs", "1.00 ms", "75.0 s"]
+        );
+        assert_eq!(
+            [0, 1, 99_999, 100_000].map(|part| share(part, 100_000)),
+            ["0.0%", "<0.1%", ">99.9%", "100.0%"]
+        );
+        assert_eq!(inert("a\x1b[2J\n"), "a\\u{1b}[2J\n");
+    }
+}

@@ -1,0 +1,46 @@
+//! What this process may use: cores and descriptors.
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+/// The cores that this thread may run on, in ascending order.
+pub(crate) fn allowed_cores() -> Vec<usize> {
+    core_affinity::get_core_ids()
+        .unwrap_or_default()
+        .into_iter()
+        .map(|core| core.id)
+        .collect()
+}
+
+/// A core for each of `workers`, starting where the scheduler put this thread, so that several
+/// switches on one machine do not all take core 0.
+pub(crate) fn spread_over_cores(workers: usize) -> Vec<usize> {
+    let (allowed, current) = (allowed_cores(), rustix::thread::sched_getcpu());
+    let first = allowed
+        .iter()
+        .position(|core| *core == current)
+        .unwrap_or(0);
+    allowed
+        .into_iter()
+        .cycle()
+        .skip(first)
+        .take(workers)
+        .collect()
+}
+
+/// Ties this thread to `core`; says whether the system agreed.
+pub(crate) fn pin_to(core: usize) -> bool {
+    core_affinity::set_for_current(core_affinity::CoreId { id: core })
+}
+
+/// Raises the limit on open files as far as allowed: the usual 1,024 is less than a file a port.
+pub(crate) fn allow_many_files() {
+    let limit = getrlimit(Resource::Nofile);
+    // If this is refused, the first file too many reports it.
+    let _ = setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: limit.maximum,
+            ..limit
+        },
+    );
+}

@@ -1,0 +1,49 @@
+//! What the workers count, added up, and the summary made from it.
+
+mod summary;
+
+use hdrhistogram::Histogram;
+pub(crate) use summary::{Bins, Run, Summary};
+
+use crate::bridge::Counters;
+use crate::port::PortCounters;
+
+/// Nanoseconds up to a minute, within 1%. Its size is fixed, so recording never allocates.
+pub(crate) fn latency_histogram() -> Histogram<u64> {
+    Histogram::new_with_max(60_000_000_000, 2).expect("the bounds are constants")
+}
+
+/// The counts of one or more workers.
+#[derive(Clone, Debug)]
+pub(crate) struct Stats {
+    pub(crate) bridge: Counters,
+    pub(crate) ports: Vec<PortCounters>,
+    pub(crate) latency: Histogram<u64>,
+}
+
+impl Stats {
+    pub(crate) fn new(ports: usize) -> Stats {
+        Stats {
+            bridge: Counters::default(),
+            ports: vec![PortCounters::default(); ports],
+            latency: latency_histogram(),
+        }
+    }
+
+    pub(crate) fn add(
+        &mut self,
+        bridge: &Counters,
+        ports: &[PortCounters],
+        latency: &Histogram<u64>,
+    ) {
+        self.bridge.add(bridge);
+        self.ports
+            .resize(self.ports.len().max(ports.len()), PortCounters::default());
+        self.ports
+            .iter_mut()
+            .zip(ports)
+            .for_each(|(sum, counters)| sum.add(counters));
+        // Adding fails only between histograms of different bounds.
+        let _ = self.latency.add(latency);
+    }
+}

@@ -1,0 +1,172 @@
+//! The summary of a run. Its JSON form is a contract with scripts: fields are only ever added.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use hdrhistogram::Histogram;
+use serde::Serialize;
+
+use super::Stats;
+use crate::bridge::{DropReason, Fdb};
+use crate::port::{Notes, PortCounters};
+
+/// Pairs of a value and how often it was seen, ascending; values never seen are left out.
+pub(crate) type Bins = Vec<(u64, u64)>;
+
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Summary {
+    pub(crate) frames: u64,
+    pub(crate) forwarded: u64,
+    pub(crate) flooded: u64,
+    pub(crate) dropped: BTreeMap<String, u64>,
+    pub(crate) skipped: Skipped,
+    pub(crate) ports: Vec<Port>,
+    pub(crate) fdb: Table,
+    pub(crate) queue: Queue,
+    pub(crate) mask: Mask,
+    pub(crate) latency_ns: Latency,
+    pub(crate) seconds: f64,
+    pub(crate) mpps: f64,
+    pub(crate) workers: usize,
+    pub(crate) simd: String,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Skipped {
+    pub(crate) not_ethernet: u64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Port {
+    pub(crate) name: String,
+    #[serde(flatten)]
+    pub(crate) counters: PortCounters,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Table {
+    pub(crate) entries: usize,
+    pub(crate) slots: usize,
+    pub(crate) bytes: usize,
+    pub(crate) learned: u64,
+    pub(crate) moved: u64,
+    pub(crate) aged: u64,
+    pub(crate) refused: u64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Queue {
+    pub(crate) size: usize,
+    pub(crate) mean: f64,
+    pub(crate) max: u64,
+    pub(crate) overflows: u64,
+    pub(crate) moves: u64,
+    pub(crate) histogram: Bins,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Mask {
+    pub(crate) bits: usize,
+    pub(crate) rejected: u64,
+    pub(crate) false_accepts: u64,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Latency {
+    pub(crate) p50: u64,
+    pub(crate) p99: u64,
+    pub(crate) p999: u64,
+    pub(crate) max: u64,
+    pub(crate) histogram: Bins,
+}
+
+impl Latency {
+    pub(crate) fn of(histogram: &Histogram<u64>) -> Latency {
+        let [p50, p99, p999] =
+            [0.5, 0.99, 0.999].map(|quantile| histogram.value_at_quantile(quantile));
+        Latency {
+            p50,
+            p99,
+            p999,
+            max: histogram.max(),
+            histogram: bins(histogram),
+        }
+    }
+}
+
+fn bins(histogram: &Histogram<u64>) -> Bins {
+    histogram
+        .iter_recorded()
+        .map(|bin| (bin.value_iterated_to(), bin.count_at_value()))
+        .collect()
+}
+
+/// What a summary says besides the counts.
+pub(crate) struct Run<'a> {
+    pub(crate) fdb: &'a Fdb,
+    pub(crate) port_names: &'a [String],
+    pub(crate) mask_bits: usize,
+    pub(crate) workers: usize,
+    pub(crate) elapsed: Duration,
+}
+
+impl Summary {
+    pub(crate) fn new(run: &Run<'_>, stats: &Stats, notes: &Notes) -> Summary {
+        let (counters, table, seconds) =
+            (&stats.bridge, run.fdb.table(), run.elapsed.as_secs_f64());
+        let lengths = &counters.queue_lengths;
+        Summary {
+            frames: counters.frames(),
+            forwarded: counters.forwarded,
+            flooded: counters.flooded,
+            dropped: DropReason::ALL
+                .iter()
+                .map(|reason| reason.name().to_owned())
+                .zip(counters.dropped)
+                .collect(),
+            skipped: Skipped {
+                not_ethernet: notes.not_ethernet,
+            },
+            ports: run
+                .port_names
+                .iter()
+                .zip(&stats.ports)
+                .map(|(name, counters)| Port {
+                    name: name.clone(),
+                    counters: *counters,
+                })
+                .collect(),
+            fdb: Table {
+                entries: table.len(),
+                slots: table.slots(),
+                bytes: table.bytes(),
+                learned: counters.learned,
+                moved: counters.moved,
+                aged: counters.aged,
+                refused: counters.refused,
+            },
+            queue: Queue {
+                size: run.fdb.queue_size(),
+                mean: lengths.mean(),
+                max: lengths.max(),
+                overflows: counters.overflows,
+                moves: table.moves(),
+                histogram: bins(lengths),
+            },
+            mask: Mask {
+                bits: run.mask_bits,
+                rejected: counters.mask_rejected,
+                false_accepts: counters.false_accepts,
+            },
+            latency_ns: Latency::of(&stats.latency),
+            seconds,
+            mpps: if seconds > 0.0 {
+                counters.frames() as f64 / seconds / 1e6
+            } else {
+                0.0
+            },
+            workers: run.workers,
+            simd: table.simd().to_string(),
+        }
+    }
+}
