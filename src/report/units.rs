@@ -47,14 +47,15 @@ pub(crate) fn share(part: u64, whole: u64) -> String {
 
 /// Escapes control characters other than line feeds and tabs, so that text cannot drive a terminal.
 pub(crate) fn inert(text: &str) -> String {
-    let escape = |c: char| {
+    let mut safe = String::with_capacity(text.len());
+    for c in text.chars() {
         if c.is_control() && !"\n\t".contains(c) {
-            c.escape_default().collect()
+            safe.extend(c.escape_default())
         } else {
-            String::from(c)
+            safe.push(c)
         }
-    };
-    text.chars().map(escape).collect()
+    }
+    safe
 }
 
 #[cfg(test)]

@@ -1,0 +1,76 @@
+"""Interleaved measurement of Guira and its peers, and the table of results."""
+
+import sys
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import median
+
+from machine import BenchError
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How thoroughly to measure. A smoke run only shows that every measurement works."""
+
+    scratch: Path
+    smoke: bool
+    rounds: int
+    seconds: float
+
+
+@dataclass(frozen=True)
+class Row:
+    work: str
+    unit: str
+    guira: list[float]
+    peer_name: str
+    peer: list[float]
+    target: float
+    lower_is_better: bool = False
+
+    def ratios(self) -> list[float]:
+        """One for each round, so that a slow spell of the machine cancels out."""
+        return [ours / theirs for ours, theirs in zip(self.guira, self.peer, strict=True)]
+
+    def met(self) -> bool:
+        ratio = median(self.ratios())
+        return ratio <= self.target if self.lower_is_better else ratio >= self.target
+
+
+def interleave(plan: Plan, contenders: Mapping[str, Callable[[], float]]) -> dict[str, list[float]]:
+    """Measures each contender once a round, in an order that reverses every round."""
+    samples: dict[str, list[float]] = {name: [] for name in contenders}
+    for round_number in range(plan.rounds):
+        for name in list(contenders)[:: -1 if round_number % 2 else 1]:
+            value = contenders[name]()
+            print(f"  {name}: {value:.4g}", file=sys.stderr)
+            if not value > 0:
+                raise BenchError(f"{name} measured {value}")
+            samples[name].append(value)
+    return samples
+
+
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 99.95 else f"{value:#.3g}"
+
+
+def spread(values: list[float]) -> str:
+    return f"{figure(median(values))} ({figure(min(values))}–{figure(max(values))})"
+
+
+def table(rows: list[Row]) -> str:
+    lines = ["| Work | Unit | Guira | Peer | Peer's figure | Ratio | Target |", "|---" * 7 + "|"]
+    for row in rows:
+        target = f"{'≤' if row.lower_is_better else '≥'} {row.target:g}, {'met' if row.met() else '**missed**'}"
+        cells = [
+            row.work,
+            row.unit,
+            spread(row.guira),
+            row.peer_name,
+            spread(row.peer),
+            spread(row.ratios()),
+            target,
+        ]
+        lines.append(f"| {' | '.join(cells)} |")
+    return "\n".join(lines)

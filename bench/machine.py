@@ -1,0 +1,75 @@
+"""Processes and machine settings, each undone when its `with` block ends."""
+
+import os
+import subprocess
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+PROJECT = Path(__file__).resolve().parent.parent
+CORES = sorted(os.sched_getaffinity(0))
+# Whatever is measured runs here; load generators and control threads run on the first core.
+SWITCH_CORE = CORES[-1]
+OTHER_CORE = CORES[0]
+
+Command = Sequence[str | Path | int | float]
+
+
+class BenchError(Exception):
+    """A measurement could not be made."""
+
+
+def words(command: Command) -> list[str]:
+    return [str(word) for word in command]
+
+
+def pinned(core: int, command: Command) -> Command:
+    return ["taskset", "-c", core, *command]
+
+
+def run(command: Command, timeout: float = 300) -> str:
+    """The command's standard output."""
+    done = subprocess.run(
+        words(command), capture_output=True, text=True, timeout=timeout, check=False
+    )
+    if done.returncode != 0:
+        raise BenchError(
+            f"{' '.join(words(command))} failed:\n{done.stdout[-2000:]}{done.stderr[-2000:]}"
+        )
+    return done.stdout
+
+
+def install(*packages: str) -> None:
+    subprocess.run([PROJECT / "tests/install", *packages], check=True)
+
+
+@contextmanager
+def background(command: Command, log: Path) -> Iterator[subprocess.Popen[str]]:
+    """Runs the command, with its output in `log`, until the block ends."""
+    with log.open("w") as out:
+        process = subprocess.Popen(
+            words(command), stdin=subprocess.PIPE, stdout=out, stderr=out, text=True
+        )
+    try:
+        yield process
+    finally:
+        process.terminate()
+        try:
+            process.wait(timeout=20)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
+
+
+@contextmanager
+def huge_pages(count: int) -> Iterator[None]:
+    """Reserves `count` more pages of 2 MiB, which DPDK needs for its best speed."""
+    setting = Path("/sys/kernel/mm/hugepages/hugepages-2048kB/nr_hugepages")
+    before = int(setting.read_text())
+    try:
+        setting.write_text(str(before + count))
+        if int(setting.read_text()) < before + count:
+            raise BenchError(f"the kernel has no room for {count} huge pages; free some memory")
+        yield
+    finally:
+        setting.write_text(str(before))

@@ -1,0 +1,63 @@
+#!/usr/bin/env python3
+"""Measures Guira beside its peers, which it installs from Debian. Needs root and two cores."""
+
+import argparse
+import os
+import signal
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import guira
+import in_memory
+from compare import Plan, Row, table
+from machine import CORES, BenchError
+
+SUITES: dict[str, Callable[[Plan], list[Row]]] = {
+    "replay": in_memory.replay,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "suites", nargs="*", metavar="SUITE", help=f"any of {', '.join(SUITES)}; all by default"
+    )
+    parser.add_argument(
+        "--rounds", type=int, default=5, help="measurements of each contender (default: 5)"
+    )
+    parser.add_argument(
+        "--smoke", action="store_true", help="check quickly that each measurement works"
+    )
+    arguments = parser.parse_args()
+    if unknown := set(arguments.suites) - set(SUITES):
+        parser.error(f"no suite is called {unknown.pop()}; choose from {', '.join(SUITES)}")
+    if os.geteuid() != 0 or len(CORES) < 2 or arguments.rounds < 1:
+        parser.error("this needs root, two cores and at least one round")
+    # As an exception, SIGTERM unwinds the blocks that restore the machine.
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit("terminated"))
+
+    guira.binary()
+    rows: list[Row] = []
+    with tempfile.TemporaryDirectory(prefix="guira-bench-") as scratch:
+        plan = Plan(
+            Path(scratch),
+            arguments.smoke,
+            *((1, 0.2) if arguments.smoke else (arguments.rounds, 2.0)),
+        )
+        for name in arguments.suites or SUITES:
+            print(f"{name}:", file=sys.stderr)
+            rows += SUITES[name](plan)
+    print(
+        f"All {len(rows)} comparisons ran; a smoke run's figures mean nothing."
+        if plan.smoke
+        else table(rows)
+    )
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except BenchError as error:
+        sys.exit(f"error: {error}")
