@@ -7,6 +7,7 @@ mod bridge;
 mod capture;
 mod cli;
 mod config;
+mod control;
 pub mod cuckoo;
 mod engine;
 mod frame;

@@ -17,6 +17,10 @@ pub(super) fn key(vlan: Vlan, address: Mac) -> u64 {
     u64::from(vlan.id()) << 48 | address.to_bits()
 }
 
+pub(super) fn station_of(key: u64) -> (Vlan, Mac) {
+    (Vlan::from_tci((key >> 48) as u16), Mac::from_bits(key))
+}
+
 /// A port above a four-bit stamp. Zero is no entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Entry(pub(super) u16);
@@ -82,6 +86,12 @@ impl Epoch {
     #[inline(always)]
     pub(super) fn seen_on(self, port: PortId) -> Entry {
         Entry(port.0 << 4 | self.stamp())
+    }
+
+    /// The epochs since a live entry was last seen; `None` for a static one.
+    pub(super) fn age_of(self, entry: Entry) -> Option<u64> {
+        (!entry.is_static())
+            .then(|| (u64::from(self.stamp()) + STAMPS - u64::from(entry.0 & 15)) % STAMPS)
     }
 
     #[inline(always)]

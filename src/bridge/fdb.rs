@@ -10,6 +10,7 @@ use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
 
 use super::counters::Counters;
+use super::edit::Flush;
 use super::entry::{Entry, Epoch, key};
 use super::settings::Settings;
 use super::verdict::Learning;
@@ -27,14 +28,21 @@ const HOPELESS_STEPS: usize = 100_000;
 pub(crate) struct Fdb {
     pub(super) table: Table,
     /// A quarter of the ageing time.
-    epoch_length: Nanos,
+    pub(super) epoch_length: Nanos,
     epoch: AtomicU64,
     queue_size: usize,
     /// As the last writer left it.
     queue_len: CachePadded<AtomicUsize>,
-    handed_over: ArrayQueue<(u64, PortId)>,
-    /// The sweep in progress. Only ever tried, and always before the table's writer.
-    sweep: CachePadded<Mutex<Option<Sweep>>>,
+    pub(super) handed_over: ArrayQueue<(u64, PortId)>,
+    /// Only ever tried, and always before the table's writer.
+    upkeep: CachePadded<Mutex<Upkeep>>,
+}
+
+/// The passes over the table that are in progress.
+#[derive(Default)]
+pub(super) struct Upkeep {
+    ageing: Option<Sweep>,
+    pub(super) flush: Option<Flush>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -66,7 +74,7 @@ impl Fdb {
             queue_size: settings.table.queue_size,
             queue_len: CachePadded::default(),
             handed_over: ArrayQueue::new(HANDOVER_SIZE),
-            sweep: CachePadded::default(),
+            upkeep: CachePadded::default(),
         })
     }
 
@@ -99,11 +107,11 @@ impl Fdb {
     }
 
     pub(super) fn try_writer(&self) -> Option<Writer<'_>> {
-        let sweep = self.sweep.try_lock().ok()?;
+        let upkeep = self.upkeep.try_lock().ok()?;
         Some(Writer {
             fdb: self,
             table: self.table.try_writer()?,
-            sweep,
+            upkeep,
         })
     }
 
@@ -151,9 +159,9 @@ fn count_change(epoch: Epoch, old: Entry, new: Entry, counters: &mut Counters) -
 
 /// The right to add and remove stations, held for at most one batch.
 pub(super) struct Writer<'a> {
-    fdb: &'a Fdb,
-    table: cuckoo::Writer<'a>,
-    sweep: MutexGuard<'a, Option<Sweep>>,
+    pub(super) fdb: &'a Fdb,
+    pub(super) table: cuckoo::Writer<'a>,
+    pub(super) upkeep: MutexGuard<'a, Upkeep>,
 }
 
 impl Writer<'_> {
@@ -190,10 +198,17 @@ impl Writer<'_> {
     /// Serves the queue at most `steps` times.
     pub(super) fn step(&mut self, steps: u32, counters: &mut Counters) {
         let epoch = self.fdb.epoch();
-        let mut keep = |_, value| {
-            let live = epoch.is_live(Entry(value));
-            counters.aged += u64::from(!live);
-            live
+        let mut keep = |key, value| {
+            if !epoch.is_live(Entry(value)) {
+                counters.aged += 1;
+                return false;
+            }
+            let flush = self
+                .upkeep
+                .flush
+                .as_mut()
+                .filter(|flush| flush.selector.matches(key, Entry(value)));
+            flush.map(|flush| flush.removed += 1).is_none()
         };
         (0..steps).find(|_| !self.table.step_keeping(&mut keep));
     }
@@ -201,18 +216,18 @@ impl Writer<'_> {
     /// Does one slice of what the passing of time calls for. Returns whether more is left.
     pub(super) fn age(&mut self, now: Nanos, counters: &mut Counters) -> bool {
         let epoch = self.fdb.epoch();
-        if let Some(sweep) = &mut *self.sweep {
+        if let Some(sweep) = &mut self.upkeep.ageing {
             if self.table.sweep(
                 sweep,
                 SWEEP_LINES,
                 |_, value| epoch.is_live(Entry(value)),
                 |_, _| counters.aged += 1,
             ) {
-                *self.sweep = None;
+                self.upkeep.ageing = None;
             }
         } else if let Some(next) = epoch.advanced_to(now / self.fdb.epoch_length) {
             self.fdb.epoch.store(next.0, Ordering::Release);
-            *self.sweep = Some(Sweep::default());
+            self.upkeep.ageing = Some(Sweep::default());
         } else {
             return false;
         }

@@ -7,10 +7,12 @@
 use std::sync::Arc;
 
 use super::counters::Counters;
+use super::edit::Edit;
 use super::entry::{Entry, Epoch, key};
 use super::fdb::{Fdb, Writer};
 use super::rules::Rules;
 use super::verdict::{DropReason, Flood, Learning, Outcome, Verdict};
+use crate::cuckoo::InsertError;
 use crate::frame::{BATCH, Frame, Header, Mac, Nanos, PortId};
 
 /// Every value that an entry's port field can take, so that indexing by it needs no check.
@@ -86,6 +88,26 @@ impl Forwarder {
 
     pub(crate) fn counters(&self) -> &Counters {
         &self.work.counters
+    }
+
+    pub(crate) fn swap_rules(&mut self, rules: &mut Arc<Rules>) {
+        std::mem::swap(&mut self.rules, rules);
+    }
+
+    /// Does one bounded slice of `edit`, if the table's writer is free. Once that was the last,
+    /// gives the number of entries changed.
+    pub(crate) fn edit(&mut self, edit: Edit) -> Option<Result<u64, InsertError>> {
+        self.idle_rounds = 0;
+        self.fdb.try_writer()?.edit(edit, &mut self.work.counters)
+    }
+
+    /// When [`Forwarder::advance`] will next have something to do.
+    pub(crate) fn next_upkeep(&self) -> Nanos {
+        if self.ageing_due {
+            self.now
+        } else {
+            self.epoch_end
+        }
     }
 
     /// Moves the clock on to `now`, never back, and does one bounded slice of the ageing that is
@@ -255,7 +277,9 @@ impl Work {
             None => Verdict::Drop(DropReason::Runt),
             Some(header) if !header.source.is_station() => Verdict::Drop(DropReason::InvalidSource),
             Some(header) => {
-                if header.destination != Mac::PAUSE {
+                if header.destination != Mac::PAUSE
+                    && rules.learning.get(frame.ingress.index()) == Some(&true)
+                {
                     learning = self.learn(fdb, writer, i);
                 }
                 self.route(fdb.epoch(), rules, header.destination, i)
@@ -312,7 +336,7 @@ impl Work {
     }
 
     fn flood(&mut self, rules: &Rules, kind: Flood, i: usize) -> Verdict {
-        if rules.ports < 2 {
+        if rules.present_ports < 2 {
             return Verdict::Drop(if kind == Flood::Multicast {
                 DropReason::NoListener
             } else {

@@ -4,6 +4,7 @@
 //! set of [`Rules`], and each has its own [`Forwarder`].
 
 mod counters;
+mod edit;
 mod entry;
 mod fdb;
 mod forwarder;
@@ -16,6 +17,7 @@ mod verdict;
 mod tests;
 
 pub(crate) use counters::Counters;
+pub(crate) use edit::{Edit, Selector};
 pub(crate) use fdb::Fdb;
 pub(crate) use forwarder::Forwarder;
 pub(crate) use rules::Rules;

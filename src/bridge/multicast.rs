@@ -28,7 +28,7 @@ impl GroupFilter {
             without_list: empty.clone(),
             exact: multicast.exact,
         };
-        for (index, port) in ports.iter().enumerate() {
+        for (index, port) in ports.iter().enumerate().filter(|(_, port)| port.present) {
             let add_to = |set: &mut PortSet| set[index / 64] |= 1 << (index % 64);
             add_to(if port.groups.is_some() {
                 &mut filter.with_list

@@ -47,10 +47,32 @@ pub(crate) struct MulticastSettings {
     pub(crate) exact: bool,
 }
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct PortSettings {
+    /// False for the place of a port that has been removed.
+    pub(crate) present: bool,
+    pub(crate) learning: bool,
     /// The multicast groups the port wants; `None` wants them all.
     pub(crate) groups: Option<Vec<Mac>>,
+}
+
+impl Default for PortSettings {
+    fn default() -> PortSettings {
+        PortSettings {
+            present: true,
+            learning: true,
+            groups: None,
+        }
+    }
+}
+
+impl PortSettings {
+    pub(crate) fn vacant() -> PortSettings {
+        PortSettings {
+            present: false,
+            ..PortSettings::default()
+        }
+    }
 }
 
 /// A station that neither ages nor moves.

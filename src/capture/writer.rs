@@ -47,6 +47,21 @@ pub(crate) fn encode(out: &mut Vec<u8>, time: Nanos, wire_len: u32, data: &[u8])
     out.extend_from_slice(&data[..len as usize]);
 }
 
+/// The time, wire length and bytes of each whole record that [`encode`] made.
+pub(crate) fn decode(mut records: &[u8]) -> impl Iterator<Item = (Nanos, u32, &[u8])> {
+    std::iter::from_fn(move || {
+        let (header, rest) = records.split_first_chunk::<RECORD_HEADER_LEN>()?;
+        let word = |index: usize| u32::from_le_bytes(header.as_chunks().0[index]);
+        let data;
+        (data, records) = rest.split_at_checked(word(2) as usize)?;
+        Some((
+            u64::from(word(0)) * NANOS_PER_SECOND + u64::from(word(1)),
+            word(3),
+            data,
+        ))
+    })
+}
+
 /// A capture that cannot be written. Each variant starts with the file's name.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum WriteError {

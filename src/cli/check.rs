@@ -18,7 +18,7 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
-    let config = switch::load(Some(&arguments.file), &arguments.set);
+    let config = switch::load(Some(&arguments.file), &arguments.set, &Default::default());
     let config = config.or_else(|failure| {
         output
             .result(&json!({"valid": false, "error": failure.message()}), "")

@@ -2,8 +2,11 @@
 
 mod check;
 mod generate;
+mod manual;
+mod operate;
 mod output;
 mod replay;
+mod run;
 mod switch;
 
 use std::ffi::OsString;
@@ -28,10 +31,29 @@ struct Arguments {
 enum Command {
     /// Switch the frames of capture files
     Replay(replay::Arguments),
+    /// Switch between live interfaces until interrupted
+    Run(run::Arguments),
+    /// Show a running switch's counters, ports or stations
+    Show(operate::Arguments<operate::Show>),
+    /// Change a running switch's table
+    Fdb(operate::Arguments<operate::Fdb>),
+    /// Add or remove a running switch's ports
+    Port(operate::Arguments<operate::Port>),
+    /// Watch a running switch's rates, drops and histograms
+    Top(operate::top::Arguments),
+    /// Record the frames of a running switch's port
+    Capture(operate::capture::Arguments),
     /// Write synthetic traffic to a capture file
     Gen(generate::Arguments),
     /// Validate a configuration file
     Check(check::Arguments),
+    /// Print the manual page
+    Manual,
+    /// Print a shell's completion script
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
 }
 
 /// Runs the `guira` command with these arguments, the first being the program's name.
@@ -48,6 +70,14 @@ pub fn run_command(arguments: impl IntoIterator<Item = impl Into<OsString> + Clo
     let output = Output { json };
     let result = match command {
         Command::Replay(arguments) => replay::run(&arguments, output),
+        Command::Run(arguments) => run::run(&arguments, output),
+        Command::Show(arguments) => operate::show(arguments, output),
+        Command::Fdb(arguments) => operate::fdb(arguments, output),
+        Command::Port(arguments) => operate::port(arguments, output),
+        Command::Top(arguments) => operate::top::run(&arguments, output),
+        Command::Capture(arguments) => operate::capture::run(arguments, output),
+        Command::Manual => manual::manual(output),
+        Command::Completions { shell } => manual::completions(shell, output),
         Command::Gen(arguments) => generate::run(&arguments, output),
         Command::Check(arguments) => check::run(&arguments, output),
     };

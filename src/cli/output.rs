@@ -8,7 +8,9 @@ use std::time::{Duration, Instant};
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use serde::Serialize;
 
-use crate::report::{units, write_failure};
+use crate::report::write_failure;
+use crate::telemetry::log::inert;
+pub(super) use crate::telemetry::log::say;
 
 /// Why a command did not finish.
 #[derive(Debug)]
@@ -50,15 +52,6 @@ impl<E: std::error::Error> From<E> for Failure {
     }
 }
 
-/// Writes a labelled line to standard error; if that is closed too, nobody is left to tell.
-pub(super) fn say(label: &str, message: impl Display) {
-    let _ = writeln!(
-        io::stderr(),
-        "{label}: {}",
-        units::inert(&message.to_string())
-    );
-}
-
 #[derive(Clone, Copy)]
 pub(super) struct Output {
     pub(super) json: bool,
@@ -70,7 +63,7 @@ impl Output {
         let text = if self.json {
             serde_json::to_string(document)? + "\n"
         } else {
-            units::inert(&text.to_string())
+            inert(&text.to_string())
         };
         print(text.as_bytes())
     }

@@ -7,7 +7,9 @@ use std::sync::atomic::AtomicBool;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::output::{Failure, Result};
-use crate::config::Config;
+use crate::config::{Config, GivenPorts};
+use crate::frame::PortId;
+use crate::port::live::Attachment;
 
 #[derive(clap::Args)]
 pub(super) struct Configuration {
@@ -21,12 +23,42 @@ pub(super) struct Configuration {
 
 impl Configuration {
     pub(super) fn load(&self) -> Result<Config> {
-        load(self.config.as_deref(), &self.set)
+        load(self.config.as_deref(), &self.set, &GivenPorts::default())
+    }
+
+    /// With `leading` default ports first, and a port for each of `interfaces`.
+    pub(super) fn load_live(&self, leading: usize, interfaces: &[Attachment]) -> Result<Config> {
+        let mut seen = std::collections::HashSet::new();
+        if let Some(twice) = interfaces
+            .iter()
+            .find(|given| !seen.insert(&*given.interface))
+        {
+            return Err(Failure::usage(format!(
+                "{} is given twice; an interface can be only one port",
+                twice.interface
+            )));
+        }
+        let config = load(
+            self.config.as_deref(),
+            &self.set,
+            &GivenPorts {
+                leading,
+                interfaces: interfaces.to_vec(),
+            },
+        )?;
+        if config.ports.len() > PortId::LIMIT {
+            return Err(Failure::usage(format!(
+                "that makes {} ports, and a switch has at most {}",
+                config.ports.len(),
+                PortId::LIMIT
+            )));
+        }
+        Ok(config)
     }
 }
 
-pub(super) fn load(file: Option<&Path>, sets: &[String]) -> Result<Config> {
-    Config::load(file, sets).map_err(|error| {
+pub(super) fn load(file: Option<&Path>, sets: &[String], given: &GivenPorts) -> Result<Config> {
+    Config::load(file, sets, given).map_err(|error| {
         if error.is_usage() {
             Failure::usage(error)
         } else {
@@ -43,4 +75,17 @@ pub(super) fn stop_on_signal() -> Result<Arc<AtomicBool>> {
         signal_hook::flag::register(signal, stop.clone())?;
     }
     Ok(stop)
+}
+
+/// A parser for an argument that may have a fraction.
+pub(super) fn number_within(
+    least: f64,
+    most: f64,
+) -> impl Fn(&str) -> std::result::Result<f64, String> + Clone {
+    move |text| {
+        text.parse()
+            .ok()
+            .filter(|number| (least..=most).contains(number))
+            .ok_or_else(|| format!("use a number from {least} to {most}"))
+    }
 }

@@ -12,7 +12,7 @@ use super::error::{Fault, Place};
 use super::keys::{self, Key, Section, Static};
 use super::ports::{Directory, Port};
 use super::value::Value;
-use super::{Config, suggest};
+use super::{Config, GivenPorts, suggest};
 use crate::bridge::StaticEntry;
 use crate::frame::PortId;
 use crate::hash::AddressHash;
@@ -50,7 +50,12 @@ impl Assignment<'_> {
 }
 
 impl Draft {
-    pub(super) fn read_document(&mut self, document: &DeTable<'_>) -> Result<(), Fault> {
+    pub(super) fn read_document(
+        &mut self,
+        document: &DeTable<'_>,
+        given: &GivenPorts,
+    ) -> Result<(), Fault> {
+        self.ports.lead_with(&mut self.config, given.leading);
         let mut statics = Vec::new();
         for (name, place, node) in in_file_order(document) {
             let section =
@@ -63,6 +68,9 @@ impl Draft {
                     Section::Static => statics.push((heading, table)),
                 }
             }
+        }
+        for attachment in &given.interfaces {
+            self.ports.add_interface(&mut self.config, attachment);
         }
         // Last, because a static entry may come before the port it names.
         self.read_statics(&statics)

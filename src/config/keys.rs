@@ -59,6 +59,10 @@ const BRIDGE: &[Key<Config>] = &[
 #[rustfmt::skip]
 pub(super) const PORT: &[Key<Port>] = &[
     ("name", |p, v| put(&mut p.config.name, ports::name(v))),
+    ("interface", |p, v| put(&mut p.config.interface, v.choice().map(Some))),
+    ("driver", |p, v| put(&mut p.config.driver, v.choice().map(Some))),
+    ("tap", |p, v| put(&mut p.config.tap, v.choice().map(Some))),
+    ("learning", |p, v| put(&mut p.settings.learning, v.boolean())),
     ("groups", |p, v| put(&mut p.settings.groups, addresses::groups(v).map(Some))),
 ];
 

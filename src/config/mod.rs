@@ -19,10 +19,11 @@ mod value;
 use std::path::Path;
 
 use crate::bridge;
+use crate::port::live::Attachment;
 use draft::Draft;
 pub(crate) use error::ConfigError;
 use error::Fault;
-pub(crate) use ports::PortConfig;
+pub(crate) use ports::{PortConfig, check_port_name};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Config {
@@ -33,16 +34,29 @@ pub(crate) struct Config {
     pub(crate) declared_ports: usize,
 }
 
+/// Ports that come from the command line. The file and `--set` can configure them by name.
+#[derive(Clone, Default)]
+pub(crate) struct GivenPorts {
+    /// This many default ports come before the file's.
+    pub(crate) leading: usize,
+    /// These come after the file's, except where one of those has the interface already.
+    pub(crate) interfaces: Vec<Attachment>,
+}
+
 impl Config {
     /// The defaults, overridden by `file` and then by each `KEY=VALUE` of `sets` in turn.
-    pub(crate) fn load(file: Option<&Path>, sets: &[String]) -> Result<Config, ConfigError> {
+    pub(crate) fn load(
+        file: Option<&Path>,
+        sets: &[String],
+        given: &GivenPorts,
+    ) -> Result<Config, ConfigError> {
         let file = file.map(file::read).transpose()?.unwrap_or_default();
-        Config::build(&file, sets).map_err(|fault| ConfigError::locate(fault, &file, sets))
+        Config::build(&file, sets, given).map_err(|fault| ConfigError::locate(fault, &file, sets))
     }
 
-    fn build(file: &file::Text, sets: &[String]) -> Result<Config, Fault> {
+    fn build(file: &file::Text, sets: &[String], given: &GivenPorts) -> Result<Config, Fault> {
         let mut draft = Draft::default();
-        draft.read_document(&syntax::parse(file)?)?;
+        draft.read_document(&syntax::parse(file)?, given)?;
         for (position, argument) in sets.iter().enumerate() {
             set::apply(&mut draft, position, argument)?;
         }

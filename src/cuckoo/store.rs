@@ -197,6 +197,12 @@ impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
         (same_key && same_use).then_some((cell, value as u16))
     }
 
+    /// The keys that wait now. Each may have been placed by the time it is seen.
+    pub(super) fn waiting_keys(&self) -> impl Iterator<Item = Mixed> {
+        let words = self.cell_keys.iter().map(|cell| cell.load(Acquire));
+        words.filter(|word| *word != 0).map(|word| Mixed(word & !1))
+    }
+
     /// Swaps a slot's word if it is still `old`. Only the writer may change more than the value.
     #[inline(always)]
     pub(super) fn replace_word(&self, index: usize, old: u64, new: u64) -> bool {

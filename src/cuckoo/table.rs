@@ -102,6 +102,25 @@ impl Table {
         })
     }
 
+    /// Shows `each` every entry, without being the writer. If [`Table::moves`] changes meanwhile,
+    /// an entry that moved may have been missed or shown twice.
+    pub(crate) fn scan(&self, mut each: impl FnMut(u64, u16)) {
+        for index in 0..self.geometry.words() {
+            let word = self.store.word(index);
+            if word != 0 {
+                each(
+                    self.geometry.unmix(self.geometry.occupant(index, word)),
+                    word as u16,
+                );
+            }
+        }
+        for key in self.store.waiting_keys() {
+            self.get_mixed(key)
+                .into_iter()
+                .for_each(|value| each(self.geometry.unmix(key), value));
+        }
+    }
+
     /// The right to change the table, unless another [`Writer`] has it now.
     pub fn try_writer(&self) -> Option<Writer<'_>> {
         match self.mover.try_lock() {

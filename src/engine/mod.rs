@@ -1,29 +1,33 @@
 //! Pinned workers, all running the one loop on the one table.
 
+mod crew;
+mod path;
 mod worker;
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread::{self, JoinHandle};
+use std::sync::{Arc, PoisonError};
+use std::thread::{self, JoinHandle, Thread};
 use std::time::{Duration, Instant};
 
-pub(crate) use worker::{Observer, Worker};
+pub(crate) use crew::Crew;
+pub(crate) use path::{Observer, Watch};
+pub(crate) use worker::{Timing, Worker};
 
+use self::crew::Post;
 use crate::port::{Notes, PortError};
-use crate::sys::{Bell, process};
+use crate::sys::process;
 use crate::telemetry::Stats;
 
 /// Running workers.
 pub(crate) struct Engine {
-    workers: Vec<JoinHandle<Finished>>,
-    bells: Vec<Arc<Bell>>,
+    threads: Vec<JoinHandle<Finished>>,
+    crew: Crew,
     stop: Arc<AtomicBool>,
     started: Instant,
 }
 
 struct Finished {
-    worker: Worker,
     result: Result<(), PortError>,
     unpinned: Option<usize>,
     at: Instant,
@@ -36,93 +40,125 @@ pub(crate) struct Outcome {
     pub(crate) elapsed: Duration,
 }
 
+/// Announces the end of a worker's thread, however that comes.
+struct Farewell<'a> {
+    post: &'a Post,
+    stop: &'a AtomicBool,
+    starter: Thread,
+}
+
+impl Drop for Farewell<'_> {
+    fn drop(&mut self) {
+        self.stop.fetch_or(thread::panicking(), Ordering::Relaxed);
+        self.post.ended.store(true, Ordering::Release);
+        self.starter.unpark();
+    }
+}
+
 impl Engine {
-    /// Runs each worker on its core until its sources end or `stop` is set. A worker that fails
+    /// Runs each worker on its core until its input ends or `stop` is set. A worker that fails
     /// sets `stop`.
     pub(crate) fn start(
         workers: Vec<Worker>,
         cores: &[usize],
         stop: Arc<AtomicBool>,
     ) -> io::Result<Engine> {
-        let mut engine = Engine {
-            workers: Vec::new(),
-            bells: Vec::new(),
-            stop,
-            started: Instant::now(),
-        };
-        let starter = thread::current();
+        let crew = Crew(
+            workers
+                .iter()
+                .map(|_| Post::new())
+                .collect::<io::Result<_>>()?,
+        );
+        let (started, mut threads) = (Instant::now(), Vec::new());
         for (number, mut worker) in workers.into_iter().enumerate() {
-            let (core, stop, bell, starter) = (
+            let (core, stop, crew, starter) = (
                 cores.get(number).copied(),
-                engine.stop.clone(),
-                Arc::new(Bell::new()?),
-                starter.clone(),
+                stop.clone(),
+                crew.clone(),
+                thread::current(),
             );
-            engine.bells.push(bell.clone());
-            engine.workers.push(
+            let work = move || {
+                let post = &crew.0[number];
+                let _farewell = Farewell {
+                    post,
+                    stop: &stop,
+                    starter,
+                };
+                let unpinned = core.filter(|core| !process::pin_to(*core));
+                let result = worker.run(&stop, post);
+                stop.fetch_or(result.is_err(), Ordering::Relaxed);
+                *post.retired.lock().unwrap_or_else(PoisonError::into_inner) = Some(worker);
+                Finished {
+                    result,
+                    unpinned,
+                    at: Instant::now(),
+                }
+            };
+            threads.push(
                 thread::Builder::new()
                     .name(format!("worker-{number}"))
-                    .spawn(move || {
-                        let unpinned = core.filter(|core| !process::pin_to(*core));
-                        let result = worker.run(&stop, &bell);
-                        stop.fetch_or(result.is_err(), Ordering::Relaxed);
-                        starter.unpark();
-                        Finished {
-                            worker,
-                            result,
-                            unpinned,
-                            at: Instant::now(),
-                        }
-                    })?,
+                    .spawn(work)?,
             );
         }
-        Ok(engine)
+        Ok(Engine {
+            threads,
+            crew,
+            stop,
+            started,
+        })
+    }
+
+    pub(crate) fn crew(&self) -> Crew {
+        self.crew.clone()
     }
 
     /// Waits at most `patience` for all workers to end; says whether they have.
     pub(crate) fn wait(&self, patience: Duration) -> bool {
         if self.stop.load(Ordering::Relaxed) {
-            self.bells.iter().for_each(|bell| bell.ring());
+            self.crew.0.iter().for_each(|post| post.bell.ring());
         }
         let deadline = Instant::now() + patience;
-        let mut nap = patience;
-        while !self.workers.iter().all(JoinHandle::is_finished) {
+        while !self
+            .crew
+            .0
+            .iter()
+            .all(|post| post.ended.load(Ordering::Acquire))
+        {
             let Some(left) = deadline.checked_duration_since(Instant::now()) else {
                 return false;
             };
-            thread::park_timeout(left.min(nap));
-            // A worker wakes this thread a moment before it has ended.
-            nap = Duration::from_millis(1);
+            thread::park_timeout(left);
         }
         true
     }
 
     pub(crate) fn join(self) -> Result<Outcome, PortError> {
-        let mut outcome = Outcome {
-            stats: Stats::new(0),
-            notes: Notes::default(),
-            elapsed: Duration::ZERO,
-        };
-        let join = |worker: JoinHandle<_>| {
-            worker
+        let join = |thread: JoinHandle<_>| {
+            thread
                 .join()
                 .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         };
-        let finished: Vec<Finished> = self.workers.into_iter().map(join).collect();
+        let finished: Vec<Finished> = self.threads.into_iter().map(join).collect();
+        let mut outcome = Outcome {
+            stats: Stats::new(),
+            notes: Notes::default(),
+            elapsed: Duration::ZERO,
+        };
         for Finished {
-            mut worker,
             result,
             unpinned,
             at,
         } in finished
         {
             result?;
-            // With no rival for the table any more, what was left undone for that reason gets done.
-            worker.settle();
-            worker.add_to(&mut outcome.stats, &mut outcome.notes);
             outcome.elapsed = outcome.elapsed.max(at - self.started);
             outcome.notes.warnings.extend(unpinned.map(|core| format!("a worker could not be pinned to core {core}, and ran wherever the system put it")));
         }
-        Ok(outcome)
+        Ok(self.crew.visit_all(outcome, |worker, outcome| {
+            // With no rival for the table any more, what was left undone for that reason gets done.
+            worker.settle();
+            worker.add_to(&mut outcome.stats);
+            worker.add_notes(&mut outcome.notes);
+        }))
     }
 }

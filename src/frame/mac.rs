@@ -117,6 +117,22 @@ impl fmt::Debug for Mac {
     }
 }
 
+/// For `#[serde(with)]`, which keeps serde out of the public surface.
+pub(crate) mod as_text {
+    use serde::{Deserialize, Deserializer, Serializer, de::Error};
+
+    pub(crate) fn serialize<S: Serializer>(
+        address: &super::Mac,
+        out: S,
+    ) -> Result<S::Ok, S::Error> {
+        out.collect_str(address)
+    }
+
+    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<super::Mac, D::Error> {
+        String::deserialize(from)?.parse().map_err(D::Error::custom)
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -1,10 +1,14 @@
 //! Addresses, identities and checked views of frames. Everything here is pure.
 
+pub(crate) mod finish;
 mod mac;
+mod offload;
 
 use std::fmt;
 
+pub(crate) use mac::as_text as mac_as_text;
 pub use mac::{Mac, ParseMacError};
+pub(crate) use offload::{OFFLOAD_HEADER, Offload};
 
 /// Nanoseconds on the switch's clock: since 1970 for captures.
 pub(crate) type Nanos = u64;
@@ -16,8 +20,31 @@ pub(crate) const BATCH: usize = 64;
 pub(crate) type Batch<'a> = arrayvec::ArrayVec<Frame<'a>, BATCH>;
 
 /// A 12-bit VLAN number; untagged and priority-tagged frames are in VLAN 0.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    serde::Serialize,
+    serde::Deserialize,
+)]
+#[serde(try_from = "u16")]
 pub(crate) struct Vlan(u16);
+
+impl TryFrom<u16> for Vlan {
+    type Error = String;
+
+    fn try_from(id: u16) -> Result<Vlan, String> {
+        (id < 4096)
+            .then_some(Vlan(id))
+            .ok_or_else(|| format!("there is no VLAN {id}; they end at 4095"))
+    }
+}
 
 impl Vlan {
     /// The VLAN in the low 12 bits of a tag's control field.
@@ -58,6 +85,7 @@ pub(crate) struct Frame<'a> {
     /// More than `data.len()` when a capture cut the frame short.
     pub(crate) wire_len: u32,
     pub(crate) ingress: PortId,
+    pub(crate) offload: Offload,
 }
 
 impl<'a> Frame<'a> {
@@ -69,6 +97,7 @@ impl<'a> Frame<'a> {
             time,
             wire_len: data.len() as u32,
             ingress,
+            offload: Offload::default(),
         }
     }
 }
@@ -100,6 +129,21 @@ impl Header {
             vlan,
         })
     }
+}
+
+/// The EtherType behind up to four tags, and where its payload starts.
+#[inline]
+pub(crate) fn payload_of(data: &[u8]) -> Option<(u16, usize)> {
+    let at = |start: usize| {
+        Some((
+            u16::from_be_bytes(*data.get(start - 2..)?.first_chunk()?),
+            start,
+        ))
+    };
+    (14..=30)
+        .step_by(4)
+        .map_while(at)
+        .find(|(kind, _)| ![0x8100, 0x88a8].contains(kind))
 }
 
 /// The positions of the set bits of `mask`, lowest first.

@@ -5,16 +5,18 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::thread::{self, Thread};
 use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
 
 use super::block::Block;
+use super::pace::Pacer;
 use super::{PortError, Receive, Supply};
 use crate::capture::MAX_FRAME;
-use crate::frame::Batch;
+use crate::frame::{Batch, Nanos};
 use crate::sys::Bell;
 
 const BLOCKS_A_WORKER: usize = 8;
@@ -26,11 +28,15 @@ struct Lane {
     empty: ArrayQueue<Block>,
     bell: Bell,
     closed: AtomicBool,
+    /// Woken when a block comes back.
+    feeder: OnceLock<Thread>,
 }
 
 /// The end that reads the source. Dropping it tells the workers that nothing more will come.
 pub(crate) struct Feeder {
     lanes: Vec<(Arc<Lane>, Option<Block>)>,
+    /// Delivers every batch at once, for a stream whose next read may take any time.
+    pub(crate) prompt: bool,
 }
 
 /// One worker's share.
@@ -38,6 +44,8 @@ pub(crate) struct Share {
     lane: Arc<Lane>,
     block: Option<Block>,
     next: usize,
+    /// Holds frames back until they are due.
+    pub(crate) pacer: Option<Pacer>,
 }
 
 pub(crate) fn fan_out(workers: usize) -> io::Result<(Feeder, Vec<Share>)> {
@@ -57,6 +65,7 @@ pub(crate) fn fan_out(workers: usize) -> io::Result<(Feeder, Vec<Share>)> {
                 empty,
                 bell: Bell::new()?,
                 closed: AtomicBool::new(false),
+                feeder: OnceLock::new(),
             }),
             None,
         ));
@@ -67,9 +76,16 @@ pub(crate) fn fan_out(workers: usize) -> io::Result<(Feeder, Vec<Share>)> {
             lane: lane.clone(),
             block: None,
             next: 0,
+            pacer: None,
         })
         .collect();
-    Ok((Feeder { lanes }, shares))
+    Ok((
+        Feeder {
+            lanes,
+            prompt: false,
+        },
+        shares,
+    ))
 }
 
 impl Lane {
@@ -90,9 +106,12 @@ impl Feeder {
         stop: &AtomicBool,
     ) -> Result<(), PortError> {
         let (workers, mut undelivered) = (self.lanes.len(), 0);
+        for (lane, _) in &self.lanes {
+            lane.feeder.get_or_init(thread::current);
+        }
         while !stop.load(Ordering::Relaxed) {
             let mut batch = Batch::new();
-            let supply = source.receive(&mut batch)?;
+            let supply = source.receive(0, &mut batch)?;
             for frame in &batch {
                 let (lane, block) = &mut self.lanes[frame.ingress.index() % workers];
                 while !block.as_mut().is_some_and(|block| block.push(frame)) {
@@ -102,7 +121,7 @@ impl Feeder {
                         if stop.load(Ordering::Relaxed) {
                             return Ok(());
                         }
-                        std::thread::sleep(Duration::from_micros(50));
+                        thread::park_timeout(Duration::from_millis(100));
                     }
                 }
             }
@@ -110,7 +129,7 @@ impl Feeder {
                 break;
             }
             undelivered += batch.len();
-            if undelivered >= FRAMES_A_ROUND {
+            if self.prompt || undelivered >= FRAMES_A_ROUND {
                 self.lanes
                     .iter_mut()
                     .for_each(|(lane, block)| lane.deliver(block));
@@ -132,10 +151,11 @@ impl Drop for Feeder {
 }
 
 impl Receive for Share {
-    fn receive<'a>(&'a mut self, batch: &mut Batch<'a>) -> Result<Supply, PortError> {
+    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<Supply, PortError> {
         if let Some(mut block) = self.block.take_if(|block| self.next == block.len()) {
             block.clear();
             let _ = self.lane.empty.push(block);
+            self.lane.feeder.get().into_iter().for_each(Thread::unpark);
         }
         let mut closed = false;
         if self.block.is_none() {
@@ -151,8 +171,12 @@ impl Receive for Share {
             });
         };
         block.lend(self.next, 0, batch);
+        let due = self
+            .pacer
+            .as_mut()
+            .and_then(|pacer| pacer.keep_due(now, batch));
         self.next += batch.len();
-        Ok(Supply::More)
+        Ok(due.map_or(Supply::More, Supply::Until))
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {

@@ -18,8 +18,9 @@ impl Transmit for Writer {
         Ok(())
     }
 
-    fn flush(&mut self) -> Result<(), PortError> {
-        Ok(Writer::flush(self)?)
+    fn flush(&mut self, _: &mut PortCounters) -> Result<bool, PortError> {
+        Writer::flush(self)?;
+        Ok(true)
     }
 }
 

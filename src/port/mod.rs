@@ -4,19 +4,25 @@
 //! that a batch can stay where it was received while it is transmitted, by any port.
 
 mod block;
+mod counters;
 pub(crate) mod fan_out;
 pub(crate) mod file;
+pub(crate) mod live;
+pub(crate) mod pace;
 pub(crate) mod replay;
 
 use std::os::fd::BorrowedFd;
 
+pub(crate) use counters::{Loss, PortCounters};
+
 use crate::capture::{ReadError, WriteError};
-use crate::frame::{Batch, Frame, ones};
+use crate::frame::{Batch, Frame, Nanos, ones};
 
 /// A source of frames, for one port or several, that belongs to one worker.
 pub(crate) trait Receive: Send {
-    /// Fills the empty `batch` with frames, which stay valid until the next call.
-    fn receive<'a>(&'a mut self, batch: &mut Batch<'a>) -> Result<Supply, PortError>;
+    /// Fills the empty `batch` with frames, which stay valid until the next call. Frames that
+    /// have no time of their own get `now`.
+    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<Supply, PortError>;
 
     /// What becomes readable when a source that is [`Supply::Waiting`] has frames again.
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
@@ -37,9 +43,14 @@ pub(crate) trait Transmit: Send {
         counters: &mut PortCounters,
     ) -> Result<(), PortError>;
 
-    /// Pushes out whatever is still buffered.
-    fn flush(&mut self) -> Result<(), PortError> {
-        Ok(())
+    /// Pushes out whatever is still buffered, without waiting; says whether that was all.
+    fn flush(&mut self, _counters: &mut PortCounters) -> Result<bool, PortError> {
+        Ok(true)
+    }
+
+    /// Roughly how much has been accepted and is still queued for the link.
+    fn unsent_bytes(&self) -> usize {
+        0
     }
 }
 
@@ -48,7 +59,20 @@ pub(crate) trait Transmit: Send {
 pub(crate) enum Supply {
     More,
     Waiting,
+    /// Nothing before this time.
+    Until(Nanos),
     Finished,
+}
+
+impl Supply {
+    /// Of a source that gave all it had.
+    fn after(batch: &Batch<'_>) -> Supply {
+        if batch.is_empty() {
+            Supply::Waiting
+        } else {
+            Supply::More
+        }
+    }
 }
 
 /// A fault that ends the run.
@@ -67,30 +91,6 @@ pub(crate) struct Notes {
     /// Packets in a capture that were not Ethernet.
     pub(crate) not_ethernet: u64,
     pub(crate) warnings: Vec<String>,
-}
-
-/// Bytes are lengths on the wire, without the check sequence.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Serialize)]
-pub(crate) struct PortCounters {
-    pub(crate) rx: u64,
-    pub(crate) rx_bytes: u64,
-    pub(crate) tx: u64,
-    pub(crate) tx_bytes: u64,
-}
-
-impl PortCounters {
-    #[inline(always)]
-    pub(crate) fn count_sent(&mut self, frame: &Frame<'_>) {
-        self.tx += 1;
-        self.tx_bytes += u64::from(frame.wire_len);
-    }
-
-    pub(crate) fn add(&mut self, other: &PortCounters) {
-        self.rx += other.rx;
-        self.rx_bytes += other.rx_bytes;
-        self.tx += other.tx;
-        self.tx_bytes += other.tx_bytes;
-    }
 }
 
 #[inline(always)]

@@ -46,3 +46,31 @@ pub(crate) fn on_refusals(summary: &Summary) -> Option<String> {
         )
     })
 }
+
+/// Explains the commonest kind of loss at a live port, if that was over a hundredth of the frames.
+pub(crate) fn on_losses(summary: &Summary) -> Option<String> {
+    let kinds = summary.ports.iter().flat_map(|port| {
+        let kinds = port
+            .counters
+            .tx_dropped_by
+            .named()
+            .into_iter()
+            .chain([("rx", port.counters.rx_dropped)]);
+        kinds.map(|(kind, frames)| (frames, kind, &port.name))
+    });
+    let (frames, kind, port) = kinds
+        .max()
+        .filter(|(frames, ..)| *frames > summary.frames / 100)?;
+    let cause = match kind {
+        "rx" => {
+            "on the way in, because the switch was behind. Give it more --cores, or cores of its own"
+        }
+        "full" => "on the way out, because its link was slower than the traffic for it",
+        "too_big" => {
+            "for being over its MTU. Raise that with `ip link set`; a capture taken with offloads on has such frames"
+        }
+        "link_down" => "because its link was down",
+        _ => "because the kernel or their offload header refused them",
+    };
+    Some(format!("{port} lost {} {cause}.", counted(frames, "frame")))
+}

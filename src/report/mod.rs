@@ -2,7 +2,10 @@
 
 pub(crate) mod advice;
 pub(crate) mod chart;
+pub(crate) mod columns;
+pub(crate) mod listing;
 pub(crate) mod summary;
+pub(crate) mod top;
 pub(crate) mod trace;
 pub(crate) mod units;
 

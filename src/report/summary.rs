@@ -4,7 +4,8 @@ use std::cmp::Reverse;
 use std::fmt::{self, Display, Formatter};
 
 use super::chart;
-use super::units::{bytes, count, counted, inert, scaled, share, time};
+use super::units::{bytes, count, counted, reasons, scaled, share, time};
+use crate::port::PortCounters;
 use crate::telemetry::Summary;
 
 const PORT_ROWS: usize = 5;
@@ -68,17 +69,32 @@ impl Screen<'_> {
                 share(value, *frames)
             )?;
         }
-        let mut reasons: Vec<_> = dropped.iter().filter(|(_, frames)| **frames > 0).collect();
-        reasons.sort_by_key(|(_, frames)| Reverse(**frames));
-        for (position, (reason, frames)) in reasons.into_iter().enumerate() {
-            write!(
+        let why = reasons(
+            dropped
+                .iter()
+                .map(|(reason, frames)| (reason.as_str(), *frames)),
+        );
+        writeln!(out, "{}", format!("  {why}").trim_end())?;
+        let mut lost = PortCounters::default();
+        self.0
+            .ports
+            .iter()
+            .for_each(|port| lost.add(&port.counters));
+        if lost.rx_dropped + lost.tx_dropped > 0 {
+            let why = reasons(lost.tx_dropped_by.named());
+            let why = if why.is_empty() {
+                why
+            } else {
+                format!(" ({why})")
+            };
+            writeln!(
                 out,
-                "{} {reason} {}",
-                if position == 0 { " " } else { "," },
-                count(*frames)
+                "Ports lost {} on the way in and {} on the way out{why}",
+                count(lost.rx_dropped),
+                count(lost.tx_dropped)
             )?;
         }
-        writeln!(out)
+        Ok(())
     }
 
     fn ports(&self, out: &mut Formatter<'_>) -> fmt::Result {
@@ -102,7 +118,7 @@ impl Screen<'_> {
             writeln!(
                 out,
                 "{:<width$} {rx:>14} {:>9} {tx:>14} {:>9}",
-                inert(&port.name),
+                port.name,
                 bytes(counters.rx_bytes),
                 bytes(counters.tx_bytes)
             )?;

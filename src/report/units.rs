@@ -1,4 +1,4 @@
-//! Numbers and users' text, made fit for a terminal.
+//! Numbers, made fit for a terminal.
 
 /// With a comma between thousands.
 pub(crate) fn count(value: u64) -> String {
@@ -45,17 +45,18 @@ pub(crate) fn share(part: u64, whole: u64) -> String {
     }
 }
 
-/// Escapes control characters other than line feeds and tabs, so that text cannot drive a terminal.
-pub(crate) fn inert(text: &str) -> String {
-    let mut safe = String::with_capacity(text.len());
-    for c in text.chars() {
-        if c.is_control() && !"\n\t".contains(c) {
-            safe.extend(c.escape_default())
-        } else {
-            safe.push(c)
-        }
-    }
-    safe
+/// The names whose count is not zero, with their counts, most first.
+pub(crate) fn reasons<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> String {
+    let mut counts: Vec<_> = counts
+        .into_iter()
+        .filter(|(_, frames)| *frames > 0)
+        .collect();
+    counts.sort_by_key(|(_, frames)| std::cmp::Reverse(*frames));
+    counts
+        .iter()
+        .map(|(name, frames)| format!("{name} {}", count(*frames)))
+        .collect::<Vec<_>>()
+        .join(", ")
 }
 
 #[cfg(test)]
@@ -72,6 +73,6 @@ mod tests {
             [0, 1, 99_999, 100_000].map(|part| share(part, 100_000)),
             ["0.0%", "<0.1%", ">99.9%", "100.0%"]
         );
-        assert_eq!(inert("a\x1b[2J\n"), "a\\u{1b}[2J\n");
+        assert_eq!(crate::telemetry::log::inert("a\x1b[2J\n"), "a\\u{1b}[2J\n");
     }
 }

@@ -44,3 +44,14 @@ pub(crate) fn allow_many_files() {
         },
     );
 }
+
+/// Keeps this thread, and those that it starts, off `cores`, if that leaves it any.
+pub(crate) fn keep_off(cores: &[usize]) {
+    let mut others = rustix::thread::CpuSet::new();
+    allowed_cores()
+        .into_iter()
+        .filter(|core| !cores.contains(core))
+        .for_each(|core| others.set(core));
+    // An empty set is refused, which leaves the thread as it was.
+    let _ = rustix::thread::sched_setaffinity(None, &others);
+}

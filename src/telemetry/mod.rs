@@ -1,11 +1,14 @@
 //! What the workers count, added up, and the summary made from it.
 
+mod interval;
+pub(crate) mod log;
 mod summary;
 
 use hdrhistogram::Histogram;
 pub(crate) use summary::{Bins, Run, Summary};
 
 use crate::bridge::Counters;
+use crate::frame::PortId;
 use crate::port::PortCounters;
 
 /// Nanoseconds up to a minute, within 1%. Its size is fixed, so recording never allocates.
@@ -22,18 +25,19 @@ pub(crate) struct Stats {
 }
 
 impl Stats {
-    pub(crate) fn new(ports: usize) -> Stats {
+    /// Has room for every port, so that a worker adds to it without allocating.
+    pub(crate) fn new() -> Stats {
         Stats {
             bridge: Counters::default(),
-            ports: vec![PortCounters::default(); ports],
+            ports: Vec::with_capacity(PortId::LIMIT),
             latency: latency_histogram(),
         }
     }
 
-    pub(crate) fn add(
+    pub(crate) fn add<'a>(
         &mut self,
         bridge: &Counters,
-        ports: &[PortCounters],
+        ports: impl ExactSizeIterator<Item = &'a PortCounters>,
         latency: &Histogram<u64>,
     ) {
         self.bridge.add(bridge);

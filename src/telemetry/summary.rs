@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use hdrhistogram::Histogram;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::Stats;
 use crate::bridge::{DropReason, Fdb};
@@ -13,7 +13,7 @@ use crate::port::{Notes, PortCounters};
 /// Pairs of a value and how often it was seen, ascending; values never seen are left out.
 pub(crate) type Bins = Vec<(u64, u64)>;
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Summary {
     pub(crate) frames: u64,
     pub(crate) forwarded: u64,
@@ -31,19 +31,19 @@ pub(crate) struct Summary {
     pub(crate) simd: String,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Skipped {
     pub(crate) not_ethernet: u64,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Port {
     pub(crate) name: String,
     #[serde(flatten)]
     pub(crate) counters: PortCounters,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Table {
     pub(crate) entries: usize,
     pub(crate) slots: usize,
@@ -54,7 +54,7 @@ pub(crate) struct Table {
     pub(crate) refused: u64,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Queue {
     pub(crate) size: usize,
     pub(crate) mean: f64,
@@ -64,14 +64,14 @@ pub(crate) struct Queue {
     pub(crate) histogram: Bins,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Mask {
     pub(crate) bits: usize,
     pub(crate) rejected: u64,
     pub(crate) false_accepts: u64,
 }
 
-#[derive(Clone, Debug, Serialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Latency {
     pub(crate) p50: u64,
     pub(crate) p99: u64,
@@ -104,6 +104,7 @@ fn bins(histogram: &Histogram<u64>) -> Bins {
 /// What a summary says besides the counts.
 pub(crate) struct Run<'a> {
     pub(crate) fdb: &'a Fdb,
+    /// Empty where a port has been removed.
     pub(crate) port_names: &'a [String],
     pub(crate) mask_bits: usize,
     pub(crate) workers: usize,
@@ -112,10 +113,9 @@ pub(crate) struct Run<'a> {
 
 impl Summary {
     pub(crate) fn new(run: &Run<'_>, stats: &Stats, notes: &Notes) -> Summary {
-        let (counters, table, seconds) =
-            (&stats.bridge, run.fdb.table(), run.elapsed.as_secs_f64());
+        let (counters, table) = (&stats.bridge, run.fdb.table());
         let lengths = &counters.queue_lengths;
-        Summary {
+        let mut summary = Summary {
             frames: counters.frames(),
             forwarded: counters.forwarded,
             flooded: counters.flooded,
@@ -131,6 +131,7 @@ impl Summary {
                 .port_names
                 .iter()
                 .zip(&stats.ports)
+                .filter(|(name, _)| !name.is_empty())
                 .map(|(name, counters)| Port {
                     name: name.clone(),
                     counters: *counters,
@@ -159,14 +160,21 @@ impl Summary {
                 false_accepts: counters.false_accepts,
             },
             latency_ns: Latency::of(&stats.latency),
-            seconds,
-            mpps: if seconds > 0.0 {
-                counters.frames() as f64 / seconds / 1e6
-            } else {
-                0.0
-            },
+            seconds: 0.0,
+            mpps: 0.0,
             workers: run.workers,
             simd: table.simd().to_string(),
-        }
+        };
+        summary.set_elapsed(run.elapsed);
+        summary
+    }
+
+    pub(crate) fn set_elapsed(&mut self, elapsed: Duration) {
+        self.seconds = elapsed.as_secs_f64();
+        self.mpps = if elapsed.is_zero() {
+            0.0
+        } else {
+            self.frames as f64 / self.seconds / 1e6
+        };
     }
 }

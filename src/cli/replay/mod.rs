@@ -1,25 +1,27 @@
 //! `guira replay`.
 
+mod feeding;
 mod files;
+mod send;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::thread;
 use std::time::Duration;
 
 use clap::value_parser;
 
+use self::feeding::Feeding;
 use super::output::{Failure, Output, Progress, Result, say};
 use super::switch::{Configuration, stop_on_signal};
 use crate::bridge::{Fdb, Forwarder, Rules};
 use crate::capture::Reader;
 use crate::config::Config;
-use crate::engine::{Engine, Observer, Outcome, Worker};
+use crate::engine::{Engine, Timing, Watch, Worker};
 use crate::frame::PortId;
 use crate::port::fan_out::fan_out;
 use crate::port::replay::{self, Ingress, Replay};
-use crate::port::{Notes, Receive};
+use crate::port::{Notes, Receive, Transmit};
 use crate::report::{advice, summary::Screen, trace::Trace};
 use crate::simd::Simd;
 use crate::sys::process;
@@ -56,6 +58,8 @@ pub(super) struct Arguments {
     trace: bool,
     #[command(flatten)]
     configuration: Configuration,
+    #[command(flatten)]
+    sending: send::Sending,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -66,77 +70,94 @@ enum Split {
     Interface,
 }
 
+/// What a replay needs besides its input and its ports.
+struct Setting<'a> {
+    arguments: &'a Arguments,
+    output: Output,
+    simd: Simd,
+    stop: Arc<AtomicBool>,
+    bar: Option<Progress>,
+    /// Bytes of input played.
+    progress: Arc<AtomicU64>,
+}
+
+impl Setting<'_> {
+    fn tick(&mut self) {
+        self.bar
+            .iter_mut()
+            .for_each(|bar| bar.set(self.progress.load(Ordering::Relaxed)));
+    }
+
+    /// For each worker, a way out through each of the ports named.
+    fn sinks(&self, names: &[String]) -> Result<Vec<Vec<Box<dyn Transmit>>>> {
+        let Arguments {
+            files,
+            configuration,
+            out,
+            workers,
+            ..
+        } = self.arguments;
+        files::sinks(
+            out.as_deref(),
+            names,
+            usize::from(*workers),
+            files.iter().chain(&configuration.config),
+        )
+    }
+}
+
 pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
     arguments.check()?;
-    let mut config = arguments.configuration.load()?;
+    let Arguments {
+        files,
+        passes,
+        configuration,
+        sending,
+        ..
+    } = arguments;
+    let live = !sending.to.is_empty();
+    let mut config = if live {
+        configuration.load_live(files.len(), &sending.to)?
+    } else {
+        configuration.load()?
+    };
     let simd = Simd::select().map_err(Failure::usage)?;
     process::allow_many_files();
     let progress = Arc::new(AtomicU64::new(0));
-    let readers = replay::open(&arguments.files, &progress)?;
-    let ingress = arguments.lay_out_ports(&mut config, &readers[0])?;
-    let source = Replay::new(
-        &arguments.files,
-        readers,
-        progress.clone(),
-        ingress,
-        arguments.passes,
-    )?;
-
-    let (names, workers) = (config.port_names(), usize::from(arguments.workers));
-    let (fdb, rules) = (
-        Arc::new(Fdb::new(&config.bridge, simd)?),
-        Arc::new(Rules::new(&config.bridge)?),
-    );
-    let inputs = arguments
-        .files
-        .iter()
-        .chain(&arguments.configuration.config);
-    let mut sinks = files::sinks(arguments.out.as_deref(), &names, workers, inputs)?.into_iter();
-    let trace = arguments.trace.then(|| Trace::new(&names, output.json));
-    let worker = |source: Box<dyn Receive>| {
-        let observer = trace
-            .clone()
-            .map(|trace| Box::new(trace) as Box<dyn Observer>);
-        Worker::new(
-            Forwarder::new(fdb.clone(), rules.clone()),
-            vec![source],
-            sinks.next().unwrap_or_default(),
-            observer,
-        )
+    let readers = replay::open(files, &progress)?;
+    let ingress = if live {
+        Ingress::File
+    } else {
+        arguments.lay_out_ports(&mut config, &readers[0])?
     };
-    let mut bar = (!arguments.trace).then(|| {
-        Progress::bytes(
-            files::total_size(&arguments.files).map(|size| size.saturating_mul(arguments.passes)),
-        )
-    });
+    let source = Replay::new(files, readers, progress.clone(), ingress, *passes)?;
+
     let stop = stop_on_signal()?;
-    let outcome = switch(source, workers, worker, &stop, || {
-        bar.iter_mut()
-            .for_each(|bar| bar.set(progress.load(Ordering::Relaxed)))
+    let bar = (!arguments.trace).then(|| {
+        Progress::bytes(files::total_size(files).map(|size| size.saturating_mul(*passes)))
     });
-    drop(bar);
-
-    let Outcome {
-        stats,
-        notes,
-        elapsed,
-    } = outcome?;
-    let run = Run {
-        fdb: &fdb,
-        port_names: &names,
-        mask_bits: config.bridge.multicast.mask_bits,
-        workers,
-        elapsed,
+    let setting = Setting {
+        arguments,
+        output,
+        simd,
+        stop: stop.clone(),
+        bar,
+        progress,
     };
-    let summary = Summary::new(&run, &stats, &notes);
+    let (summary, notes) = if live {
+        send::send(source, config, setting)?
+    } else {
+        switch(source, &config, setting)?
+    };
+
     output.result(&summary, Screen(&summary))?;
     notes
         .warnings
         .iter()
         .for_each(|warning| say("warning", warning));
-    for advice in [advice::on_drops(&summary), advice::on_refusals(&summary)]
-        .into_iter()
-        .flatten()
+    for advice in [advice::on_drops, advice::on_refusals, advice::on_losses]
+        .iter()
+        .filter_map(|advise| advise(&summary))
     {
         output.advise(advice)?;
     }
@@ -149,37 +170,49 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
 }
 
 /// One worker reads the captures itself. Several are fed by a thread that does.
-fn switch(
-    mut source: Replay,
-    workers: usize,
-    mut worker: impl FnMut(Box<dyn Receive>) -> Worker,
-    stop: &Arc<AtomicBool>,
-    mut tick: impl FnMut(),
-) -> Result<Outcome> {
-    let (team, feeder) = if workers == 1 {
-        (vec![worker(Box::new(source))], None)
+fn switch(source: Replay, config: &Config, mut setting: Setting<'_>) -> Result<(Summary, Notes)> {
+    let (names, workers, stop) = (
+        config.port_names(),
+        usize::from(setting.arguments.workers),
+        setting.stop.clone(),
+    );
+    let (fdb, rules) = (
+        Arc::new(Fdb::new(&config.bridge, setting.simd)?),
+        Arc::new(Rules::new(&config.bridge)?),
+    );
+    let sinks = setting.sinks(&names)?;
+    let (sources, feeding): (Vec<Box<dyn Receive>>, _) = if workers == 1 {
+        (vec![Box::new(source)], None)
     } else {
-        let ((feeder, shares), stop) = (fan_out(workers)?, stop.clone());
-        let team = shares
-            .into_iter()
-            .map(|share| worker(Box::new(share)))
-            .collect();
-        let feed = move || {
-            let mut notes = Notes::default();
-            feeder
-                .feed(&mut source, &stop)
-                .map(|()| source.add_notes(&mut notes))
-                .map(|()| notes)
-        };
+        let (feeder, shares) = fan_out(workers)?;
         (
-            team,
-            Some(
-                thread::Builder::new()
-                    .name("reader".to_owned())
-                    .spawn(feed)?,
-            ),
+            shares
+                .into_iter()
+                .map(|share| Box::new(share) as _)
+                .collect(),
+            Some(Feeding::start(feeder, source, &stop)?),
         )
     };
+    let trace = setting
+        .arguments
+        .trace
+        .then(|| Trace::new(&names, setting.output.json));
+    let worker = |(source, sinks): (_, Vec<_>)| {
+        let mut worker = Worker::new(Forwarder::new(fdb.clone(), rules.clone()), Timing::Captured);
+        worker.add_source(None, source);
+        (0..)
+            .zip(sinks)
+            .for_each(|(port, sink)| worker.swap_sink(PortId(port), &mut Some(sink)));
+        if let Some(trace) = trace.clone() {
+            worker.add_watch(Watch {
+                number: 0,
+                observer: Box::new(trace),
+            });
+        }
+        worker
+    };
+    let team = sources.into_iter().zip(sinks).map(worker).collect();
+
     let engine = Engine::start(team, &process::spread_over_cores(workers), stop.clone())?;
     while !engine.wait(TICK) {
         if stop.load(Ordering::Relaxed) && !engine.wait(PATIENCE) {
@@ -187,18 +220,23 @@ fn switch(
                 "stopped while waiting on a pipe; the output may lack its last frames",
             ));
         }
-        tick();
+        setting.tick();
     }
     let mut outcome = engine.join()?;
-    // After a stop the reader may be stuck on a silent pipe, and is left behind.
-    if let Some(feeder) = feeder.filter(|_| !stop.load(Ordering::Relaxed)) {
-        let notes = feeder
-            .join()
-            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
-        outcome.notes.not_ethernet += notes.not_ethernet;
-        outcome.notes.warnings.extend(notes.warnings);
-    }
-    Ok(outcome)
+    feeding
+        .map(|feeding| feeding.finish(&mut outcome.notes))
+        .transpose()?;
+    let run = Run {
+        fdb: &fdb,
+        port_names: &names,
+        mask_bits: config.bridge.multicast.mask_bits,
+        workers,
+        elapsed: outcome.elapsed,
+    };
+    Ok((
+        Summary::new(&run, &outcome.stats, &outcome.notes),
+        outcome.notes,
+    ))
 }
 
 impl Arguments {

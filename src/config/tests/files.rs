@@ -60,7 +60,9 @@ fn other_files_are_named_for_what_they_are() {
         (&folder.path().join("absent.toml"), "no such file"),
         (Path::new("/dev/zero"), "this is over 16 MiB"),
     ] {
-        let message = Config::load(Some(path), &[]).unwrap_err().to_string();
+        let message = Config::load(Some(path), &[], &Default::default())
+            .unwrap_err()
+            .to_string();
         assert!(
             message.starts_with(&format!("{}: {expected}", path.display())),
             "{message}"
@@ -91,7 +93,7 @@ fn damage_never_panics_or_reaches_the_terminal() {
         bytes[random.usize(..example.len())] = random.u8(..);
         let at = random.usize(..example.len());
         bytes.splice(at..at, noise.bytes());
-        let argument = |key| Config::load(None, &[format!("{key}{noise}")]);
+        let argument = |key| Config::load(None, &[format!("{key}{noise}")], &Default::default());
         let results = [
             load(bytes, &[]),
             load(&noise, &[]),

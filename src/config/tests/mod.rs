@@ -10,7 +10,7 @@ fn load(content: impl AsRef<[u8]>, sets: &[&str]) -> Result<Config, ConfigError>
     let file = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&file, content).unwrap();
     let sets: Vec<String> = sets.iter().map(|set| (*set).to_owned()).collect();
-    Config::load(Some(file.path()), &sets)
+    Config::load(Some(file.path()), &sets, &Default::default())
 }
 
 /// The error, less the file's name.

@@ -186,7 +186,10 @@ fn the_largest_switch_loads() {
 fn the_examples_say_what_they_claim() {
     let default = include_str!("../../../configs/default.toml");
     assert_eq!(load(default, &[]), Ok(Config::default()));
-    assert_eq!(Config::load(None, &[]), Ok(Config::default()));
+    assert_eq!(
+        Config::load(None, &[], &Default::default()),
+        Ok(Config::default())
+    );
 
     let multicast = load(include_str!("../../../configs/multicast.toml"), &[]).unwrap();
     let counts = [0, 1, 2, 3].map(|port| groups(&multicast, port).map(|list| list.len()));

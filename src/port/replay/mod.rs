@@ -108,6 +108,11 @@ impl Replay {
         })
     }
 
+    /// Whether some input may keep its reader waiting.
+    pub(crate) fn has_stream(&self) -> bool {
+        !self.paths.iter().all(|path| is_rereadable(path))
+    }
+
     fn start_next_pass(&mut self) -> Result<(), PortError> {
         if self.pass == 0 {
             self.first_pass.bytes = self.progress.load(Ordering::Relaxed);
@@ -131,7 +136,7 @@ impl Replay {
 }
 
 impl Receive for Replay {
-    fn receive<'a>(&'a mut self, batch: &mut Batch<'a>) -> Result<Supply, PortError> {
+    fn receive<'a>(&'a mut self, _: Nanos, batch: &mut Batch<'a>) -> Result<Supply, PortError> {
         if self.pass_ended {
             if self.pass + 1 >= self.passes || self.first_pass.frames == 0 {
                 return Ok(Supply::Finished);

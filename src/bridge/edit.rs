@@ -1,0 +1,142 @@
+//! Listing and changing the table on an operator's behalf, without pausing any worker.
+
+use super::counters::Counters;
+use super::entry::{Entry, key, station_of};
+use super::fdb::{Fdb, Writer};
+use super::settings::StaticEntry;
+use crate::cuckoo::{InsertError, Sweep};
+use crate::frame::{Mac, Nanos, PortId, Vlan};
+
+/// Cache lines in one slice of a flush: some 10 µs of work.
+const FLUSH_LINES: usize = 128;
+/// An entry that moves during a pass can escape it; to be missed it must escape them all.
+const LISTING_PASSES: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Station {
+    pub(crate) vlan: Vlan,
+    pub(crate) address: Mac,
+    pub(crate) port: PortId,
+    /// Since its last frame, in whole epochs; `None` for a static entry.
+    pub(crate) age: Option<Nanos>,
+}
+
+/// Some of the entries; by default, all that were learned.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Selector {
+    pub(crate) port: Option<PortId>,
+    pub(crate) vlan: Option<Vlan>,
+    pub(crate) with_static: bool,
+}
+
+impl Selector {
+    pub(super) fn matches(&self, key: u64, entry: Entry) -> bool {
+        self.port.is_none_or(|port| port == entry.port())
+            && self.vlan.is_none_or(|vlan| vlan == station_of(key).0)
+            && (self.with_static || !entry.is_static())
+    }
+}
+
+/// Edits are made one after another, each to its end.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Edit {
+    Add(StaticEntry),
+    Remove(Vlan, Mac),
+    Flush(Selector),
+}
+
+/// A flush in progress. Queue steps apply it too, so that no entry escapes by moving.
+pub(super) struct Flush {
+    pub(super) selector: Selector,
+    pub(super) removed: u64,
+    sweep: Sweep,
+}
+
+impl Fdb {
+    /// The live entries that `selector` picks, by VLAN and address.
+    pub(crate) fn stations(&self, selector: Selector) -> Vec<Station> {
+        let mut entries = Vec::new();
+        for _ in 0..LISTING_PASSES {
+            let moves = self.table.moves();
+            entries.reverse();
+            self.table
+                .scan(|key, value| entries.push((key, Entry(value))));
+            // Of several sightings of a key, the last stands.
+            entries.reverse();
+            entries.sort_by_key(|(key, _)| *key);
+            entries.dedup_by_key(|(key, _)| *key);
+            if self.table.moves() == moves {
+                break;
+            }
+        }
+        let epoch = self.epoch();
+        entries.retain(|(key, entry)| epoch.is_live(*entry) && selector.matches(*key, *entry));
+        let station = |(key, entry): (u64, Entry)| {
+            let ((vlan, address), age) = (station_of(key), epoch.age_of(entry));
+            Station {
+                vlan,
+                address,
+                port: entry.port(),
+                age: age.map(|epochs| self.epoch_length.saturating_mul(epochs)),
+            }
+        };
+        entries.into_iter().map(station).collect()
+    }
+}
+
+impl Writer<'_> {
+    /// Does one bounded slice of `edit`. Once that was the last, gives the entries changed.
+    pub(super) fn edit(
+        &mut self,
+        edit: Edit,
+        counters: &mut Counters,
+    ) -> Option<Result<u64, InsertError>> {
+        let epoch = self.fdb.epoch();
+        match edit {
+            Edit::Add(entry) => Some(
+                self.table
+                    .insert(key(entry.vlan, entry.address), Entry::fixed(entry.port).0)
+                    .map(|_| 1),
+            ),
+            Edit::Remove(vlan, address) => {
+                let removed = self.table.remove(key(vlan, address));
+                Some(Ok(removed
+                    .is_some_and(|value| epoch.is_live(Entry(value)))
+                    .into()))
+            }
+            Edit::Flush(selector) => {
+                if self.upkeep.flush.is_none() {
+                    self.forget_handed_over(selector);
+                }
+                let flush = self.upkeep.flush.get_or_insert(Flush {
+                    selector,
+                    removed: 0,
+                    sweep: Sweep::default(),
+                });
+                let keep = |key, value| !selector.matches(key, Entry(value));
+                let count = |_, value| {
+                    *(if epoch.is_live(Entry(value)) {
+                        &mut flush.removed
+                    } else {
+                        &mut counters.aged
+                    }) += 1
+                };
+                let done = self.table.sweep(&mut flush.sweep, FLUSH_LINES, keep, count);
+                self.upkeep
+                    .flush
+                    .take_if(|_| done)
+                    .map(|flush| Ok(flush.removed))
+            }
+        }
+    }
+
+    fn forget_handed_over(&mut self, selector: Selector) {
+        let (waiting, epoch) = (&self.fdb.handed_over, self.fdb.epoch());
+        for (key, port) in (0..waiting.len()).map_while(|_| waiting.pop()) {
+            if !selector.matches(key, epoch.seen_on(port)) {
+                // If another took its place, the station's next frame tries again.
+                let _ = waiting.push((key, port));
+            }
+        }
+    }
+}

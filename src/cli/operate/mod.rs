@@ -1,0 +1,194 @@
+//! The commands that talk to a running switch.
+
+pub(super) mod capture;
+pub(super) mod top;
+
+use std::path::PathBuf;
+
+use clap::Subcommand;
+
+use super::output::{Output, Result, say};
+use crate::control::client::Client;
+use crate::control::protocol::{Changed, Entries, Ports, Request};
+use crate::frame::{Mac, Vlan};
+use crate::report::listing::{PortList, StationList};
+use crate::report::summary::Screen;
+use crate::report::units::count;
+use crate::telemetry::Summary;
+
+#[derive(clap::Args)]
+pub(super) struct Control {
+    /// The switch's control socket [default for root: /run/guira/control.sock]
+    #[arg(
+        long,
+        global = true,
+        value_name = "PATH",
+        env = "GUIRA_CONTROL",
+        hide_env_values = true,
+        display_order = 800
+    )]
+    control: Option<PathBuf>,
+}
+
+impl Control {
+    pub(super) fn client(&self) -> Client {
+        Client::new(self.control.as_deref())
+    }
+}
+
+#[derive(clap::Args)]
+pub(super) struct Arguments<T: Subcommand> {
+    #[command(subcommand)]
+    command: T,
+    #[command(flatten)]
+    control: Control,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Filter {
+    /// Only this port's entries
+    #[arg(long)]
+    port: Option<String>,
+    /// Only this VLAN's entries
+    #[arg(long, value_parser = parse_vlan)]
+    vlan: Option<Vlan>,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Station {
+    /// The station's Ethernet address
+    #[arg(value_name = "MAC")]
+    address: Mac,
+    /// Its VLAN [default: 0, that of untagged frames]
+    #[arg(long, value_parser = parse_vlan)]
+    vlan: Option<Vlan>,
+}
+
+fn parse_vlan(text: &str) -> std::result::Result<Vlan, String> {
+    text.parse::<u16>()
+        .map_err(|_| "a VLAN is a number from 0 to 4095".to_owned())?
+        .try_into()
+}
+
+#[derive(Subcommand)]
+pub(super) enum Show {
+    /// The summary so far
+    Stats,
+    /// Each port's interface, driver, state and counters
+    Ports,
+    /// The stations in the table
+    Fdb(Filter),
+}
+
+#[derive(Subcommand)]
+pub(super) enum Fdb {
+    /// Add a static entry, replacing any other for the station
+    Add {
+        #[command(flatten)]
+        station: Station,
+        /// The port that the station is on
+        port: String,
+    },
+    /// Remove a station's entry, static or learned
+    Del(Station),
+    /// Remove learned entries
+    Flush {
+        #[command(flatten)]
+        filter: Filter,
+        /// Remove static entries too
+        #[arg(long = "static")]
+        with_static: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub(super) enum Port {
+    /// Add a port
+    Add {
+        /// Its interface, spelled as for `guira run`
+        #[arg(value_name = "IFACE")]
+        interface: String,
+        /// The port's name [default: the interface's]
+        #[arg(long)]
+        name: Option<String>,
+    },
+    /// Remove a port and its entries
+    Del {
+        /// The port's name
+        port: String,
+    },
+}
+
+pub(super) fn show(arguments: Arguments<Show>, output: Output) -> Result {
+    let client = arguments.control.client();
+    match arguments.command {
+        Show::Stats => {
+            let summary: Summary = client.ask(&Request::Stats {})?;
+            output.result(&summary, Screen(&summary))
+        }
+        Show::Ports => print_ports(&client.ask(&Request::Ports {})?, output),
+        Show::Fdb(Filter { port, vlan }) => {
+            let entries: Entries = client.ask(&Request::Fdb { port, vlan })?;
+            output.result(&entries, StationList(&entries))
+        }
+    }
+}
+
+pub(super) fn fdb(arguments: Arguments<Fdb>, output: Output) -> Result {
+    let (request, verb) = match arguments.command {
+        Fdb::Add {
+            station: Station { address, vlan },
+            port,
+        } => (
+            Request::FdbAdd {
+                address,
+                port,
+                vlan,
+            },
+            "Added",
+        ),
+        Fdb::Del(Station { address, vlan }) => (Request::FdbDel { address, vlan }, "Removed"),
+        Fdb::Flush {
+            filter: Filter { port, vlan },
+            with_static,
+        } => (
+            Request::FdbFlush {
+                port,
+                vlan,
+                with_static,
+            },
+            "Removed",
+        ),
+    };
+    let answer: Changed = arguments.control.client().ask(&request)?;
+    let noun = if answer.changed == 1 {
+        "entry"
+    } else {
+        "entries"
+    };
+    output.result(
+        &answer,
+        format!("{verb} {} {noun}\n", count(answer.changed)),
+    )
+}
+
+pub(super) fn port(arguments: Arguments<Port>, output: Output) -> Result {
+    let client = arguments.control.client();
+    match arguments.command {
+        Port::Add { interface, name } => {
+            print_ports(&client.ask(&Request::PortAdd { interface, name })?, output)
+        }
+        Port::Del { port } => {
+            let text = format!("Removed {port}\n");
+            output.result(&client.ask::<Changed>(&Request::PortDel { port })?, text)
+        }
+    }
+}
+
+fn print_ports(ports: &Ports, output: Output) -> Result {
+    ports
+        .warnings
+        .iter()
+        .for_each(|warning| say("warning", warning));
+    output.result(ports, PortList(&ports.ports))
+}

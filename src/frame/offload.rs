@@ -1,0 +1,80 @@
+//! Work on a frame that its sender left to the device: a checksum, or cutting it into segments.
+
+/// The size of `struct virtio_net_hdr`, in which packet sockets and TAP devices state that work.
+pub(crate) const OFFLOAD_HEADER: usize = 10;
+
+const NEEDS_CHECKSUM: u8 = 1;
+/// What the kernel is told to keep in one piece of a large frame: room for any usual headers.
+const HEADERS_HINT: usize = 128;
+
+/// The default is a finished frame.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Offload {
+    /// Where summing starts; zero if the checksum is done.
+    pub(crate) checksum_start: u16,
+    /// From there to the checksum, which holds the pseudo-header's sum meanwhile.
+    pub(crate) checksum_offset: u16,
+    /// The payload of each segment.
+    pub(crate) segment_size: u16,
+    /// A `VIRTIO_NET_HDR_GSO_` value; zero for a frame that is not to be cut.
+    pub(crate) kind: u16,
+}
+
+impl Offload {
+    pub(super) const TCP4: u16 = 1;
+    pub(super) const TCP6: u16 = 4;
+    pub(super) const UDP: u16 = 5;
+    pub(super) const ECN: u16 = 0x80;
+
+    #[inline]
+    pub(crate) fn decode(header: &[u8; OFFLOAD_HEADER]) -> Offload {
+        let word = |at: usize| u16::from_ne_bytes([header[at], header[at + 1]]);
+        let partial = header[0] & NEEDS_CHECKSUM != 0;
+        Offload {
+            checksum_start: if partial { word(6) } else { 0 },
+            checksum_offset: if partial { word(8) } else { 0 },
+            segment_size: if header[1] != 0 { word(4) } else { 0 },
+            kind: header[1].into(),
+        }
+    }
+
+    /// The header for a frame of `len` bytes.
+    #[inline]
+    pub(crate) fn encode(self, len: usize) -> [u8; OFFLOAD_HEADER] {
+        let linear = if self.is_segmented() {
+            len.min(HEADERS_HINT)
+        } else {
+            len
+        };
+        let words = [
+            linear as u16,
+            self.segment_size,
+            self.checksum_start,
+            self.checksum_offset,
+        ];
+        let mut header = [0; OFFLOAD_HEADER];
+        header[0] = u8::from(self.checksum_start != 0) * NEEDS_CHECKSUM;
+        header[1] = self.kind as u8;
+        header[2..].copy_from_slice(words.map(u16::to_ne_bytes).as_flattened());
+        header
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_finished(self) -> bool {
+        self.checksum_start == 0 && self.kind == 0
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_segmented(self) -> bool {
+        self.kind != 0
+    }
+
+    /// The same work after the headers have grown by `bytes`, as they do with a tag.
+    #[inline(always)]
+    pub(crate) fn shifted(mut self, bytes: i16) -> Offload {
+        if self.checksum_start != 0 {
+            self.checksum_start = self.checksum_start.saturating_add_signed(bytes);
+        }
+        self
+    }
+}

@@ -1,0 +1,116 @@
+//! One screen of `guira top`.
+
+use std::cmp::Reverse;
+
+use super::columns::Columns;
+use super::summary::Histograms;
+use super::units::{count, counted, reasons, scaled, share};
+use crate::control::protocol::PortStatus;
+use crate::telemetry::Summary;
+
+pub(crate) struct View {
+    pub(crate) total: Summary,
+    pub(crate) interval: Summary,
+    pub(crate) ports: Vec<PortStatus>,
+}
+
+impl View {
+    /// Leaves out the least busy ports to fit in `rows`, as far as that helps.
+    pub(crate) fn text(&self, rows: usize) -> String {
+        let head = self.head();
+        let charts = match self.interval.frames {
+            0 => format!("Since the start:\n{}", Histograms(&self.total)),
+            _ => format!("In the last interval:\n{}", Histograms(&self.interval)),
+        };
+        let room = rows
+            .saturating_sub(head.lines().count() + charts.lines().count() + 3)
+            .max(2);
+        format!("{head}\n{}\n{charts}", self.port_table(room))
+    }
+
+    fn rate(&self, count: u64, units: &[&str]) -> String {
+        scaled(count as f64 / self.interval.seconds, units)
+    }
+
+    fn frame_rate(&self, frames: u64) -> String {
+        self.rate(frames, &["pps", "kpps", "Mpps"])
+    }
+
+    fn head(&self) -> String {
+        let View {
+            total,
+            interval: now,
+            ..
+        } = self;
+        let dropped: u64 = now.dropped.values().sum();
+        let [all, forwarded, flooded, dropped] =
+            [now.frames, now.forwarded, now.flooded, dropped].map(|frames| self.frame_rate(frames));
+        let [learned, moved, aged, refused] = [
+            now.fdb.learned,
+            now.fdb.moved,
+            now.fdb.aged,
+            now.fdb.refused,
+        ]
+        .map(|events| count((events as f64 / now.seconds).round() as u64));
+        let so_far = reasons(
+            total
+                .dropped
+                .iter()
+                .map(|(reason, frames)| (reason.as_str(), *frames)),
+        );
+        format!(
+            "Guira, up {}, {}. q quits\n\
+             Frames {all}: {forwarded} forwarded, {flooded} flooded, {dropped} dropped\n\
+             Drops  so far: {}\n\
+             Table  {} ({}); a second: {learned} learned, {moved} moved, {aged} aged, {refused} refused\n",
+            humantime::format_duration(std::time::Duration::from_secs(total.seconds as u64)),
+            counted(total.workers as u64, "worker"),
+            if so_far.is_empty() { "none" } else { &so_far },
+            count(total.fdb.entries as u64),
+            share(total.fdb.entries as u64, total.fdb.slots as u64),
+        )
+    }
+
+    fn port_table(&self, room: usize) -> String {
+        let mut ports: Vec<_> = self.interval.ports.iter().collect();
+        if ports.len() > room {
+            ports.sort_by_key(|port| Reverse(port.counters.rx + port.counters.tx));
+            ports.truncate(room - 1);
+        }
+        let mut table = Columns::new(&[
+            "Port",
+            "state",
+            ">       in",
+            ">           ",
+            ">      out",
+            ">           ",
+            ">     lost",
+            ">so far",
+        ]);
+        for port in &ports {
+            let (status, now) = (
+                self.ports.iter().find(|status| status.name == port.name),
+                port.counters,
+            );
+            let bits = |bytes: u64| self.rate(bytes * 8, &["bit/s", "kbit/s", "Mbit/s", "Gbit/s"]);
+            table.row([
+                port.name.clone(),
+                status
+                    .map(|status| status.state.clone())
+                    .unwrap_or_default(),
+                self.frame_rate(now.rx),
+                bits(now.rx_bytes),
+                self.frame_rate(now.tx),
+                bits(now.tx_bytes),
+                self.frame_rate(now.rx_dropped + now.tx_dropped),
+                count(status.map_or(0, |status| {
+                    status.counters.rx_dropped + status.counters.tx_dropped
+                })),
+            ]);
+        }
+        match self.interval.ports.len() - ports.len() {
+            0 => table.to_string(),
+            more => format!("{table}and {more} less busy\n"),
+        }
+    }
+}

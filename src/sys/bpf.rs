@@ -1,0 +1,135 @@
+//! The XDP program that hands each frame to its queue's socket, loaded with bare bpf(2) calls.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
+
+use super::socket::checked;
+
+// From <linux/bpf.h> and <linux/if_link.h>.
+const MAP_CREATE: i32 = 0;
+const MAP_UPDATE_ELEM: i32 = 2;
+const PROG_LOAD: i32 = 5;
+const LINK_CREATE: i32 = 28;
+const MAP_TYPE_XSKMAP: u32 = 17;
+const PROG_TYPE_XDP: u32 = 6;
+const ATTACH_TYPE_XDP: u32 = 37;
+const HAS_FRAGS: u32 = 1 << 5;
+const GENERIC_MODE: u32 = 1 << 1;
+const NATIVE_MODE: u32 = 1 << 2;
+
+/// # Safety
+///
+/// Any address in `attributes` must be valid for what `command` does with it.
+unsafe fn bpf<T>(command: i32, attributes: &T) -> io::Result<i32> {
+    // SAFETY: the attributes are as long as stated; the caller answers for what they point to.
+    checked(unsafe {
+        libc::syscall(
+            libc::SYS_bpf,
+            command,
+            std::ptr::from_ref(attributes),
+            size_of::<T>(),
+        )
+    } as i32)
+}
+
+/// # Safety
+///
+/// As for [`bpf`], and `command` must return a new descriptor.
+unsafe fn create<T>(command: i32, attributes: &T) -> io::Result<OwnedFd> {
+    // SAFETY: by the caller's promise; nothing else owns a descriptor that has just been made.
+    unsafe { bpf(command, attributes).map(|descriptor| OwnedFd::from_raw_fd(descriptor)) }
+}
+
+/// `struct bpf_insn`.
+#[repr(C)]
+struct Instruction(u8, u8, i16, i32);
+
+fn instruction(code: u8, destination: u8, source: u8, offset: i16, value: i32) -> Instruction {
+    let registers = if cfg!(target_endian = "little") {
+        source << 4 | destination
+    } else {
+        destination << 4 | source
+    };
+    Instruction(code, registers, offset, value)
+}
+
+fn load(sockets: &OwnedFd, flags: u32) -> io::Result<OwnedFd> {
+    #[repr(C)]
+    struct Load {
+        kind: u32,
+        count: u32,
+        instructions: u64,
+        licence: u64,
+        no_log: [u32; 5],
+        flags: u32,
+        name: [u8; 16],
+    }
+    let instructions = [
+        instruction(0x61, 2, 1, 16, 0), // r2 = context.rx_queue_index
+        instruction(0x18, 1, 1, 0, sockets.as_raw_fd()), // r1 = the map, in two instructions
+        instruction(0, 0, 0, 0, 0),
+        instruction(0xb7, 3, 0, 0, 2), // r3 = XDP_PASS, for a queue with no socket
+        instruction(0x85, 0, 0, 0, 51), // call bpf_redirect_map
+        instruction(0x95, 0, 0, 0, 0), // exit
+    ];
+    let request = Load {
+        kind: PROG_TYPE_XDP,
+        count: instructions.len() as u32,
+        instructions: instructions.as_ptr().expose_provenance() as u64,
+        licence: c"MIT".as_ptr().expose_provenance() as u64,
+        no_log: [0; 5],
+        flags,
+        name: *b"guira_redirect\0\0",
+    };
+    // SAFETY: the kernel only reads the instructions and the licence, and both outlive the call.
+    unsafe { create(PROG_LOAD, &request) }
+}
+
+/// The program and its map of sockets.
+pub(crate) struct Redirect {
+    sockets: OwnedFd,
+    program: OwnedFd,
+}
+
+impl Redirect {
+    pub(crate) fn new(queues: usize) -> io::Result<Redirect> {
+        // SAFETY: the attributes hold no address.
+        let sockets = unsafe { create(MAP_CREATE, &[MAP_TYPE_XSKMAP, 4, 4, queues as u32]) }?;
+        // Before Linux 5.18 a program cannot declare that it takes frames in several buffers.
+        let program = load(&sockets, HAS_FRAGS).or_else(|_| load(&sockets, 0))?;
+        Ok(Redirect { sockets, program })
+    }
+
+    pub(crate) fn deliver(&self, queue: u32, socket: impl AsFd) -> io::Result<()> {
+        #[repr(C)]
+        struct Update([u32; 2], [u64; 3]);
+        let socket = socket.as_fd().as_raw_fd() as u32;
+        let [key, value] =
+            [&raw const queue, &raw const socket].map(|word| word.expose_provenance() as u64);
+        // SAFETY: key and value are four bytes each, as the map says, and outlive the call.
+        unsafe {
+            bpf(
+                MAP_UPDATE_ELEM,
+                &Update([self.sockets.as_raw_fd() as u32, 0], [key, value, 0]),
+            )
+        }
+        .map(drop)
+    }
+
+    /// Runs the program on an interface until the result is closed, however the process ends.
+    pub(crate) fn attach(&self, interface: u32, native: bool) -> io::Result<OwnedFd> {
+        let mode = if native { NATIVE_MODE } else { GENERIC_MODE };
+        // SAFETY: the attributes hold no address.
+        unsafe {
+            create(
+                LINK_CREATE,
+                &[
+                    self.program.as_raw_fd() as u32,
+                    interface,
+                    ATTACH_TYPE_XDP,
+                    mode,
+                ],
+            )
+        }
+    }
+}

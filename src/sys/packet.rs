@@ -1,0 +1,183 @@
+//! AF_PACKET sockets, all of which put an offload header before each frame. See packet(7).
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+
+use libc::SOL_PACKET;
+use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with};
+
+use super::socket::{self, checked, set_numbers};
+
+/// The four bytes of a VLAN tag that the kernel took out of a frame.
+pub(crate) type Tag = [u8; 4];
+
+#[inline]
+pub(super) fn stripped_tag(status: u32, kind: u16, control: u16) -> Option<Tag> {
+    let kind = if status & libc::TP_STATUS_VLAN_TPID_VALID != 0 {
+        kind
+    } else {
+        0x8100
+    };
+    (status & libc::TP_STATUS_VLAN_VALID != 0)
+        .then(|| (u32::from(kind) << 16 | u32::from(control)).to_be_bytes())
+}
+
+pub(crate) struct PacketSocket(OwnedFd);
+
+impl PacketSocket {
+    /// A socket that never blocks, and receives nothing until it listens.
+    pub(crate) fn new() -> io::Result<PacketSocket> {
+        let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+        let socket = PacketSocket(socket_with(
+            AddressFamily::PACKET,
+            SocketType::RAW,
+            flags,
+            None,
+        )?);
+        socket.set(libc::PACKET_VNET_HDR, [1])?;
+        socket.set(libc::PACKET_IGNORE_OUTGOING, [1])?;
+        socket::enlarge_buffers(&socket, 8 << 20);
+        Ok(socket)
+    }
+
+    pub(super) fn set<const N: usize>(&self, name: i32, value: [u32; N]) -> io::Result<()> {
+        set_numbers(self, SOL_PACKET, name, value)
+    }
+
+    pub(crate) fn duplicate(&self) -> io::Result<PacketSocket> {
+        self.0.try_clone().map(PacketSocket)
+    }
+
+    /// Ties the socket to an interface for sending only.
+    pub(crate) fn attach(&self, interface: u32) -> io::Result<()> {
+        self.bind(interface, 0)
+    }
+
+    pub(crate) fn listen(&self, interface: u32) -> io::Result<()> {
+        self.bind(interface, libc::ETH_P_ALL as u16)
+    }
+
+    fn bind(&self, interface: u32, protocol: u16) -> io::Result<()> {
+        let address = libc::sockaddr_ll {
+            sll_family: libc::AF_PACKET as u16,
+            sll_protocol: protocol.to_be(),
+            sll_ifindex: interface as i32,
+            sll_hatype: 0,
+            sll_pkttype: 0,
+            sll_halen: 0,
+            sll_addr: [0; 8],
+        };
+        socket::bind(self, &address)
+    }
+
+    /// False once its interface has been deleted or moved away, even if that has come back.
+    pub(crate) fn is_attached(&self) -> bool {
+        // The start of `struct sockaddr_ll`: the family and protocol, then the interface.
+        let (mut address, mut len) = ([0i32; 2], 8);
+        // SAFETY: the kernel writes at most `len` bytes.
+        let result =
+            unsafe { libc::getsockname(self.0.as_raw_fd(), address.as_mut_ptr().cast(), &mut len) };
+        result == 0 && address[1] > 0
+    }
+
+    /// Makes the interface promiscuous until the socket closes, however the process ends.
+    pub(crate) fn hold_promiscuous(&self, interface: u32) -> io::Result<()> {
+        let [a, b] = (libc::PACKET_MR_PROMISC as u16).to_ne_bytes();
+        self.set(
+            libc::PACKET_ADD_MEMBERSHIP,
+            [interface, u32::from_ne_bytes([a, b, 0, 0]), 0, 0],
+        )
+    }
+
+    /// Lets in every frame that arrives, or none. Frames that leave are never let in, which a
+    /// socket in a group needs before Linux 6.2.
+    pub(crate) fn admit(&self, arrivals: bool) -> io::Result<()> {
+        let step = |code: u32, jt, k| libc::sock_filter {
+            code: code as u16,
+            jt,
+            jf: 0,
+            k,
+        };
+        let mut steps = [
+            step(
+                libc::BPF_LD | libc::BPF_ABS,
+                0,
+                (libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE) as u32,
+            ),
+            step(
+                libc::BPF_JMP | libc::BPF_JEQ,
+                1,
+                libc::PACKET_OUTGOING.into(),
+            ),
+            step(libc::BPF_RET, 0, if arrivals { u32::MAX } else { 0 }),
+            step(libc::BPF_RET, 0, 0),
+        ];
+        let program = libc::sock_fprog {
+            len: steps.len() as u16,
+            filter: steps.as_mut_ptr(),
+        };
+        // SAFETY: the kernel copies the steps during the call, and there are as many as stated.
+        unsafe { socket::set_option(self, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program) }
+    }
+
+    /// Shares the interface's receive queues with the other sockets of `group`, or starts a group.
+    pub(crate) fn join(&self, group: Option<u16>) -> io::Result<u16> {
+        let fresh = if group.is_none() {
+            libc::PACKET_FANOUT_FLAG_UNIQUEID
+        } else {
+            0
+        };
+        self.set(
+            libc::PACKET_FANOUT,
+            [(libc::PACKET_FANOUT_QM | fresh) << 16 | u32::from(group.unwrap_or(0))],
+        )?;
+        socket::option::<u32>(self, SOL_PACKET, libc::PACKET_FANOUT).map(|value| value as u16)
+    }
+
+    /// The frames that the kernel has dropped since it was last asked.
+    pub(crate) fn take_drops(&self) -> u64 {
+        socket::option::<[u32; 2]>(self, SOL_PACKET, libc::PACKET_STATISTICS)
+            .map_or(0, |[_, drops]| drops.into())
+    }
+
+    /// Needed for [`PacketSocket::peek_tag`].
+    pub(crate) fn report_tags(&self) -> io::Result<()> {
+        self.set(libc::PACKET_AUXDATA, [1])
+    }
+
+    /// The tag of the next frame, which stays queued; an error if there is no frame.
+    pub(crate) fn peek_tag(&self) -> io::Result<Option<Tag>> {
+        #[repr(C)]
+        struct Control(libc::cmsghdr, libc::tpacket_auxdata);
+
+        let mut header = [0u8; crate::frame::OFFLOAD_HEADER];
+        let mut vector = libc::iovec {
+            iov_base: header.as_mut_ptr().cast(),
+            iov_len: header.len(),
+        };
+        // SAFETY: both hold only integers and raw pointers, for which zero is valid.
+        let (mut message, mut control): (libc::msghdr, Control) = unsafe { std::mem::zeroed() };
+        (message.msg_iov, message.msg_iovlen) = (&raw mut vector, 1);
+        (message.msg_control, message.msg_controllen) =
+            ((&raw mut control).cast(), size_of::<Control>() as _);
+        // SAFETY: the message points at two buffers that are as long as it says and outlive the call.
+        checked(unsafe { libc::recvmsg(self.0.as_raw_fd(), &mut message, libc::MSG_PEEK) })?;
+        Ok(stripped_tag(
+            control.1.tp_status,
+            control.1.tp_vlan_tpid,
+            control.1.tp_vlan_tci,
+        ))
+    }
+}
+
+impl AsFd for PacketSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl From<PacketSocket> for OwnedFd {
+    fn from(socket: PacketSocket) -> OwnedFd {
+        socket.0
+    }
+}

@@ -1,0 +1,193 @@
+//! The memory-mapped rings of AF_PACKET, after the kernel's `networking/packet_mmap.rst`.
+//!
+//! They are TPACKET_V2: version 3 holds frames back until a block fills or its timer fires. A
+//! slot's status word says whether the kernel or this process owns the rest of the slot.
+
+use std::io;
+use std::slice;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use libc::{
+    TP_STATUS_AVAILABLE, TP_STATUS_KERNEL, TP_STATUS_SEND_REQUEST, TP_STATUS_USER, tpacket2_hdr,
+};
+
+use super::mapping::Mapping;
+use super::packet::{PacketSocket, Tag, stripped_tag};
+use crate::frame::OFFLOAD_HEADER;
+
+const SLOT: usize = 2048;
+const BLOCK: usize = 64 << 10;
+const SLOT_HEADER: usize = size_of::<tpacket2_hdr>();
+const RECEIVE_SLOTS: usize = 2048;
+const SEND_SLOTS: usize = 512;
+
+struct Slots<const COUNT: usize>(Mapping);
+
+impl<const COUNT: usize> Slots<COUNT> {
+    fn new(socket: &PacketSocket, ring: i32) -> io::Result<Self> {
+        socket.set(
+            libc::PACKET_VERSION,
+            [libc::tpacket_versions::TPACKET_V2 as u32],
+        )?;
+        socket.set(
+            ring,
+            [BLOCK, COUNT * SLOT / BLOCK, SLOT, COUNT].map(|n| n as u32),
+        )?;
+        Mapping::new(socket, 0, COUNT * SLOT).map(Slots)
+    }
+
+    #[inline(always)]
+    fn start(&self, slot: usize) -> *mut u8 {
+        self.0.at(slot % COUNT * SLOT)
+    }
+
+    #[inline(always)]
+    fn status(&self, slot: usize) -> &AtomicU32 {
+        // SAFETY: each slot starts with its status, which neither side reaches in any other way.
+        unsafe { self.0.atomic(slot % COUNT * SLOT) }
+    }
+}
+
+pub(crate) struct ReceiveRing {
+    slots: Slots<RECEIVE_SLOTS>,
+    /// The slots from `returned` up to `next` have been lent out.
+    returned: usize,
+    next: usize,
+}
+
+/// A slot that the kernel has filled.
+pub(crate) struct Arrival<'a> {
+    /// The offload header, and as much of the frame as fitted.
+    pub(crate) bytes: &'a mut [u8],
+    pub(crate) tag: Option<Tag>,
+    pub(crate) cut: bool,
+    /// Whether the whole of a cut frame waits on the socket.
+    pub(crate) queued: bool,
+}
+
+impl ReceiveRing {
+    pub(crate) fn new(socket: &PacketSocket) -> io::Result<ReceiveRing> {
+        socket.set(libc::PACKET_COPY_THRESH, [1])?;
+        Ok(ReceiveRing {
+            slots: Slots::new(socket, libc::PACKET_RX_RING)?,
+            returned: 0,
+            next: 0,
+        })
+    }
+
+    /// Returns the slots of the last call to the kernel, and lends those that it has filled since.
+    #[inline]
+    pub(crate) fn arrivals(&mut self) -> impl Iterator<Item = Arrival<'_>> {
+        while self.returned != self.next {
+            self.slots
+                .status(self.returned)
+                .store(TP_STATUS_KERNEL, Release);
+            self.returned = self.returned.wrapping_add(1);
+        }
+        let next = move || {
+            let (start, status) = (
+                self.slots.start(self.next),
+                self.slots.status(self.next).load(Acquire),
+            );
+            if status & TP_STATUS_USER == 0 {
+                return None;
+            }
+            self.next = self.next.wrapping_add(1);
+            // SAFETY: the status gives us the slot, which starts with this header.
+            let header = unsafe { start.cast::<tpacket2_hdr>().read() };
+            let first = usize::from(header.tp_mac)
+                .saturating_sub(OFFLOAD_HEADER)
+                .clamp(SLOT_HEADER, SLOT);
+            let len = (header.tp_snaplen as usize + OFFLOAD_HEADER).min(SLOT - first);
+            Some(Arrival {
+                // SAFETY: the range lies in the slot behind its header. A slot is lent once, and
+                // goes back to the kernel only in a later call, when this borrow has ended.
+                bytes: unsafe { slice::from_raw_parts_mut(start.add(first), len) },
+                tag: stripped_tag(status, header.tp_vlan_tpid, header.tp_vlan_tci),
+                cut: header.tp_snaplen < header.tp_len,
+                queued: status & libc::TP_STATUS_COPY != 0,
+            })
+        };
+        std::iter::from_fn(next).take(RECEIVE_SLOTS)
+    }
+}
+
+/// The kernel sends only within a `send` call on the socket, which this ring's owner makes. So
+/// between calls, a slot that the kernel has not taken can be changed or withdrawn.
+pub(crate) struct SendRing {
+    slots: Slots<SEND_SLOTS>,
+    /// The slots from `first` up to `next` have been filled and are not known to be taken.
+    first: usize,
+    next: usize,
+}
+
+impl SendRing {
+    pub(crate) const LONGEST_FRAME: usize = SLOT - SLOT_HEADER - OFFLOAD_HEADER;
+
+    pub(crate) fn new(socket: &PacketSocket) -> io::Result<SendRing> {
+        // Without this, one malformed slot would stop the ring for good.
+        socket.set(libc::PACKET_LOSS, [1])?;
+        Ok(SendRing {
+            slots: Slots::new(socket, libc::PACKET_TX_RING)?,
+            first: 0,
+            next: 0,
+        })
+    }
+
+    /// Fills the next slot, unless the kernel still has it or the frame is too long.
+    #[inline]
+    pub(crate) fn push(&mut self, header: &[u8; OFFLOAD_HEADER], frame: &[u8]) -> bool {
+        if frame.len() > Self::LONGEST_FRAME
+            || self.slots.status(self.next).load(Acquire) != TP_STATUS_AVAILABLE
+        {
+            return false;
+        }
+        let start = self.slots.start(self.next).wrapping_add(SLOT_HEADER);
+        // SAFETY: the status gives us the slot, and this is its part behind the slot's header.
+        let room = unsafe { slice::from_raw_parts_mut(start, OFFLOAD_HEADER + frame.len()) };
+        room[..OFFLOAD_HEADER].copy_from_slice(header);
+        room[OFFLOAD_HEADER..].copy_from_slice(frame);
+        self.set_len(self.next, room.len());
+        self.slots
+            .status(self.next)
+            .store(TP_STATUS_SEND_REQUEST, Release);
+        self.next = self.next.wrapping_add(1);
+        true
+    }
+
+    #[inline]
+    fn set_len(&mut self, slot: usize, len: usize) {
+        let header = self.slots.start(slot).cast::<tpacket2_hdr>();
+        // SAFETY: the slot starts with this header, and the kernel is not sending from it.
+        unsafe { (*header).tp_len = len as u32 };
+    }
+
+    /// How many of the filled slots the kernel has not taken. They are the last ones.
+    #[inline]
+    pub(crate) fn untaken(&mut self) -> usize {
+        while self.first != self.next
+            && self.slots.status(self.first).load(Acquire) != TP_STATUS_SEND_REQUEST
+        {
+            self.first = self.first.wrapping_add(1);
+        }
+        self.next.wrapping_sub(self.first)
+    }
+
+    /// Makes the kernel step over the first untaken slot.
+    pub(crate) fn spoil_first(&mut self) {
+        if self.untaken() > 0 {
+            self.set_len(self.first, 0);
+        }
+    }
+
+    /// Takes back the untaken slots, so that filling resumes where the kernel will look.
+    pub(crate) fn withdraw(&mut self) {
+        for _ in 0..self.untaken() {
+            self.next = self.next.wrapping_sub(1);
+            self.slots
+                .status(self.next)
+                .store(TP_STATUS_AVAILABLE, Release);
+        }
+    }
+}
