@@ -108,3 +108,14 @@ fn memory_does_not_grow_with_ten_times_more_stations_than_slots() {
         "{few} kB with 100 stations, {many} kB with 655,360"
     );
 }
+
+#[test]
+fn the_manual_page_is_current_and_the_completions_know_the_commands() {
+    let folder = Folder::new();
+    let page = folder.run("guira manual").ok().out;
+    let shipped = std::fs::read_to_string(crate::support::in_project("docs/guira.1")).unwrap();
+    assert!(page == shipped, "run: guira manual > docs/guira.1");
+    assert!(page.contains("guira fdb flush") && page.contains(r"\-\-busy\-poll"));
+    let offered = folder.run(r#"source <(guira completions bash); COMP_WORDS=(guira run --dr); COMP_CWORD=2; _guira guira --dr run; echo "${COMPREPLY[@]}""#);
+    assert_eq!(offered.ok().out, "--driver\n");
+}

@@ -1,0 +1,23 @@
+//! The live switch, between hosts in network namespaces that each test makes. Needs root.
+
+#[macro_use]
+mod harness;
+
+mod capture;
+mod control;
+mod forwarding;
+mod hosts;
+mod interfaces;
+mod monitoring;
+mod offloads;
+mod overload;
+#[allow(dead_code, reason = "shared with the command's tests")]
+#[path = "../cli/pcap.rs"]
+mod pcap;
+mod protocol;
+mod recovery;
+mod replay;
+mod shipped;
+mod startup;
+#[path = "../support/mod.rs"]
+mod support;
