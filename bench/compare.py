@@ -26,8 +26,8 @@ class Row:
     guira: list[float]
     peer_name: str
     peer: list[float]
-    target: float
-    lower_is_better: bool = False
+    at_least: float | None = None
+    at_most: float | None = None
 
     def ratios(self) -> list[float]:
         """One for each round, so that a slow spell of the machine cancels out."""
@@ -35,7 +35,17 @@ class Row:
 
     def met(self) -> bool:
         ratio = median(self.ratios())
-        return ratio <= self.target if self.lower_is_better else ratio >= self.target
+        return (self.at_least or 0) <= ratio <= (self.at_most or ratio)
+
+    def target(self) -> str:
+        bounds = [
+            f"{sign} {bound:g}"
+            for sign, bound in [("≥", self.at_least), ("≤", self.at_most)]
+            if bound
+        ]
+        return (
+            f"{' and '.join(bounds)}, {'met' if self.met() else '**missed**'}" if bounds else "None"
+        )
 
 
 def interleave(plan: Plan, contenders: Mapping[str, Callable[[], float]]) -> dict[str, list[float]]:
@@ -62,7 +72,6 @@ def spread(values: list[float]) -> str:
 def table(rows: list[Row]) -> str:
     lines = ["| Work | Unit | Guira | Peer | Peer's figure | Ratio | Target |", "|---" * 7 + "|"]
     for row in rows:
-        target = f"{'≤' if row.lower_is_better else '≥'} {row.target:g}, {'met' if row.met() else '**missed**'}"
         cells = [
             row.work,
             row.unit,
@@ -70,7 +79,7 @@ def table(rows: list[Row]) -> str:
             row.peer_name,
             spread(row.peer),
             spread(row.ratios()),
-            target,
+            row.target(),
         ]
         lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines)

@@ -73,3 +73,9 @@ def huge_pages(count: int) -> Iterator[None]:
         yield
     finally:
         setting.write_text(str(before))
+
+
+def cpu_seconds(process: int) -> float:
+    """The time that all of a process's threads have been running."""
+    threads = Path(f"/proc/{process}/task").glob("*/schedstat")
+    return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9

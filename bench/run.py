@@ -11,11 +11,15 @@ from pathlib import Path
 
 import guira
 import in_memory
+import live
 from compare import Plan, Row, table
 from machine import CORES, BenchError
 
 SUITES: dict[str, Callable[[Plan], list[Row]]] = {
     "replay": in_memory.replay,
+    "idle": live.idle,
+    "tcp": live.tcp,
+    "pacing": live.pacing,
 }
 
 
