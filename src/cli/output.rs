@@ -68,6 +68,22 @@ impl Output {
         print(text.as_bytes())
     }
 
+    /// Like [`Output::result`], for a list that is often piped into `head`.
+    pub(super) fn listing(self, document: &impl Serialize, text: impl Display) -> Result {
+        let mut out = io::BufWriter::new(io::stdout().lock());
+        let written = if self.json {
+            serde_json::to_writer(&mut out, document)
+                .map_err(io::Error::from)
+                .and_then(|()| writeln!(out))
+        } else {
+            out.write_all(inert(&text.to_string()).as_bytes())
+        };
+        match written.and_then(|()| out.flush()) {
+            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(unwritable(&error)),
+            _ => Ok(()),
+        }
+    }
+
     /// Adds a hint below the result, or beside it under `--json`.
     pub(super) fn advise(self, advice: String) -> Result {
         if self.json {
@@ -82,12 +98,14 @@ pub(super) fn print(bytes: &[u8]) -> Result {
     let mut out = io::stdout().lock();
     out.write_all(bytes)
         .and_then(|()| out.flush())
-        .map_err(|error| {
-            Failure::new(format!(
-                "cannot write to standard output: {}",
-                write_failure(&error)
-            ))
-        })
+        .map_err(|error| unwritable(&error))
+}
+
+fn unwritable(error: &io::Error) -> Failure {
+    Failure::new(format!(
+        "cannot write to standard output: {}",
+        write_failure(error)
+    ))
 }
 
 /// A bar on a terminal's standard error, which appears only once the work proves long.

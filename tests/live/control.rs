@@ -166,6 +166,7 @@ fn a_large_table_is_listed_whole_and_flushed_under_traffic() {
         let wanted = wanted.map(|mac| format!("{} 0 p2", text(mac)));
         assert!(switch.stations("--port p2").into_iter().eq(wanted));
         assert_eq!(lab.sh("guira show fdb | grep -c ' p2'").trim(), "50001");
+        assert_eq!(lab.run("guira show fdb | head -1").ok().err, "");
         let flushed = switch.ask("fdb flush --port p2");
         assert_eq!(number(&flushed, "/changed"), u64::from(STATIONS) + 1);
     });

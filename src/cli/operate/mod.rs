@@ -129,7 +129,7 @@ pub(super) fn show(arguments: Arguments<Show>, output: Output) -> Result {
         Show::Ports => print_ports(&client.ask(&Request::Ports {})?, output),
         Show::Fdb(Filter { port, vlan }) => {
             let entries: Entries = client.ask(&Request::Fdb { port, vlan })?;
-            output.result(&entries, StationList(&entries))
+            output.listing(&entries, StationList(&entries))
         }
     }
 }
