@@ -26,6 +26,16 @@ pub(super) struct Arguments {
     /// Frames in all. The first come from each host in turn
     #[arg(long, value_name = "N", default_value_t = 10_000)]
     frames: u64,
+    #[command(flatten)]
+    shape: Shape,
+    /// Frames a second on the capture's clock
+    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = clap::value_parser!(u64).range(1..=1_000_000_000))]
+    pps: u64,
+}
+
+/// What traffic is like, wherever it is generated.
+#[derive(clap::Args)]
+pub(super) struct Shape {
     /// Frame sizes with their check sequence: 64, 64-1518, 64,512,1518 or imix
     #[arg(long, alias = "size", default_value = "64")]
     sizes: Sizes,
@@ -50,12 +60,39 @@ pub(super) struct Arguments {
     /// Spread the hosts over VLANs 1 to N and tag their frames
     #[arg(long, value_name = "N", default_value_t = 0)]
     vlans: u16,
-    /// Frames a second on the capture's clock
-    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = clap::value_parser!(u64).range(1..=1_000_000_000))]
-    pps: u64,
     /// The same seed gives the same frames
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
+}
+
+impl Shape {
+    pub(super) fn options(&self, hosts: u32, sides: u32) -> Result<TrafficOptions> {
+        let Shape {
+            ref sizes,
+            addresses,
+            popularity,
+            multicast,
+            groups,
+            broadcast,
+            churn,
+            vlans,
+            seed,
+        } = *self;
+        let options = TrafficOptions {
+            hosts,
+            sizes: sizes.clone(),
+            addresses,
+            popularity,
+            multicast,
+            groups,
+            broadcast,
+            churn,
+            vlans,
+            sides,
+            seed,
+        };
+        options.check().map(|()| options).map_err(Failure::usage)
+    }
 }
 
 pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
@@ -63,16 +100,8 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
         ref out,
         hosts,
         frames,
-        ref sizes,
-        addresses,
-        popularity,
-        multicast,
-        groups,
-        broadcast,
-        churn,
-        vlans,
+        ref shape,
         pps,
-        seed,
     } = *arguments;
     let to_stdout = out.iter().any(|path| path == Path::new("-"));
     if to_stdout && output.json {
@@ -85,21 +114,7 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
             "--out names the same file twice; give each side its own",
         ));
     }
-    let sides = out.len() as u32;
-    let options = TrafficOptions {
-        hosts,
-        sizes: sizes.clone(),
-        addresses,
-        popularity,
-        multicast,
-        groups,
-        broadcast,
-        churn,
-        vlans,
-        sides,
-        seed,
-    };
-    let mut traffic = Traffic::new(&options).map_err(Failure::usage)?;
+    let mut traffic = Traffic::new(&shape.options(hosts, out.len() as u32)?)?;
     let mut writers = out
         .iter()
         .map(|path| Writer::create(path))

@@ -1,5 +1,6 @@
 //! The command line. Commands only gather arguments, call the layers below and print.
 
+mod bench;
 mod check;
 mod generate;
 mod manual;
@@ -45,6 +46,9 @@ enum Command {
     Capture(operate::capture::Arguments),
     /// Write synthetic traffic to a capture file
     Gen(generate::Arguments),
+    /// Measure Guira, or any switch
+    #[command(subcommand)]
+    Bench(bench::Bench),
     /// Validate a configuration file
     Check(check::Arguments),
     /// Print the manual page
@@ -76,6 +80,7 @@ pub fn run_command(arguments: impl IntoIterator<Item = impl Into<OsString> + Clo
         Command::Port(arguments) => operate::port(arguments, output),
         Command::Top(arguments) => operate::top::run(&arguments, output),
         Command::Capture(arguments) => operate::capture::run(arguments, output),
+        Command::Bench(bench) => bench::run(bench, output),
         Command::Manual => manual::manual(output),
         Command::Completions { shell } => manual::completions(shell, output),
         Command::Gen(arguments) => generate::run(&arguments, output),

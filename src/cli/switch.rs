@@ -28,16 +28,7 @@ impl Configuration {
 
     /// With `leading` default ports first, and a port for each of `interfaces`.
     pub(super) fn load_live(&self, leading: usize, interfaces: &[Attachment]) -> Result<Config> {
-        let mut seen = std::collections::HashSet::new();
-        if let Some(twice) = interfaces
-            .iter()
-            .find(|given| !seen.insert(&*given.interface))
-        {
-            return Err(Failure::usage(format!(
-                "{} is given twice; an interface can be only one port",
-                twice.interface
-            )));
-        }
+        refuse_repeats(interfaces)?;
         let config = load(
             self.config.as_deref(),
             &self.set,
@@ -54,6 +45,20 @@ impl Configuration {
             )));
         }
         Ok(config)
+    }
+}
+
+pub(super) fn refuse_repeats(interfaces: &[Attachment]) -> Result {
+    let mut seen = std::collections::HashSet::new();
+    match interfaces
+        .iter()
+        .find(|given| !seen.insert(&*given.interface))
+    {
+        Some(twice) => Err(Failure::usage(format!(
+            "{} is given twice; an interface can be only one port",
+            twice.interface
+        ))),
+        None => Ok(()),
     }
 }
 

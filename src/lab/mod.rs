@@ -1,3 +1,17 @@
-//! Tools for experiments, built on the same structures that switch real traffic.
+//! Tools that make traffic and measure with the switch's real parts.
 
+pub(crate) mod pipeline;
+pub(crate) mod table;
 pub(crate) mod traffic;
+pub(crate) mod wire;
+
+/// Why a measurement could not be made, with its remedy.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct LabError(String);
+
+impl LabError {
+    fn new(reason: impl std::fmt::Display) -> LabError {
+        LabError(reason.to_string())
+    }
+}

@@ -192,6 +192,12 @@ impl Traffic {
     }
 }
 
+/// For each number under 2^46, a different address that no generated host has.
+pub(crate) fn guest_address(number: u64) -> Mac {
+    const LOCAL: u64 = 0x02 << 40;
+    Mac::from_bits(local_unicast(scatter(number, 1)).to_bits() & !LOCAL)
+}
+
 /// The address made of 46 free bits around the two that say local and unicast.
 fn local_unicast(bits: u64) -> Mac {
     Mac::from_bits((bits >> 40) << 42 | 0x02 << 40 | bits & 0xff_ffff_ffff)

@@ -1,6 +1,7 @@
 //! Results as people read them.
 
 pub(crate) mod advice;
+pub(crate) mod bench;
 pub(crate) mod chart;
 pub(crate) mod columns;
 pub(crate) mod listing;

@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 use std::fmt::{self, Display, Formatter};
 
 use super::chart;
-use super::units::{bytes, count, counted, reasons, scaled, share, time};
+use super::units::{bytes, count, counted, frame_rate, reasons, share, time};
 use crate::port::PortCounters;
 use crate::telemetry::Summary;
 
@@ -43,10 +43,7 @@ impl Screen<'_> {
             simd,
             ..
         } = self.0;
-        let (elapsed, rate) = (
-            time((seconds * 1e9) as u64),
-            scaled(mpps * 1e6, &["pps", "kpps", "Mpps"]),
-        );
+        let (elapsed, rate) = (time((seconds * 1e9) as u64), frame_rate(mpps * 1e6));
         write!(
             out,
             "{} in {elapsed}: {rate} with {} ({simd})",

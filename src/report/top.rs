@@ -4,7 +4,7 @@ use std::cmp::Reverse;
 
 use super::columns::Columns;
 use super::summary::Histograms;
-use super::units::{count, counted, reasons, scaled, share};
+use super::units::{count, counted, frame_rate, reasons, scaled, share};
 use crate::control::protocol::PortStatus;
 use crate::telemetry::Summary;
 
@@ -33,7 +33,7 @@ impl View {
     }
 
     fn frame_rate(&self, frames: u64) -> String {
-        self.rate(frames, &["pps", "kpps", "Mpps"])
+        frame_rate(frames as f64 / self.interval.seconds)
     }
 
     fn head(&self) -> String {

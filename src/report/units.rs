@@ -32,6 +32,10 @@ pub(crate) fn time(nanoseconds: u64) -> String {
     scaled(nanoseconds as f64, &["ns", "µs", "ms", "s"])
 }
 
+pub(crate) fn frame_rate(per_second: f64) -> String {
+    scaled(per_second, &["pps", "kpps", "Mpps"])
+}
+
 pub(crate) fn bytes(bytes: u64) -> String {
     scaled(bytes as f64, &["B", "kB", "MB", "GB", "TB"])
 }

@@ -5,7 +5,7 @@ pub(crate) mod log;
 mod summary;
 
 use hdrhistogram::Histogram;
-pub(crate) use summary::{Bins, Run, Summary};
+pub(crate) use summary::{Bins, Latency, Run, Summary};
 
 use crate::bridge::Counters;
 use crate::frame::PortId;

@@ -87,7 +87,7 @@ impl Default for TrafficOptions {
 }
 
 impl TrafficOptions {
-    pub(super) fn check(&self) -> Result<(), TrafficError> {
+    pub(crate) fn check(&self) -> Result<(), TrafficError> {
         within("hosts", self.hosts, 2..=MAX_HOSTS)?;
         self.sizes.check()?;
         self.popularity.check()?;

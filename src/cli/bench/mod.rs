@@ -1,0 +1,202 @@
+//! `guira bench`.
+
+use std::time::Duration;
+
+use clap::{Subcommand, value_parser};
+
+use super::generate::Shape;
+use super::output::{Failure, Output, Result, say};
+use super::switch::{Configuration, number_within, stop_on_signal};
+use crate::cuckoo::Options;
+use crate::frame::PortId;
+use crate::lab::wire::Test;
+use crate::lab::{pipeline, table, wire};
+use crate::port::live::Attachment;
+use crate::report::bench::{PipelineScreen, TableScreen, WireScreen};
+use crate::simd::Simd;
+use crate::sys::process;
+
+#[derive(Subcommand)]
+pub(super) enum Bench {
+    /// Measure the worker loop between ports in memory
+    Pipeline(Pipeline),
+    /// Measure the table alone: lookups, memory and the time of inserts
+    Table(Table),
+    /// Test any switch that lies between two or more interfaces, after RFC 2544 and RFC 2889
+    Wire(Wire),
+}
+
+#[derive(clap::Args)]
+pub(super) struct Pipeline {
+    /// Stations that send and receive
+    #[arg(long, value_name = "N", default_value_t = 1000)]
+    hosts: u32,
+    #[command(flatten)]
+    shape: Shape,
+    /// Ports that the hosts are spread over [default: 2, or one a worker]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(2..=PortId::LIMIT as i64))]
+    ports: Option<u16>,
+    /// Pinned threads that share the ports and one table
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..=64))]
+    workers: u16,
+    /// Size the table so that the hosts fill this share of it [default: as configured]
+    #[arg(long, value_name = "SHARE", value_parser = number_within(0.001, 0.97))]
+    load: Option<f64>,
+    /// How long to measure
+    #[arg(long, default_value = "2", value_parser = number_within(0.01, 86_400.0))]
+    seconds: f64,
+    #[command(flatten)]
+    configuration: Configuration,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Table {
+    /// The table's size [default: table.slots]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(*Options::SLOTS.start() as i64..=*Options::SLOTS.end() as i64))]
+    slots: Option<u32>,
+    /// The share of the slots to fill. Inserts are timed over the last 0.05
+    #[arg(long, value_name = "SHARE", default_value = "0.95", value_parser = number_within(0.001, 1.0))]
+    load: f64,
+    /// How long to measure hits, and then misses
+    #[arg(long, default_value = "1", value_parser = number_within(0.01, 86_400.0))]
+    seconds: f64,
+    #[command(flatten)]
+    configuration: Configuration,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Wire {
+    /// The tester's interfaces, each cabled to a port of the switch, spelled as for `guira run`
+    #[arg(value_name = "IFACE", required = true, num_args = 2..=64)]
+    interfaces: Vec<Attachment>,
+    /// The tests to run [default: all that the interfaces allow]
+    #[arg(long, value_enum, value_name = "LIST", value_delimiter = ',')]
+    tests: Vec<Test>,
+    /// Frame sizes with their check sequence
+    #[arg(long, alias = "size", value_name = "LIST", value_delimiter = ',', default_value = "64,512,1518", value_parser = value_parser!(u16).range(64..=9216))]
+    sizes: Vec<u16>,
+    /// The links' speed in Gbit/s, which is the greatest load offered
+    #[arg(long, default_value = "10", value_parser = number_within(0.0001, 1000.0))]
+    gbps: f64,
+    /// The length of each trial. RFC 2544 asks for 60
+    #[arg(long, default_value = "1", value_parser = number_within(0.01, 3600.0))]
+    seconds: f64,
+    /// The share of frames that a trial may lose and still pass
+    #[arg(long, value_name = "SHARE", default_value = "0", value_parser = number_within(0.0, 0.5))]
+    tolerance: f64,
+    /// The most addresses to teach the switch
+    #[arg(long, value_name = "N", default_value_t = 65_536, value_parser = value_parser!(u64).range(1..=1 << 26))]
+    addresses: u64,
+    /// Seconds to wait before each trial of addresses, for the switch to forget the last
+    #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = number_within(0.0, 86_400.0))]
+    ageing: f64,
+}
+
+pub(super) fn run(bench: Bench, output: Output) -> Result {
+    let simd = Simd::select().map_err(Failure::usage)?;
+    if cfg!(debug_assertions) {
+        say(
+            "warning",
+            "this is a debug build, and far slower than `cargo build --release` makes",
+        );
+    }
+    match bench {
+        Bench::Pipeline(arguments) => arguments.run(simd, output),
+        Bench::Table(arguments) => arguments.run(simd, output),
+        Bench::Wire(arguments) => arguments.run(output),
+    }
+}
+
+impl Pipeline {
+    fn run(self, simd: Simd, output: Output) -> Result {
+        let (config, workers) = (self.configuration.load()?, self.workers);
+        let ports = self
+            .ports
+            .unwrap_or(workers.max(config.ports.len() as u16).max(2));
+        if ports < workers || u32::from(ports) > self.hosts.max(2) {
+            return Err(Failure::usage(format!(
+                "each worker needs a port and each port a host, and these are {workers} workers, {ports} ports and {} hosts",
+                self.hosts
+            )));
+        }
+        let cores = process::allowed_cores().len();
+        if usize::from(workers) > cores {
+            say(
+                "warning",
+                format!("{workers} workers must share {cores} cores"),
+            );
+        }
+        let traffic = self.shape.options(self.hosts, ports.into())?;
+        let plan = pipeline::Plan {
+            traffic,
+            load: self.load,
+            workers: workers.into(),
+            duration: Duration::from_secs_f64(self.seconds),
+        };
+        let measured = pipeline::measure(&plan, config, simd, &stop_on_signal()?)?;
+        output.result(&measured, PipelineScreen(&measured))?;
+        match measured.misdelivered {
+            0 => Ok(()),
+            frames => Err(Failure::new(format!(
+                "{frames} frames left by a wrong port or by none, so this is not the rate of plain switching; check the configuration"
+            ))),
+        }
+    }
+}
+
+impl Table {
+    fn run(self, simd: Simd, output: Output) -> Result {
+        let settings = self.configuration.load()?.bridge;
+        let table = Options {
+            slots: self
+                .slots
+                .map_or(settings.table.slots, |slots| slots as usize),
+            ..settings.table
+        };
+        let plan = table::Plan {
+            table,
+            load: self.load,
+            ops_per_packet: settings.ops_per_packet,
+            duration: Duration::from_secs_f64(self.seconds),
+        };
+        process::spread_over_cores(1)
+            .into_iter()
+            .for_each(|core| _ = process::pin_to(core));
+        let measured = table::measure(&plan, simd)?;
+        output.result(&measured, TableScreen(&measured))
+    }
+}
+
+impl Wire {
+    fn run(self, output: Output) -> Result {
+        super::switch::refuse_repeats(&self.interfaces)?;
+        let possible = |test: &Test| {
+            self.interfaces.len() > 2 || ![Test::Learning, Test::Capacity].contains(test)
+        };
+        if !self.tests.iter().all(possible) {
+            return Err(Failure::usage(
+                "the learning and capacity tests need a third interface, on which to see flooding",
+            ));
+        }
+        let all = <Test as clap::ValueEnum>::value_variants()
+            .iter()
+            .copied()
+            .filter(possible);
+        let plan = wire::Plan {
+            tests: if self.tests.is_empty() {
+                all.collect()
+            } else {
+                self.tests
+            },
+            interfaces: self.interfaces,
+            sizes: self.sizes.into_iter().map(usize::from).collect(),
+            gbps: self.gbps,
+            trial: Duration::from_secs_f64(self.seconds),
+            tolerance: self.tolerance,
+            addresses: self.addresses,
+            ageing: Duration::from_secs_f64(self.ageing),
+        };
+        let measured = wire::measure(&plan, &*stop_on_signal()?, &|trial| say("trial", trial))?;
+        output.result(&measured, WireScreen(&measured))
+    }
+}

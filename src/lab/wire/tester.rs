@@ -1,0 +1,278 @@
+//! Sending numbered frames out of interfaces at a set rate, and counting what comes back.
+//!
+//! One thread does both, so that the tester needs one core and has one clock.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use etherparse::PacketBuilder;
+use hdrhistogram::Histogram;
+
+use crate::frame::{Batch, Frame, Mac, Nanos, PortId, lowest};
+use crate::lab::LabError;
+use crate::port::PortCounters;
+use crate::port::live::{Attachment, Driver, Opened, Opener};
+use crate::sys::clock;
+use crate::telemetry::latency_histogram;
+use crate::telemetry::log::say;
+
+/// Behind the UDP header: the trial's number, the port that the frame is meant for, and its time.
+const MARK_AT: usize = 42;
+const MARK_LEN: usize = 4 + 2 + 8;
+const BURST: u64 = 32;
+/// A link with this much queued is given no more, so that the tester's own queue drops nothing.
+const MOST_UNSENT: usize = 128 << 10;
+/// A trial ends when nothing has arrived for this long.
+const SILENCE: Nanos = 100_000_000;
+
+#[derive(Clone, Copy)]
+pub(super) struct Addresses {
+    pub(super) source: Mac,
+    pub(super) destination: Mac,
+}
+
+/// Frames from one port of the tester to another.
+pub(super) struct Flow<'a> {
+    pub(super) from: usize,
+    pub(super) to: usize,
+    /// The addresses of the flow's nth frame.
+    pub(super) addresses: &'a dyn Fn(u64) -> Addresses,
+}
+
+pub(super) struct Load {
+    /// With the check sequence.
+    pub(super) size: usize,
+    /// Frames a second, and in all, for each flow.
+    pub(super) rate: f64,
+    pub(super) frames: u64,
+    /// Sending ends then, though the sender has fallen behind.
+    pub(super) time_limit: Duration,
+}
+
+pub(super) struct Counted {
+    pub(super) sent: u64,
+    /// At the port they were meant for, and at any other.
+    pub(super) delivered: u64,
+    pub(super) strays: u64,
+    /// Frames that reached the tester and overflowed its own rings.
+    pub(super) overflowed: u64,
+    pub(super) seconds: f64,
+    pub(super) latency: Histogram<u64>,
+}
+
+pub(super) struct Tester<'a> {
+    ports: Vec<Opened>,
+    trial: u32,
+    stop: &'a AtomicBool,
+}
+
+fn template(size: usize, flow: &Flow<'_>) -> Vec<u8> {
+    // From the range that RFC 2544 sets aside for benchmarks.
+    let [from, to] = [flow.from, flow.to].map(|port| [198, 18, port as u8, 2]);
+    let mut frame = Vec::new();
+    let packet = PacketBuilder::ethernet2([0; 6], [0; 6])
+        .ipv4(from, to, 64)
+        .udp(49184, 7);
+    packet
+        .write_to_vec(&mut frame, &vec![0; size - 4 - MARK_AT])
+        .expect("the sizes allowed fit IPv4");
+    // No UDP checksum, since the payload changes.
+    frame[MARK_AT - 2..MARK_AT].fill(0);
+    frame
+}
+
+impl<'a> Tester<'a> {
+    pub(super) fn open(
+        interfaces: &[Attachment],
+        stop: &'a AtomicBool,
+    ) -> Result<Tester<'a>, LabError> {
+        let mut opener = Opener::new(1, Driver::Auto, interfaces.iter()).map_err(LabError::new)?;
+        let mut ports = Vec::new();
+        for (port, interface) in (0..).map(PortId).zip(interfaces) {
+            ports.push(opener.open(interface, port).map_err(LabError::new)?);
+        }
+        ports
+            .iter()
+            .flat_map(|port| &port.warnings)
+            .for_each(|warning| say("warning", warning));
+        let mut tester = Tester {
+            ports,
+            trial: fastrand::u32(..),
+            stop,
+        };
+        tester.await_links()?;
+        Ok(tester)
+    }
+
+    fn await_links(&mut self) -> Result<(), LabError> {
+        for tries_left in (0..100).rev() {
+            let links = crate::sys::link::Link::all().unwrap_or_default();
+            self.ports
+                .iter_mut()
+                .for_each(|port| _ = port.device.follow(&links));
+            match self.ports.iter().find(|port| !port.device.link.running) {
+                None => break,
+                Some(port) if tries_left == 0 => {
+                    return Err(LabError::new(format!(
+                        "{} has no link; check its cable, or bring its peer up",
+                        port.device.link.name
+                    )));
+                }
+                Some(_) => self.pause(Duration::from_millis(50))?,
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn ports(&self) -> usize {
+        self.ports.len()
+    }
+
+    /// The largest frame, with its check sequence, that every port can send.
+    pub(super) fn largest_size(&self) -> usize {
+        self.ports
+            .iter()
+            .map(|port| port.device.link.mtu as usize + 18)
+            .min()
+            .unwrap_or(0)
+    }
+
+    pub(super) fn pause(&self, time: Duration) -> Result<(), LabError> {
+        let end = std::time::Instant::now() + time;
+        while !self.stop.load(Ordering::Relaxed) {
+            match end.checked_duration_since(std::time::Instant::now()) {
+                Some(left) => std::thread::sleep(left.min(Duration::from_millis(100))),
+                None => return Ok(()),
+            }
+        }
+        Err(LabError::new("interrupted"))
+    }
+
+    pub(super) fn run(&mut self, flows: &[Flow<'_>], load: &Load) -> Result<Counted, LabError> {
+        self.trial = self.trial.wrapping_add(1);
+        let mut counted = Counted {
+            sent: 0,
+            delivered: 0,
+            strays: 0,
+            overflowed: 0,
+            seconds: 0.0,
+            latency: latency_histogram(),
+        };
+        let mut bursts: Vec<Vec<u8>> = flows
+            .iter()
+            .map(|flow| template(load.size, flow).repeat(BURST as usize))
+            .collect();
+        while self.collect(&mut counted)? {}
+        self.ports
+            .iter_mut()
+            .for_each(|port| _ = port.device.take_drops());
+
+        let (start, mut offered, mut accepted) = (clock::now(), 0, PortCounters::default());
+        let mut now = start;
+        while offered < load.frames
+            && now - start < load.time_limit.as_nanos() as Nanos
+            && !self.stop.load(Ordering::Relaxed)
+        {
+            let due = (((now - start) as f64 * load.rate / 1e9) as u64 + 1)
+                .min(load.frames)
+                .min(offered + BURST);
+            if due > offered
+                && flows
+                    .iter()
+                    .all(|flow| self.ports[flow.from].senders[0].unsent_bytes() < MOST_UNSENT)
+            {
+                for (flow, burst) in flows.iter().zip(&mut bursts) {
+                    self.send(flow, burst, offered..due, &mut accepted)?;
+                    self.collect(&mut counted)?;
+                }
+                offered = due;
+            }
+            self.collect(&mut counted)?;
+            now = clock::now();
+        }
+        // The last frame takes up its share of the time too.
+        counted.seconds = ((now - start) as f64 / 1e9).max(offered as f64 / load.rate);
+
+        let mut last_arrival = now;
+        while now - last_arrival < SILENCE {
+            for port in &mut self.ports {
+                port.senders[0]
+                    .flush(&mut accepted)
+                    .map_err(LabError::new)?;
+            }
+            let before = counted.delivered + counted.strays;
+            self.collect(&mut counted)?;
+            now = clock::now();
+            if counted.delivered + counted.strays > before {
+                last_arrival = now;
+            }
+        }
+        // On a virtual link, a frame that the switch has no room for is refused to its sender.
+        counted.sent = accepted.tx + accepted.tx_dropped;
+        counted.overflowed = self
+            .ports
+            .iter_mut()
+            .map(|port| port.device.take_drops())
+            .sum();
+        self.pause(Duration::ZERO).map(|()| counted)
+    }
+
+    fn send(
+        &mut self,
+        flow: &Flow<'_>,
+        burst: &mut [u8],
+        numbers: std::ops::Range<u64>,
+        accepted: &mut PortCounters,
+    ) -> Result<(), LabError> {
+        let (now, len) = (clock::now(), burst.len() / BURST as usize);
+        let mut batch = Batch::new();
+        for (number, frame) in numbers.zip(burst.chunks_exact_mut(len)) {
+            let Addresses {
+                source,
+                destination,
+            } = (flow.addresses)(number);
+            frame[..6].copy_from_slice(&destination.octets());
+            frame[6..12].copy_from_slice(&source.octets());
+            frame[MARK_AT..][..4].copy_from_slice(&self.trial.to_be_bytes());
+            frame[MARK_AT + 4..][..2].copy_from_slice(&(flow.to as u16).to_be_bytes());
+            frame[MARK_AT + 6..][..8].copy_from_slice(&now.to_be_bytes());
+            batch.push(Frame::new(frame, now, PortId(0)));
+        }
+        self.ports[flow.from].senders[0]
+            .transmit(&batch, lowest(batch.len()), accepted)
+            .map_err(LabError::new)
+    }
+
+    /// Takes a batch from each port; says whether any had frames.
+    fn collect(&mut self, counted: &mut Counted) -> Result<bool, LabError> {
+        let mut any = false;
+        for receiver in self.ports.iter_mut().flat_map(|port| &mut port.receivers) {
+            let mut batch = Batch::new();
+            receiver.receive(0, &mut batch).map_err(LabError::new)?;
+            any |= batch.is_full();
+            let now = if batch.is_empty() { 0 } else { clock::now() };
+            for frame in &batch {
+                match frame
+                    .data
+                    .get(MARK_AT..)
+                    .and_then(<[u8]>::first_chunk::<MARK_LEN>)
+                {
+                    Some(&[a, b, c, d, high, low, time @ ..])
+                        if [a, b, c, d] == self.trial.to_be_bytes() =>
+                    {
+                        if u16::from_be_bytes([high, low]) == frame.ingress.0 {
+                            counted.delivered += 1;
+                            counted
+                                .latency
+                                .saturating_record(now.saturating_sub(u64::from_be_bytes(time)));
+                        } else {
+                            counted.strays += 1;
+                        }
+                    }
+                    _ => {}
+                }
+            }
+        }
+        Ok(any)
+    }
+}
