@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import median
+from typing import TypeVar
 
 from machine import BenchError
 
@@ -29,6 +30,10 @@ class Row:
     at_least: float | None = None
     at_most: float | None = None
 
+    def __post_init__(self) -> None:
+        if not all(value > 0 for value in self.guira + self.peer):
+            raise BenchError(f"a measurement is not above zero: {self}")
+
     def ratios(self) -> list[float]:
         """One for each round, so that a slow spell of the machine cancels out."""
         return [ours / theirs for ours, theirs in zip(self.guira, self.peer, strict=True)]
@@ -48,17 +53,24 @@ class Row:
         )
 
 
-def interleave(plan: Plan, contenders: Mapping[str, Callable[[], float]]) -> dict[str, list[float]]:
+Sample = TypeVar("Sample")
+
+
+def take_turns(
+    plan: Plan, contenders: Mapping[str, Callable[[], Sample]]
+) -> dict[str, list[Sample]]:
     """Measures each contender once a round, in an order that reverses every round."""
-    samples: dict[str, list[float]] = {name: [] for name in contenders}
+    samples: dict[str, list[Sample]] = {name: [] for name in contenders}
     for round_number in range(plan.rounds):
         for name in list(contenders)[:: -1 if round_number % 2 else 1]:
-            value = contenders[name]()
-            print(f"  {name}: {value:.4g}", file=sys.stderr)
-            if not value > 0:
-                raise BenchError(f"{name} measured {value}")
-            samples[name].append(value)
+            samples[name].append(contenders[name]())
+            print(f"  {name}: {samples[name][-1]}", file=sys.stderr)
     return samples
+
+
+def best(samples: Mapping[str, list[float]], lowest: bool = False) -> tuple[str, list[float]]:
+    """The name and samples of the contender with the best median."""
+    return (min if lowest else max)(samples.items(), key=lambda item: median(item[1]))
 
 
 def figure(value: float) -> str:

@@ -2,11 +2,13 @@
 
 import re
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from compare import Plan
-from machine import OTHER_CORE, SWITCH_CORE, BenchError, Command, background
+from machine import OTHER_CORE, PROJECT, SWITCH_CORE, BenchError, Command, background, run
+from network import PORTS, Network, started
 
 
 def testpmd(devices: Sequence[str], *options: str) -> Command:
@@ -45,3 +47,40 @@ def pass_through_mpps(plan: Plan, files: Sequence[Path]) -> float:
         rates_after("", 4)
         time.sleep(plan.seconds)
         return sum(int(rate) for rate in rates_after("", 6)[4:]) / 1e6
+
+
+@contextmanager
+def testpmd_switch(net: Network, device: str) -> Iterator[int | None]:
+    """Passes frames between the two ports, each a `device` with {port} in it."""
+    devices = [device.format(number=number, port=port) for number, port in enumerate(PORTS)]
+    command = ["ip", "netns", "exec", net.switch.name, *testpmd(devices, "--auto-start")]
+    with started(command, net.plan.scratch / "testpmd.log", "Press enter to exit") as process:
+        yield process
+
+
+def rte_hash(plan: Plan) -> Command:
+    """Builds the program that measures it, for this very processor."""
+    program = plan.scratch / "rte_hash"
+    flags = run(["pkg-config", "--cflags", "--libs", "libdpdk"]).split()
+    strict = ["-Wall", "-Wextra", "-Werror"]
+    run(
+        [
+            "cc",
+            *strict,
+            PROJECT / "bench/peers/rte_hash.c",
+            "-o",
+            program,
+            *flags,
+            "-O3",
+            "-march=native",
+        ]
+    )
+    return [
+        program,
+        "--lcores",
+        f"0@{SWITCH_CORE}",
+        "--no-pci",
+        "--in-memory",
+        "--no-telemetry",
+        "--",
+    ]

@@ -7,12 +7,15 @@ from pathlib import Path
 from typing import Any
 
 from compare import Plan
-from machine import PROJECT, SWITCH_CORE, pinned, run
+from machine import PROJECT, SWITCH_CORE, Command, pinned, run
 
 
 @cache
 def binary() -> Path:
-    subprocess.run(["cargo", "build", "--release", "--locked"], cwd=PROJECT, check=True)
+    """This also builds the one peer that is written in Rust."""
+    subprocess.run(
+        ["cargo", "build", "--release", "--locked", "--bins", "--examples"], cwd=PROJECT, check=True
+    )
     return PROJECT / "target/release/guira"
 
 
@@ -37,3 +40,21 @@ def two_sides(plan: Plan, hosts: int, frames: int) -> list[Path]:
         ]
     )
     return files
+
+
+def pipeline(plan: Plan, *options: str | float, cores: str = str(SWITCH_CORE)) -> Any:
+    """It fails if a frame leaves by a wrong port."""
+    command: Command = [
+        binary(),
+        "bench",
+        "pipeline",
+        "--addresses=random",
+        "--seconds",
+        plan.seconds,
+        *options,
+    ]
+    return json.loads(run(pinned(cores, [*command, "--json"])))
+
+
+def pipeline_mpps(plan: Plan, *options: str | float) -> float:
+    return float(pipeline(plan, *options)["mpps"])

@@ -1,14 +1,23 @@
 """Comparisons with no network device: frames come from memory and are discarded."""
 
+import time
+from functools import partial
+
 import dpdk
 import guira
-from compare import Plan, Row, interleave
-from machine import BenchError, huge_pages, install
+import ovs
+from compare import Plan, Row, best, take_turns
+from machine import OTHER_CORE, SWITCH_CORE, BenchError, Command, huge_pages, install, pinned, run
 
 
-def replay(plan: Plan) -> list[Row]:
+def frames_for(hosts: int) -> int:
+    """As many as `guira bench pipeline` repeats."""
+    return max(4096, 2 * hosts)
+
+
+def pipeline(plan: Plan) -> list[Row]:
     install("dpdk", "dpdk-dev")
-    frames = 4096
+    frames, crowd = frames_for(1000), 50_000 if plan.smoke else 1_000_000
     files = guira.two_sides(plan, hosts=1000, frames=frames)
 
     def looped() -> float:
@@ -18,16 +27,137 @@ def replay(plan: Plan) -> list[Row]:
         return float(summary["mpps"])
 
     with huge_pages(256):
-        rates = interleave(
-            plan, {"replay": looped, "testpmd": lambda: dpdk.pass_through_mpps(plan, files)}
+        rates = take_turns(
+            plan,
+            {
+                "few": lambda: guira.pipeline_mpps(plan, "--hosts", 1000),
+                "testpmd": lambda: dpdk.pass_through_mpps(plan, files),
+                "many": lambda: guira.pipeline_mpps(plan, "--hosts", crowd),
+                "replay": looped,
+            },
         )
     return [
-        Row(
-            "`replay --loop`, 1,000 hosts",
-            "Mpps",
-            rates["replay"],
-            "testpmd, no switching",
-            rates["testpmd"],
-            0.5,
+        Row(work, "Mpps", rates[name], "testpmd, no switching", rates["testpmd"], target)
+        for name, work, target in [
+            ("few", "Pipeline, 1,000 hosts", 0.8),
+            ("many", f"Pipeline, {crowd:,} hosts", 0.5),
+            ("replay", "`replay --loop`, 1,000 hosts", 0.5),
+        ]
+    ]
+
+
+def open_vswitch(plan: Plan) -> list[Row]:
+    install("dpdk", "dpdk-dev", "openvswitch-switch-dpdk")
+    rows = []
+    for hosts in [1000] if plan.smoke else [2, 1000, 100_000]:
+        files = guira.two_sides(plan, hosts, frames_for(hosts))
+        peers = {
+            name: partial(ovs.dpdk_mpps, plan, files, caches) for name, caches in ovs.CACHES.items()
+        }
+        with huge_pages(1024):
+            rates = take_turns(
+                plan, {"guira": partial(guira.pipeline_mpps, plan, "--hosts", hosts)} | peers
+            )
+        name, theirs = best({name: rates[name] for name in peers})
+        rows.append(
+            Row(
+                f"Pipeline, {hosts:,} hosts",
+                "Mpps",
+                rates["guira"],
+                f"Open vSwitch, DPDK, {name}",
+                theirs,
+                3,
+            )
         )
+    return rows
+
+
+def churn(plan: Plan) -> list[Row]:
+    def mpps(share: float) -> float:
+        result = guira.pipeline(
+            plan, "--hosts", 50_000 if plan.smoke else 936_000, "--load", 0.9, "--churn", share
+        )
+        if result["fdb"]["refused"] or result["fdb"]["learned"] < 0.99 * share * result["frames"]:
+            raise BenchError(f"not every new station was learned: {result['fdb']}")
+        return float(result["mpps"])
+
+    rates = take_turns(plan, {"churn": lambda: mpps(0.01), "calm": lambda: mpps(0)})
+    return [
+        Row(
+            "1 new station in 100 frames at 90% load, none refused",
+            "Mpps",
+            rates["churn"],
+            "No churn",
+            rates["calm"],
+            0.8,
+        )
+    ]
+
+
+def workers(plan: Plan) -> list[Row]:
+    def mpps(count: int) -> float:
+        return float(
+            guira.pipeline(plan, "--workers", count, cores=f"{OTHER_CORE},{SWITCH_CORE}")["mpps"]
+        )
+
+    rates = take_turns(plan, {"two": lambda: mpps(2), "one": lambda: mpps(1)})
+    return [Row("Two workers, 1,000 hosts", "Mpps", rates["two"], "One worker", rates["one"], 1.8)]
+
+
+def large_capture(plan: Plan) -> list[Row]:
+    install("tcpdump", "time")
+    file, size = plan.scratch / "large.pcap", 2e7 if plan.smoke else 1e9
+    replay: Command = [guira.binary(), "replay", file]
+
+    def speed(command: Command) -> float:
+        start = time.monotonic()
+        run(pinned(SWITCH_CORE, command))
+        return file.stat().st_size / (time.monotonic() - start) / 1e9
+
+    def peak_megabytes() -> float:
+        run(["time", "-f", "%M", "-o", plan.scratch / "peak", *replay])
+        return int((plan.scratch / "peak").read_text()) * 1024 / 1e6
+
+    def generate(sizes: str, frames: float) -> None:
+        run(
+            [
+                guira.binary(),
+                "gen",
+                "--hosts=1000",
+                "--sizes",
+                sizes,
+                "--frames",
+                int(frames),
+                "--out",
+                file,
+            ]
+        )
+        run(["sync", file])
+
+    rows = []
+    for sizes, name, record in [("imix", "IMIX", 374), ("64", "64-byte", 76)]:
+        generate(sizes, size / record)
+        speeds = take_turns(
+            plan,
+            {
+                "guira": partial(speed, replay),
+                "tcpdump": partial(speed, ["tcpdump", "-nr", file, "ether proto 0x9999"]),
+            },
+        )
+        rows.append(
+            Row(
+                f"Replaying 1 GB of {name} frames",
+                "GB/s",
+                speeds["guira"],
+                "`tcpdump -r`",
+                speeds["tcpdump"],
+                1.5,
+            )
+        )
+    whole = [peak_megabytes() for _ in range(plan.rounds)]
+    generate("64", size / 76 / 10)
+    tenth = [peak_megabytes() for _ in range(plan.rounds)]
+    return [
+        *rows,
+        Row("Its peak memory", "MB", whole, "For a tenth of the file", tenth, at_most=1.05),
     ]

@@ -4,10 +4,14 @@ import json
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import partial
 
+import dpdk
 import guira
-from compare import Plan, Row, interleave
-from machine import BenchError, cpu_seconds, install, run
+import ovs
+from compare import Plan, Row, best, take_turns
+from machine import BenchError, cpu_seconds, huge_pages, install, run
 from network import Network, guira_switch, linux_bridge, network, started
 
 Switch = Callable[[Network], AbstractContextManager[int | None]]
@@ -21,7 +25,7 @@ def idle(plan: Plan) -> list[Row]:
             time.sleep(plan.seconds * 2)
             return 100 * (cpu_seconds(process) - before) / (time.monotonic() - start)
 
-    used = interleave(plan, {"idle": percent_of_a_core})["idle"]
+    used = take_turns(plan, {"idle": percent_of_a_core})["idle"]
     return [
         Row(
             "An idle live switch",
@@ -49,7 +53,7 @@ def tcp_gbits(plan: Plan, switch: Switch) -> float:
 
 def tcp(plan: Plan) -> list[Row]:
     install("iperf3")
-    rates = interleave(
+    rates = take_turns(
         plan,
         {
             "guira": lambda: tcp_gbits(plan, guira_switch),
@@ -99,7 +103,7 @@ def pacing(plan: Plan) -> list[Row]:
             raise BenchError(f"{len(times)} of {frames} paced frames arrived")
         return (frames - 1) / (times[-1] - times[0])
 
-    rates = interleave(plan, {"paced": arrival_rate})["paced"]
+    rates = take_turns(plan, {"paced": arrival_rate})["paced"]
     return [
         Row(
             "`replay --to --pps`",
@@ -110,4 +114,65 @@ def pacing(plan: Plan) -> list[Row]:
             0.99,
             1.01,
         )
+    ]
+
+
+@dataclass(frozen=True)
+class Delivery:
+    kpps: float
+    cpu_ns_a_frame: float
+    limited_by: str
+
+
+def deliver(plan: Plan, switch: Switch) -> Delivery:
+    """Offers 64-byte frames both ways as fast as one core can."""
+    with network(plan, hosts=1) as net, switch(net) as process:
+
+        def offer(seconds: float) -> tuple[float, dict[str, float], str]:
+            options = ["--tests=overload", "--sizes=64", f"--seconds={seconds}", "--json"]
+            start, before = time.monotonic(), cpu_seconds(process) if process else 0
+            result = json.loads(
+                net.hosts[0].run(guira.binary(), "bench", "wire", "eth1", "eth2", *options)
+            )["sizes"][0]
+            used = cpu_seconds(process) - before if process else 0
+            # A switch that polls is busy while the tester starts and ends too, which is left out.
+            polled = used > 0.95 * (time.monotonic() - start)
+            return (seconds if polled else used), result["overload"], result["limited_by"]
+
+        offer(0.1)
+        used, trial, limit = offer(plan.seconds)
+    return Delivery(trial["delivered_pps"] / 1e3, used * 1e9 / trial["delivered"], limit)
+
+
+def small_frames(plan: Plan) -> list[Row]:
+    install("dpdk", "dpdk-dev", "openvswitch-switch-dpdk")
+    ours: dict[str, Switch] = {
+        driver: partial(guira_switch, driver=driver) for driver in ["packet", "xdp"]
+    }
+    peers: dict[str, Switch] = {
+        "testpmd, AF_PACKET": partial(
+            dpdk.testpmd_switch, device="net_af_packet{number},iface={port},framecnt=2048"
+        ),
+        "testpmd, AF_XDP": partial(dpdk.testpmd_switch, device="net_af_xdp{number},iface={port}"),
+        "Open vSwitch, AF_XDP": ovs.afxdp_switch,
+    }
+    switches = ours | peers | {"Linux bridge": linux_bridge}
+    with huge_pages(512):
+        results = take_turns(
+            plan, {name: partial(deliver, plan, switch) for name, switch in switches.items()}
+        )
+    kpps = {name: [result.kpps for result in samples] for name, samples in results.items()}
+    cpu = {name: [result.cpu_ns_a_frame for result in samples] for name, samples in results.items()}
+    peer, _ = best({name: kpps[name] for name in peers})
+    rows = []
+    for driver in ours:
+        work = f"Live 64-byte frames, `{driver}`"
+        rows.append(
+            Row(work, "kpps", kpps[driver], peer, kpps[peer], 1 if driver == "packet" else None)
+        )
+        rows.append(Row("The same, the switch's time a frame", "ns", cpu[driver], peer, cpu[peer]))
+    others = [name for name in switches if name not in [*ours, peer]]
+    return rows + [
+        Row("Live 64-byte frames, `packet`", "kpps", kpps["packet"], name, kpps[name])
+        for name in others
     ]

@@ -23,7 +23,7 @@ def words(command: Command) -> list[str]:
     return [str(word) for word in command]
 
 
-def pinned(core: int, command: Command) -> Command:
+def pinned(core: int | str, command: Command) -> Command:
     return ["taskset", "-c", core, *command]
 
 

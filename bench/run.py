@@ -3,6 +3,8 @@
 
 import argparse
 import os
+import platform
+import re
 import signal
 import sys
 import tempfile
@@ -12,15 +14,38 @@ from pathlib import Path
 import guira
 import in_memory
 import live
+import tables
 from compare import Plan, Row, table
-from machine import CORES, BenchError
+from machine import CORES, PROJECT, BenchError
 
 SUITES: dict[str, Callable[[Plan], list[Row]]] = {
-    "replay": in_memory.replay,
+    "pipeline": in_memory.pipeline,
+    "ovs": in_memory.open_vswitch,
+    "churn": in_memory.churn,
+    "workers": in_memory.workers,
+    "table": tables.lookups_and_inserts,
+    "capture": in_memory.large_capture,
+    "frames": live.small_frames,
     "idle": live.idle,
     "tcp": live.tcp,
     "pacing": live.pacing,
 }
+
+
+PAGE = PROJECT / "docs/performance.md"
+
+
+def write_page(rows: list[Row], rounds: int) -> None:
+    """Replaces what stands between the page's two marks."""
+    mark = "<!-- bench/run.py --write -->"
+    before, _, after = PAGE.read_text().split(mark)
+    simd = guira.on_one_core("bench", "pipeline", "--seconds=0.01")["simd"]
+    model = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or [
+        platform.machine()
+    ]
+    linux = ".".join(platform.release().split(".")[:2])
+    setting = f"Medians of {rounds} rounds, with their range. {model[0]}, {len(CORES)} cores, {simd}, Linux {linux}."
+    PAGE.write_text(f"{before}{mark}\n{setting}\n\n{table(rows)}\n{mark}{after}")
 
 
 def main() -> None:
@@ -34,7 +59,12 @@ def main() -> None:
     parser.add_argument(
         "--smoke", action="store_true", help="check quickly that each measurement works"
     )
+    parser.add_argument(
+        "--write", action="store_true", help=f"put the results of all suites in {PAGE.name}"
+    )
     arguments = parser.parse_args()
+    if arguments.write and (arguments.suites or arguments.smoke):
+        parser.error("--write needs a full run")
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"no suite is called {unknown.pop()}; choose from {', '.join(SUITES)}")
     if os.geteuid() != 0 or len(CORES) < 2 or arguments.rounds < 1:
@@ -53,6 +83,8 @@ def main() -> None:
         for name in arguments.suites or SUITES:
             print(f"{name}:", file=sys.stderr)
             rows += SUITES[name](plan)
+    if arguments.write:
+        write_page(rows, arguments.rounds)
     print(
         f"All {len(rows)} comparisons ran; a smoke run's figures mean nothing."
         if plan.smoke
