@@ -1,17 +1,21 @@
 //! Looking up many keys at once.
 //!
-//! The ways are probed in rounds, each for the keys not found yet. Entries favour the left ways,
-//! so a hit touches as few cache lines as it can, while a round's misses all overlap.
+//! The work is done in rounds over the whole batch, so that a round's cache misses all overlap:
+//! the hints, then the slots that they point to, then a full search for the few keys left in doubt.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Acquire;
 
 use super::geometry::{KEY_LIMIT, Mixed};
-use super::kernels::{self, Kernel, LANES, Probes};
+use super::hints;
+use super::kernels::{self, Kernel, prefetch};
 use super::table::Table;
 use crate::frame::{BATCH, lowest, ones};
 
-/// With fewer entries their cache lines stay in the second-level cache, and prefetching only costs.
-const PREFETCH_FROM_ENTRIES: usize = 16_384;
-/// The same holds for a table of at most this many words, however full.
-const PREFETCH_ABOVE_WORDS: usize = 65_536;
+/// Up to this many entries stay in the second-level cache. With this many slots each, 15 in 16 are
+/// in the first way, which is then tried before the hints.
+const SPARSE_ENTRIES: usize = 8_192;
+const SPARSE_SLOTS: usize = 32;
 
 impl Table {
     /// Looks up `keys[i]` into `values[i]`, several times faster than one [`Table::get`] each.
@@ -31,8 +35,14 @@ impl Table {
             }
             let mut raw = [0; BATCH];
             let found = self.find(whole, wanted, &mut raw);
-            for (i, (value, raw)) in values.iter_mut().zip(raw).take(keys.len()).enumerate() {
-                *value = (found >> i & 1 != 0).then_some(raw);
+            let values = values.iter_mut().zip(raw).take(keys.len());
+            // The two usual cases make far better vector code than a test of each bit.
+            match found {
+                u64::MAX => values.for_each(|(value, raw)| *value = Some(raw)),
+                0 => values.for_each(|(value, _)| *value = None),
+                _ => values
+                    .enumerate()
+                    .for_each(|(i, (value, raw))| *value = (found >> i & 1 != 0).then_some(raw)),
             }
         }
     }
@@ -53,56 +63,91 @@ impl Table {
         wanted: u64,
         values: &mut [u16; BATCH],
     ) -> u64 {
-        let (store, geometry) = (&self.store, self.geometry);
-        let prefetch =
-            geometry.words() > PREFETCH_ABOVE_WORDS && self.len() >= PREFETCH_FROM_ENTRIES;
-        let groups = (BATCH - wanted.leading_zeros() as usize).div_ceil(LANES);
         *values = [0; BATCH];
-
-        let mut mixed = [[Mixed::default(); LANES]; BATCH / LANES];
-        for (mixed, keys) in mixed
-            .iter_mut()
-            .zip(keys.as_chunks::<LANES>().0)
-            .take(groups)
-        {
-            for lane in 0..LANES {
-                mixed[lane] = geometry.mix(keys[lane]);
-            }
+        let entries = self.len();
+        let mut found = 0;
+        if entries < SPARSE_ENTRIES && entries * SPARSE_SLOTS <= self.slots() {
+            found = kernel.in_first_way(self, keys, wanted, values);
         }
-
-        let placements = store.placements();
-        let mut probes = Probes::new(&store.slots, &geometry);
-        let mut missing = wanted;
-        for way in 0..geometry.ways {
-            probes.aim(&mixed[..groups], way);
-            if prefetch {
-                probes.prefetch(missing);
-            }
-            missing &= !kernel.compare(&probes, missing, values);
-            if missing == 0 {
-                return wanted;
-            }
+        if found != wanted {
+            found |= self.find_hinted(kernel, keys, wanted & !found, values);
         }
-
-        let mixed = mixed.as_flattened();
-        if store.any_waiting() {
-            for i in ones(missing) {
-                if let Some((_, value)) =
-                    store.in_cells(mixed[i], |cells, word| kernel.position(cells, word))
-                {
-                    values[i] = value;
-                    missing &= !(1 << i);
-                }
-            }
-        }
-        if store.placements() != placements {
-            for i in ones(missing) {
-                if let Some(value) = self.get_mixed(mixed[i]) {
-                    values[i] = value;
-                    missing &= !(1 << i);
-                }
-            }
-        }
-        wanted & !missing
+        found
     }
+
+    #[inline(always)]
+    pub(super) fn in_first_way(
+        &self,
+        kernel: impl Kernel,
+        keys: &[u64; BATCH],
+        wanted: u64,
+        values: &mut [u16; BATCH],
+    ) -> u64 {
+        let (geometry, slots) = (self.geometry, &*self.store.slots);
+        let mut rests = [u64::MAX; BATCH];
+        each(wanted, |i| {
+            let place = geometry.place(geometry.mix(keys[i]), 0);
+            rests[i] = word(slots, place.index) ^ place.tag;
+        });
+        kernel.extract(&rests, values)
+    }
+
+    #[inline(always)]
+    fn find_hinted(
+        &self,
+        kernel: impl Kernel,
+        keys: &[u64; BATCH],
+        wanted: u64,
+        values: &mut [u16; BATCH],
+    ) -> u64 {
+        let (geometry, slots, hints) = (self.geometry, &*self.store.slots, self.hints.words());
+        // Each round turns a key's entry in `trail` into what the next one needs.
+        let (mut mixed, mut trail) = ([Mixed::default(); BATCH], [0; BATCH]);
+        each(wanted, |i| {
+            mixed[i] = geometry.mix(keys[i]);
+            trail[i] = hints::home(hints, mixed[i]) as u64;
+            prefetch(hints, trail[i] as usize);
+        });
+        each(wanted, |i| trail[i] = hints::word(hints, trail[i] as usize));
+        let likely = wanted & kernel.guess(&mut trail, &mixed);
+
+        let mut rests = [u64::MAX; BATCH];
+        each(likely, |i| {
+            let place = geometry.place(mixed[i], trail[i] as usize);
+            (trail[i], rests[i]) = (place.index as u64, place.tag);
+            prefetch(slots, place.index);
+        });
+        each(likely, |i| rests[i] ^= word(slots, trail[i] as usize));
+        let mut found = kernel.extract(&rests, values);
+
+        let doubtful = likely & !found;
+        for i in ones(doubtful) {
+            geometry
+                .places(mixed[i])
+                .for_each(|place| prefetch(slots, place.index));
+        }
+        for i in ones(doubtful) {
+            if let Some(value) = self.get_mixed(mixed[i]) {
+                values[i] = value;
+                found |= 1 << i;
+            }
+        }
+        found
+    }
+}
+
+/// Visits the positions of the set bits. A plain count is cheaper, where that gives the same.
+#[inline(always)]
+fn each(selection: u64, visit: impl FnMut(usize)) {
+    if selection == u64::MAX {
+        (0..BATCH).for_each(visit);
+    } else {
+        ones(selection).for_each(visit);
+    }
+}
+
+/// A wrong guess can name a way that the table does not have.
+#[inline(always)]
+fn word(slots: &[AtomicU64], index: usize) -> u64 {
+    slots.get(index).map_or(0, |slot| slot.load(Acquire))
 }

@@ -80,6 +80,8 @@ pub(super) struct Geometry {
     pub(super) ways: usize,
     /// Words in each way.
     width: u32,
+    /// The hashes that pick one row, rounded down.
+    run: u64,
     /// A slot is 2^`spread` words.
     pub(super) spread: u32,
 }
@@ -92,6 +94,7 @@ impl Geometry {
             seeds: seeds.map(|seed| seed << PADDING),
             ways,
             width: rows << spread,
+            run: ((1u128 << 64) / u128::from(rows << spread)) as u64,
             spread,
         }
     }
@@ -133,14 +136,22 @@ impl Geometry {
         (0..self.ways).map(move |way| self.place(key, way))
     }
 
+    pub(super) fn way_of(&self, index: usize) -> usize {
+        (1..MAX_WAYS)
+            .filter(|way| index >= way * self.width as usize)
+            .count()
+    }
+
     /// The key of the occupied `word` at `index`.
+    #[inline]
     pub(super) fn occupant(&self, index: usize, word: u64) -> Mixed {
-        let (way, row) = (index as u32 / self.width, index as u32 % self.width);
-        // The hashes that pick this row form a run too short for two to share their stored bits.
-        let run_start = (u64::from(row) << 32).div_ceil(self.width.into()) << 32;
+        let way = self.way_of(index);
+        // The hashes that pick this row form a run too short for two to share their stored bits,
+        // even with what rounding adds.
+        let run_start = (index - way * self.width as usize) as u64 * self.run;
         let stored = (word & !(OCCUPIED | VALUE_BITS)) >> IMPLIED_BITS;
         let hash = run_start + (stored.wrapping_sub(run_start) & (u64::MAX >> IMPLIED_BITS));
-        Mixed(hash.wrapping_mul(WAY_INVERSES[way as usize % MAX_WAYS]))
+        Mixed(hash.wrapping_mul(WAY_INVERSES[way % MAX_WAYS]))
     }
 }
 

@@ -94,7 +94,8 @@ pub enum Policy {
 pub enum Eviction {
     /// The leftmost empty slot, else a random one other than the one it was just evicted from.
     Random,
-    /// The least written empty slot, else the least written slot. Costs two bytes a slot.
+    /// The least written empty slot, else the least written slot. Its counters take the place
+    /// of the summary that speeds up batched lookups, which would be written at every move.
     LeastWorn,
 }
 

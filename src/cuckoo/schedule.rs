@@ -13,6 +13,12 @@ pub(super) struct Waiting {
     pub(super) from: Option<u8>,
 }
 
+impl Waiting {
+    pub(super) fn hinted_way(self) -> usize {
+        self.from.unwrap_or(0).into()
+    }
+}
+
 pub(super) struct Schedule {
     policy: Policy,
     /// Never outgrows the capacity it starts with.
@@ -79,15 +85,13 @@ impl Schedule {
     }
 
     /// Takes the entry at `position` out of the order and frees its cell.
-    pub(super) fn remove(&mut self, position: usize) {
+    pub(super) fn remove(&mut self, position: usize) -> Option<Waiting> {
         let removed = if position == 0 {
             self.order.pop_front()
         } else {
             self.order.remove(position)
         };
-        if let Some(waiting) = removed {
-            self.free_cell(waiting.cell);
-        }
+        removed.inspect(|waiting| self.free_cell(waiting.cell))
     }
 
     pub(super) fn push(&mut self, waiting: Waiting) {

@@ -8,8 +8,9 @@ use std::sync::{Mutex, TryLockError};
 use crossbeam_utils::CachePadded;
 
 use super::geometry::{Geometry, KEY_LIMIT, Mixed};
+use super::hints::Hints;
 use super::kernels;
-use super::options::Options;
+use super::options::{Eviction, Options};
 use super::store::Store;
 use super::writer::{Mover, Writer};
 use crate::pages::Pages;
@@ -19,6 +20,7 @@ use crate::simd::Simd;
 pub struct Table {
     pub(super) geometry: Geometry,
     pub(super) store: Store<AtomicU64, Pages>,
+    pub(super) hints: Hints,
     pub(super) simd: Simd,
     pub(super) capacity: usize,
     pub(super) queue_size: usize,
@@ -55,12 +57,20 @@ impl Table {
             options.ways,
             [random.u64(..), random.u64(..)],
         );
-        let slots = Pages::zeroed(geometry.words()).map_err(|error| {
+        let no_memory = |error| {
             BuildError(format!(
                 "cannot get memory for {} slots: {error}; use fewer slots",
                 options.slots
             ))
-        })?;
+        };
+        let slots = Pages::zeroed(geometry.words()).map_err(no_memory)?;
+        // Hints are written at every move, which a table that spares its memory cannot want.
+        let hinted = if options.eviction == Eviction::LeastWorn {
+            0
+        } else {
+            geometry.slots()
+        };
+        let hints = Hints::new(hinted).map_err(no_memory)?;
         // During a move, the victim needs a cell before the mover gives up its own.
         let cells = options.queue_size + 1;
         let store = Store::new(slots, cells);
@@ -71,8 +81,9 @@ impl Table {
             capacity: options.capacity(),
             queue_size: options.queue_size,
             len: CachePadded::default(),
-            bytes: size_of::<Table>() + store.bytes() + mover.bytes(),
+            bytes: size_of::<Table>() + store.bytes() + size_of_val(hints.words()) + mover.bytes(),
             store,
+            hints,
             mover: CachePadded::new(Mutex::new(mover)),
         })
     }

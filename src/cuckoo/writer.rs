@@ -5,11 +5,11 @@ use std::sync::MutexGuard;
 use std::sync::atomic::Ordering;
 
 use super::geometry::{Geometry, KEY_LIMIT, MAX_WAYS, Mixed, Place};
-use super::kernels;
 use super::options::{Eviction, Options};
 use super::schedule::{Schedule, Waiting};
 use super::store::Victim;
 use super::table::Table;
+use super::{hints, kernels};
 
 /// Words in a cache line, the unit in which sweeps skip empty space.
 const LINE: usize = 8;
@@ -123,6 +123,7 @@ impl<'a> Writer<'a> {
             return Err(InsertError::QueueFull);
         }
         let cell = self.take_cell();
+        table.hints.add(key);
         table.store.fill_cell(cell, key, value(None));
         self.mover.schedule.push(Waiting {
             cell,
@@ -135,14 +136,15 @@ impl<'a> Writer<'a> {
 
     /// Removes `key` from its slot or from the queue, and returns its value.
     pub fn remove(&mut self, key: u64) -> Option<u16> {
-        let (seat, value) =
-            (key < KEY_LIMIT).then(|| self.seat_of(self.table.geometry.mix(key)))??;
+        let key = (key < KEY_LIMIT).then(|| self.table.geometry.mix(key))?;
+        self.prefetch(key);
+        let (seat, value) = self.seat_of(key)?;
         match seat {
             Seat::Slot(place) => {
                 self.table.store.set_word(place.index, 0);
-                self.count_removal();
+                self.forget(key, self.table.geometry.way_of(place.index));
             }
-            Seat::Cell(cell) => self.remove_waiting(self.mover.schedule.position_of(cell)?, cell),
+            Seat::Cell(cell) => self.remove_waiting(self.mover.schedule.position_of(cell)?),
         }
         Some(value)
     }
@@ -164,7 +166,7 @@ impl<'a> Writer<'a> {
         if keep(self.table.geometry.unmix(key), value) {
             self.move_front(waiting, key);
         } else {
-            self.remove_waiting(0, waiting.cell);
+            self.remove_waiting(0);
         }
         true
     }
@@ -191,7 +193,7 @@ impl<'a> Writer<'a> {
                     let (key, value) = table.store.cell(cell);
                     let key = table.geometry.unmix(key);
                     if !keep(key, value) {
-                        self.remove_waiting(position, cell);
+                        self.remove_waiting(position);
                         removed(key, value);
                     }
                 }
@@ -209,9 +211,10 @@ impl<'a> Writer<'a> {
                 if word == 0 {
                     continue;
                 }
-                let key = table.geometry.unmix(table.geometry.occupant(index, word));
+                let mixed = table.geometry.occupant(index, word);
+                let key = table.geometry.unmix(mixed);
                 if !keep(key, word as u16) && table.store.replace_word(index, word, 0) {
-                    self.count_removal();
+                    self.forget(mixed, table.geometry.way_of(index));
                     removed(key, word as u16);
                 } else {
                     left += 1;
@@ -256,6 +259,7 @@ impl<'a> Writer<'a> {
         if store.place(waiting.cell, place, victim.as_ref()) {
             let mover = &mut *self.mover;
             mover.schedule.remove(0);
+            self.table.hints.redirect(key, waiting.hinted_way(), way);
             if let Some(victim) = victim {
                 mover.schedule.push(Waiting {
                     cell: victim.cell,
@@ -325,6 +329,8 @@ impl<'a> Writer<'a> {
     }
 
     fn prefetch(&self, key: Mixed) {
+        let hints = self.table.hints.words();
+        kernels::prefetch(hints, hints::home(hints, key));
         for place in self.table.geometry.places(key) {
             kernels::prefetch(&self.table.store.slots, place.index);
         }
@@ -336,14 +342,18 @@ impl<'a> Writer<'a> {
         cell
     }
 
-    fn remove_waiting(&mut self, position: usize, cell: usize) {
-        self.table.store.clear_cell(cell);
-        self.mover.schedule.remove(position);
-        self.table.store.set_span(self.mover.schedule.span());
-        self.count_removal();
+    fn remove_waiting(&mut self, position: usize) {
+        if let Some(waiting) = self.mover.schedule.remove(position) {
+            let (key, _) = self.table.store.cell(waiting.cell);
+            self.table.store.clear_cell(waiting.cell);
+            self.table.store.set_span(self.mover.schedule.span());
+            self.forget(key, waiting.hinted_way());
+        }
     }
 
-    fn count_removal(&mut self) {
+    /// For a key that has left its slot or cell.
+    fn forget(&mut self, key: Mixed, way: usize) {
+        self.table.hints.remove(key, way);
         self.table
             .len
             .store(self.table.len() - 1, Ordering::Relaxed);

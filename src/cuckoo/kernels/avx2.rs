@@ -4,25 +4,29 @@ use std::arch::asm;
 use std::arch::x86_64::*;
 use std::sync::atomic::AtomicU64;
 
-use super::{Kernel, Probes};
+use bytemuck::must_cast;
+
+use super::Kernel;
 use crate::cuckoo::Table;
+use crate::cuckoo::geometry::Mixed;
 use crate::frame::BATCH;
 
-/// Made only inside functions that already require AVX2.
+/// Made only inside functions that already require AVX2. It hashes and loads with scalar code:
+/// AVX2 has no 64-bit multiplication, and its gathers measured slower.
 #[derive(Clone, Copy)]
 struct Avx2;
 
 impl Kernel for Avx2 {
     #[inline(always)]
-    fn compare(self, probes: &Probes<'_>, pending: u64, values: &mut [u16; BATCH]) -> u64 {
+    fn guess(self, words: &mut [u64; BATCH], keys: &[Mixed; BATCH]) -> u64 {
         // SAFETY: `self` proves that the instructions exist.
-        unsafe { compare(probes, pending, values) }
+        unsafe { guess(words, keys) }
     }
 
     #[inline(always)]
-    fn position(self, cells: &[AtomicU64], word: u64) -> Option<usize> {
+    fn extract(self, rests: &[u64; BATCH], values: &mut [u16; BATCH]) -> u64 {
         // SAFETY: `self` proves that the instructions exist.
-        unsafe { position(cells, word) }
+        unsafe { extract(rests, values) }
     }
 }
 
@@ -38,46 +42,67 @@ pub(super) fn find(
 
 #[inline]
 #[target_feature(enable = "avx2")]
-fn compare(probes: &Probes<'_>, pending: u64, values: &mut [u16; BATCH]) -> u64 {
-    let (indexes, tags) = (
-        probes.indexes.as_chunks::<4>().0,
-        probes.tags.as_chunks::<4>().0,
-    );
+pub(super) fn guess(words: &mut [u64; BATCH], keys: &[Mixed; BATCH]) -> u64 {
+    const SECOND_BYTES: [u64; 4] = [
+        0x0101_0101_0101_0101,
+        0x0909_0909_0909_0909,
+        0x0101_0101_0101_0101,
+        0x0909_0909_0909_0909,
+    ];
+    let (six_bits, zero) = (_mm256_set1_epi8(0x3f), _mm256_setzero_si256());
+    let mut absent = 0;
+    for (words, keys) in words
+        .as_chunks_mut::<4>()
+        .0
+        .iter_mut()
+        .zip(keys.as_chunks::<4>().0)
+        .rev()
+    {
+        let homes: __m256i = must_cast(*words);
+        let spread = _mm256_shuffle_epi8(must_cast(keys.map(|key| key.0)), must_cast(SECOND_BYTES));
+        let fingerprints = _mm256_max_epu8(_mm256_and_si256(spread, six_bits), _mm256_set1_epi8(1));
+        let equal = _mm256_cmpeq_epi8(_mm256_and_si256(homes, six_bits), fingerprints);
+        // The sum of the matching bytes. If there are several the guess is poor, but only a guess.
+        let sum = _mm256_sad_epu8(_mm256_and_si256(homes, equal), zero);
+        *words = must_cast(_mm256_and_si256(
+            _mm256_srli_epi64::<6>(sum),
+            _mm256_set1_epi64x(3),
+        ));
+        let traces = _mm256_or_si256(sum, _mm256_srli_epi64::<56>(homes));
+        absent = absent << 4 | signs(_mm256_cmpeq_epi64(traces, zero));
+    }
+    !absent
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+pub(super) fn extract(rests: &[u64; BATCH], values: &mut [u16; BATCH]) -> u64 {
     let mut found = 0;
-    for (group, values) in values.as_chunks_mut::<4>().0.iter_mut().enumerate() {
-        let lanes = pending >> (group * 4) & 0xf;
-        if lanes == 0 {
-            continue;
-        }
-        // A gather reads the lanes whose sign bit is set. The others stay zero, which no tag matches.
-        let signs = _mm256_sllv_epi64(
-            _mm256_set1_epi64x(lanes as i64),
-            _mm256_setr_epi64x(63, 62, 61, 60),
+    for (values, rests) in values
+        .as_chunks_mut::<4>()
+        .0
+        .iter_mut()
+        .zip(rests.as_chunks::<4>().0)
+        .rev()
+    {
+        let rests: __m256i = must_cast(*rests);
+        let hits = _mm256_cmpeq_epi64(_mm256_srli_epi64::<16>(rests), _mm256_setzero_si256());
+        let kept = _mm256_and_si256(rests, hits);
+        let halves = _mm_packus_epi32(
+            _mm256_castsi256_si128(kept),
+            _mm256_extracti128_si256::<1>(kept),
         );
-        let mut words = _mm256_setzero_si256();
-        // SAFETY: `Probes` keeps every index within `slots`, whose words are aligned atomics.
-        unsafe {
-            asm!(
-                "vpgatherqq {words}, [{slots} + {indexes} * 8], {signs}",
-                words = inout(ymm_reg) words,
-                signs = inout(ymm_reg) signs => _,
-                slots = in(reg) probes.slots.as_ptr(),
-                indexes = in(ymm_reg) bytemuck::must_cast::<_, __m256i>(indexes[group]),
-                options(nostack, preserves_flags),
-            );
-        }
-        let rest = _mm256_xor_si256(words, bytemuck::must_cast(tags[group]));
-        let hits = _mm256_cmpeq_epi64(_mm256_srli_epi64::<16>(rest), _mm256_setzero_si256());
-        let halves = _mm256_permutevar8x32_epi32(
-            _mm256_and_si256(rest, hits),
-            _mm256_setr_epi32(0, 2, 4, 6, 0, 0, 0, 0),
-        );
-        let halves = _mm256_castsi256_si128(halves);
         let packed = _mm_cvtsi128_si64(_mm_packus_epi32(halves, halves));
-        *values = bytemuck::must_cast(bytemuck::must_cast::<_, i64>(*values) | packed);
-        found |= (_mm256_movemask_pd(_mm256_castsi256_pd(hits)) as u64) << (group * 4);
+        *values = must_cast(must_cast::<_, i64>(*values) | packed);
+        found = found << 4 | signs(hits);
     }
     found
+}
+
+#[inline]
+#[target_feature(enable = "avx2")]
+fn signs(lanes: __m256i) -> u64 {
+    _mm256_movemask_pd(_mm256_castsi256_pd(lanes)) as u64
 }
 
 #[inline]
@@ -89,10 +114,7 @@ pub(super) fn position(cells: &[AtomicU64], word: u64) -> Option<usize> {
         unsafe {
             asm!("vmovdqu {}, [{}]", out(ymm_reg) words, in(reg) cells, options(nostack, preserves_flags));
         }
-        let hits = _mm256_movemask_pd(_mm256_castsi256_pd(_mm256_cmpeq_epi64(
-            words,
-            _mm256_set1_epi64x(word as i64),
-        )));
+        let hits = signs(_mm256_cmpeq_epi64(words, _mm256_set1_epi64x(word as i64)));
         if hits != 0 {
             return Some(group * 4 + hits.trailing_zeros() as usize);
         }

@@ -4,9 +4,9 @@ use std::arch::asm;
 use std::arch::x86_64::*;
 use std::sync::atomic::AtomicU64;
 
-use super::{Kernel, Probes};
+use super::{Kernel, avx2};
 use crate::cuckoo::Table;
-use crate::cuckoo::geometry::VALUE_BITS;
+use crate::cuckoo::geometry::{Mixed, VALUE_BITS};
 use crate::frame::BATCH;
 
 /// Made only inside functions that already require AVX-512.
@@ -15,15 +15,27 @@ struct Avx512;
 
 impl Kernel for Avx512 {
     #[inline(always)]
-    fn compare(self, probes: &Probes<'_>, pending: u64, values: &mut [u16; BATCH]) -> u64 {
+    fn in_first_way(
+        self,
+        table: &Table,
+        keys: &[u64; BATCH],
+        wanted: u64,
+        values: &mut [u16; BATCH],
+    ) -> u64 {
         // SAFETY: `self` proves that the instructions exist.
-        unsafe { compare(probes, pending, values) }
+        unsafe { in_first_way(table, keys, wanted, values) }
     }
 
     #[inline(always)]
-    fn position(self, cells: &[AtomicU64], word: u64) -> Option<usize> {
-        // SAFETY: `self` proves that the instructions exist.
-        unsafe { position(cells, word) }
+    fn guess(self, words: &mut [u64; BATCH], keys: &[Mixed; BATCH]) -> u64 {
+        // SAFETY: `self` proves that AVX-512 exists, and with it AVX2.
+        unsafe { avx2::guess(words, keys) }
+    }
+
+    #[inline(always)]
+    fn extract(self, rests: &[u64; BATCH], values: &mut [u16; BATCH]) -> u64 {
+        // SAFETY: as above.
+        unsafe { avx2::extract(rests, values) }
     }
 }
 
@@ -39,11 +51,20 @@ pub(super) fn find(
 
 #[inline]
 #[target_feature(enable = "avx512f,avx512dq,avx512bw,avx512vl")]
-fn compare(probes: &Probes<'_>, pending: u64, values: &mut [u16; BATCH]) -> u64 {
-    let (indexes, tags) = (
-        probes.indexes.as_chunks::<8>().0,
-        probes.tags.as_chunks::<8>().0,
-    );
+fn in_first_way(
+    table: &Table,
+    keys: &[u64; BATCH],
+    pending: u64,
+    values: &mut [u16; BATCH],
+) -> u64 {
+    let (geometry, slots) = (table.geometry, &*table.store.slots);
+    let (mut indexes, mut tags) = ([0; BATCH], [0; BATCH]);
+    let used = (BATCH - pending.leading_zeros() as usize).next_multiple_of(8);
+    for ((index, tag), key) in indexes.iter_mut().zip(&mut tags).zip(keys).take(used) {
+        let place = geometry.place(geometry.mix(*key), 0);
+        (*index, *tag) = (place.index as u64, place.tag);
+    }
+    let (indexes, tags) = (indexes.as_chunks::<8>().0, tags.as_chunks::<8>().0);
     let mut found = 0;
     for (group, values) in values.as_chunks_mut::<8>().0.iter_mut().enumerate() {
         let lanes = (pending >> (group * 8)) as u8;
@@ -51,13 +72,13 @@ fn compare(probes: &Probes<'_>, pending: u64, values: &mut [u16; BATCH]) -> u64 
             continue;
         }
         let mut words = _mm512_setzero_si512();
-        // SAFETY: `Probes` keeps every index within `slots`, whose words are aligned atomics.
+        // SAFETY: a table's geometry keeps every index within its slots, which are aligned atomics.
         unsafe {
             asm!(
                 "vpgatherqq {words}{{{lanes}}}, [{slots} + {indexes} * 8]",
                 words = inout(zmm_reg) words,
                 lanes = inout(kreg) u16::from(lanes) => _,
-                slots = in(reg) probes.slots.as_ptr(),
+                slots = in(reg) slots.as_ptr(),
                 indexes = in(zmm_reg) bytemuck::must_cast::<_, __m512i>(indexes[group]),
                 options(nostack, preserves_flags),
             );

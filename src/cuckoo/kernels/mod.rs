@@ -1,4 +1,4 @@
-//! The two comparisons that vector instructions speed up, and the choice between their versions.
+//! The comparisons that vector instructions speed up, and the choice between their versions.
 //!
 //! Shared words are read by inline assembly, not by intrinsics: to the compiler an intrinsic is a
 //! plain read, which would race with the writer, while the processor reads each aligned word whole.
@@ -9,69 +9,48 @@ mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
 
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::AtomicU64;
 
-use super::geometry::{Geometry, Mixed, Place};
-use super::store;
+use super::geometry::{Mixed, VALUE_BITS};
 use super::table::Table;
-use crate::frame::{BATCH, ones};
+use super::{hints, store};
+use crate::frame::BATCH;
 use crate::simd::{Level, Simd};
 
-/// Keys are hashed in groups of this many.
-pub(super) const LANES: usize = 8;
-
 pub(super) trait Kernel: Copy {
-    /// Reads the words of the probes selected by `pending`. Returns the bits of those that hold
-    /// their key and stores their values, which must have been zero.
-    fn compare(self, probes: &Probes<'_>, pending: u64, values: &mut [u16; BATCH]) -> u64;
-
-    /// The first of `cells`, a whole number of groups, that holds `word`.
-    fn position(self, cells: &[AtomicU64], word: u64) -> Option<usize>;
-}
-
-/// One way's places for a batch of keys. Every index is within `slots`, which gathers rely on.
-#[repr(C, align(64))]
-pub(super) struct Probes<'a> {
-    indexes: [u64; BATCH],
-    tags: [u64; BATCH],
-    slots: &'a [AtomicU64],
-    geometry: &'a Geometry,
-}
-
-impl<'a> Probes<'a> {
+    /// Looks for the `wanted` keys in the first way alone. Returns the bits of those that are there
+    /// and stores their values, which must have been zero.
     #[inline(always)]
-    pub(super) fn new(slots: &'a [AtomicU64], geometry: &'a Geometry) -> Probes<'a> {
-        assert_eq!(slots.len(), geometry.words());
-        Probes {
-            indexes: [0; BATCH],
-            tags: [0; BATCH],
-            slots,
-            geometry,
-        }
+    fn in_first_way(
+        self,
+        table: &Table,
+        keys: &[u64; BATCH],
+        wanted: u64,
+        values: &mut [u16; BATCH],
+    ) -> u64 {
+        table.in_first_way(self, keys, wanted, values)
     }
 
+    /// Replaces each key's home word by a guess at its way. Returns the bits of the keys that may
+    /// be present.
     #[inline(always)]
-    pub(super) fn aim(&mut self, keys: &[[Mixed; LANES]], way: usize) {
-        let (geometry, way) = (*self.geometry, way.min(self.geometry.ways - 1));
-        let groups = self
-            .indexes
-            .as_chunks_mut::<LANES>()
-            .0
-            .iter_mut()
-            .zip(self.tags.as_chunks_mut::<LANES>().0);
-        for ((indexes, tags), keys) in groups.zip(keys) {
-            for lane in 0..LANES {
-                let place = geometry.place(keys[lane], way);
-                (indexes[lane], tags[lane]) = (place.index as u64, place.tag);
-            }
-        }
+    fn guess(self, words: &mut [u64; BATCH], keys: &[Mixed; BATCH]) -> u64 {
+        (0..BATCH).fold(0, |all, i| {
+            let likely;
+            (likely, words[i]) = hints::guess(words[i], keys[i]);
+            all | u64::from(likely) << i
+        })
     }
 
+    /// Each of `rests` is a slot's word exclusive-or a key's tag. Returns the bits of those where
+    /// only a value is left, and stores these in `values`, where they must have been zero.
     #[inline(always)]
-    pub(super) fn prefetch(&self, pending: u64) {
-        for i in ones(pending) {
-            prefetch(self.slots, self.indexes[i] as usize);
-        }
+    fn extract(self, rests: &[u64; BATCH], values: &mut [u16; BATCH]) -> u64 {
+        (0..BATCH).fold(0, |all, i| {
+            let hit = rests[i] <= VALUE_BITS;
+            values[i] |= std::hint::select_unpredictable(hit, rests[i] as u16, 0);
+            all | u64::from(hit) << i
+        })
     }
 }
 
@@ -92,26 +71,7 @@ pub(super) fn prefetch(slots: &[AtomicU64], index: usize) {
 #[derive(Clone, Copy)]
 struct Portable;
 
-impl Kernel for Portable {
-    #[inline(always)]
-    fn compare(self, probes: &Probes<'_>, pending: u64, values: &mut [u16; BATCH]) -> u64 {
-        ones(pending).fold(0, |found, i| {
-            let place = Place {
-                index: probes.indexes[i] as usize,
-                tag: probes.tags[i],
-            };
-            let word = probes.slots[place.index].load(Ordering::Acquire);
-            let hit = place.holds(word);
-            values[i] = std::hint::select_unpredictable(hit, word as u16, 0);
-            found | u64::from(hit) << i
-        })
-    }
-
-    #[inline(always)]
-    fn position(self, cells: &[AtomicU64], word: u64) -> Option<usize> {
-        store::position(cells, word)
-    }
-}
+impl Kernel for Portable {}
 
 pub(super) fn find(
     table: &Table,
@@ -133,7 +93,7 @@ pub(super) fn find(
 #[inline]
 pub(super) fn position(simd: Simd, cells: &[AtomicU64], word: u64) -> Option<usize> {
     match simd.level() {
-        Level::Portable => Portable.position(cells, word),
+        Level::Portable => store::position(cells, word),
         // SAFETY: a `Simd` of this level exists only where its instructions were detected.
         #[cfg(target_arch = "x86_64")]
         Level::Avx2 => unsafe { avx2::position(cells, word) },

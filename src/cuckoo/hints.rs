@@ -1,0 +1,152 @@
+//! A summary, a third the size of the slots, that tells a batched lookup where to look.
+//!
+//! Each key has one home word, and one byte in it for as long as it is in the table:
+//!
+//! ```text
+//! word: | keys that found no free byte | seven bytes |      byte: | 2-bit way | 6-bit fingerprint |
+//! ```
+//!
+//! A key with no matching byte is absent, so a miss reads one cache line where the slots would take
+//! four. The way is only a guess, checked against the slot, so it need not keep step with moves.
+
+use std::io;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use super::geometry::Mixed;
+use crate::pages::Pages;
+
+/// At 95% load, one word in a hundred then has more keys than bytes.
+const SLOTS_A_WORD: usize = 3;
+const LISTED: u32 = 7;
+const ONE_UNLISTED: u64 = 1 << (8 * LISTED);
+const EACH_BYTE: u64 = u64::MAX / 0xff;
+
+pub(super) struct Hints(Pages);
+
+/// Never zero, which marks a free byte.
+#[inline(always)]
+fn fingerprint(key: Mixed) -> u64 {
+    (key.0 >> 8 & 0x3f).max(1)
+}
+
+fn byte(key: Mixed, way: usize) -> u64 {
+    (way as u64) << 6 | fingerprint(key)
+}
+
+/// The shift of the first listed byte of `word` that equals `byte`.
+#[inline(always)]
+fn shift_of(word: u64, byte: u64) -> Option<u32> {
+    let differences = word ^ (byte * EACH_BYTE);
+    // Borrows can flag a byte wrongly only above one that is flagged rightly.
+    let equal = differences.wrapping_sub(EACH_BYTE) & !differences & (EACH_BYTE << 7);
+    let shift = equal.trailing_zeros() & !7;
+    (shift < 8 * LISTED).then_some(shift)
+}
+
+#[inline(always)]
+pub(super) fn home(words: &[AtomicU64], key: Mixed) -> usize {
+    ((u128::from(key.0) * words.len() as u128) >> 64) as usize
+}
+
+/// A table with no hints has every key unlisted.
+#[inline(always)]
+pub(super) fn word(words: &[AtomicU64], home: usize) -> u64 {
+    words
+        .get(home)
+        .map_or(ONE_UNLISTED, |word| word.load(Acquire))
+}
+
+/// Whether `key` may be present, by its home `word`, and the way that most likely has it.
+#[inline(always)]
+pub(super) fn guess(word: u64, key: Mixed) -> (bool, u64) {
+    let differences = (word ^ (fingerprint(key) * EACH_BYTE)) & (0x3f * EACH_BYTE);
+    let equal = !(differences + 0x3f * EACH_BYTE) & (0x40 * EACH_BYTE);
+    (
+        equal | word >> (8 * LISTED) != 0,
+        word.wrapping_shr(equal.trailing_zeros()) & 3,
+    )
+}
+
+impl Hints {
+    pub(super) fn new(slots: usize) -> io::Result<Hints> {
+        Pages::zeroed(slots.div_ceil(SLOTS_A_WORD)).map(Hints)
+    }
+
+    #[inline(always)]
+    pub(super) fn words(&self) -> &[AtomicU64] {
+        &self.0
+    }
+}
+
+/// What only the one writer may do. Keys with equal bytes may stand in for each other.
+impl Hints {
+    /// A new key is listed in the first way until it is placed.
+    pub(super) fn add(&self, key: Mixed) {
+        self.change(key, |word| match shift_of(word, 0) {
+            Some(shift) => word | byte(key, 0) << shift,
+            None => word.checked_add(ONE_UNLISTED).unwrap_or(word),
+        });
+    }
+
+    pub(super) fn redirect(&self, key: Mixed, from: usize, to: usize) {
+        self.change(key, |word| {
+            shift_of(word, byte(key, from))
+                .map_or(word, |shift| word ^ ((from ^ to) as u64) << 6 << shift)
+        });
+    }
+
+    pub(super) fn remove(&self, key: Mixed, way: usize) {
+        self.change(key, |word| match shift_of(word, byte(key, way)) {
+            Some(shift) => word & !(0xff << shift),
+            // A count that has reached its limit no longer says when it would be zero.
+            None if word >> (8 * LISTED) == 0xff => word,
+            None => word - ONE_UNLISTED,
+        });
+    }
+
+    #[inline(always)]
+    fn change(&self, key: Mixed, change: impl FnOnce(u64) -> u64) {
+        if let Some(word) = self.0.get(home(&self.0, key)) {
+            word.store(change(word.load(Relaxed)), Release);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_crowded_word_never_hides_a_key_and_ends_empty() {
+        let mut random = fastrand::Rng::with_seed(3);
+        let hints = Hints::new(1).unwrap();
+        let mut present: Vec<(Mixed, usize)> = Vec::new();
+        for _ in 0..100_000 {
+            let chosen = random.usize(..20);
+            match (present.get_mut(chosen), random.bool()) {
+                (None, _) => {
+                    // Few fingerprints, so that equal bytes are common.
+                    let key = Mixed(random.u64(..6) << 8);
+                    hints.add(key);
+                    present.push((key, 0));
+                }
+                (Some((key, way)), true) => {
+                    let to = random.usize(..4);
+                    hints.redirect(*key, std::mem::replace(way, to), to);
+                }
+                (Some(_), false) => {
+                    for (key, way) in present.drain(chosen..) {
+                        hints.remove(key, way);
+                    }
+                }
+            }
+            assert!(
+                present
+                    .iter()
+                    .all(|(key, _)| guess(word(&hints.0, 0), *key).0)
+            );
+            assert_eq!(hints.0[0].load(Relaxed) == 0, present.is_empty());
+        }
+    }
+}
