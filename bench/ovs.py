@@ -1,6 +1,7 @@
 """Open vSwitch as a peer: a private instance, with its forwarding thread on the switch's core."""
 
 import re
+import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
@@ -36,8 +37,12 @@ class Instance:
         return run(self.command("ovs-vsctl", "--timeout=60", "--retry", *arguments.split()))
 
     def received(self) -> int:
-        statistics = run(self.command("ovs-appctl", "dpif-netdev/pmd-stats-show"))
+        statistics = run(self.command("ovs-appctl", "-t", self.folder / "control", "dpif-netdev/pmd-stats-show"))
         return sum(int(count) for count in re.findall(r"packets received: (\d+)", statistics))
+
+
+def show_log(log: Path) -> None:
+    print(log.read_text()[-2000:], file=sys.stderr)
 
 
 @contextmanager
@@ -58,8 +63,10 @@ def bridge(net: Network, settings: Sequence[str]) -> Iterator[tuple[Instance, in
             + " ".join(f"other_config:{setting}" for setting in [*common, *settings])
         )
         daemon = undo.enter_context(
-            background(ovs.command(DAEMON, "--pidfile"), folder / "daemon.log")
+            background(ovs.command(DAEMON, f"--unixctl={folder}/control"), folder / "daemon.log")
         )
+        wait_for("its daemon", (folder / "control").exists, folder / "daemon.log")
+        undo.push(lambda failure, *_: show_log(folder / "daemon.log") if failure else None)
         ovs.vsctl(
             "add-br br0 -- set bridge br0 datapath_type=netdev other_config:mac-table-size=1000000"
         )
