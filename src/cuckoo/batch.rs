@@ -19,15 +19,17 @@ const SPARSE_SLOTS: usize = 32;
 
 impl Table {
     /// Looks up `keys[i]` into `values[i]`, several times faster than one [`Table::get`] each.
-    /// If the slices differ in length, the longer one's tail is left alone.
-    pub fn get_batch(&self, keys: &[u64], values: &mut [Option<u16>]) {
+    /// Returns how many were found. If the slices differ in length, the longer one's tail is left
+    /// alone.
+    pub fn get_batch(&self, keys: &[u64], values: &mut [Option<u16>]) -> usize {
+        let mut hits = 0;
         for (keys, values) in keys.chunks(BATCH).zip(values.chunks_mut(BATCH)) {
             let mut padded = [0; BATCH];
             let whole = keys.first_chunk().unwrap_or_else(|| {
                 padded[..keys.len()].copy_from_slice(keys);
                 &padded
             });
-            let mut wanted = lowest(keys.len());
+            let mut wanted = lowest(keys.len().min(values.len()));
             if keys.iter().fold(0, |all, key| all | key) >= KEY_LIMIT {
                 wanted = ones(wanted)
                     .filter(|&i| whole[i] < KEY_LIMIT)
@@ -35,6 +37,7 @@ impl Table {
             }
             let mut raw = [0; BATCH];
             let found = self.find(whole, wanted, &mut raw);
+            hits += found.count_ones() as usize;
             let values = values.iter_mut().zip(raw).take(keys.len());
             // The two usual cases make far better vector code than a test of each bit.
             match found {
@@ -45,6 +48,7 @@ impl Table {
                     .for_each(|(i, (value, raw))| *value = (found >> i & 1 != 0).then_some(raw)),
             }
         }
+        hits
     }
 
     /// Looks up the keys whose bits are set in `wanted` and returns the bits of those found. The

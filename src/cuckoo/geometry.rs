@@ -19,8 +19,8 @@ const IMPLIED_BITS: u32 = 13;
 /// Hashes sit in the top 60 bits of a word, so that wrapping arithmetic is modulo 2^60.
 const PADDING: u32 = 4;
 
-const MIXERS: [u64; 2] = [0xff51_afd7_ed55_8ccd, 0xc4ce_b9fe_1a85_ec53];
-const UNMIXERS: [u64; 2] = [inverse(MIXERS[0]), inverse(MIXERS[1])];
+const MIXER: u64 = 0xff51_afd7_ed55_8ccd;
+const UNMIXER: u64 = inverse(MIXER);
 const WAY_FACTORS: [u64; MAX_WAYS] = [
     0x9e37_79b9_7f4a_7c15,
     0xbf58_476d_1ce4_e5b9,
@@ -50,7 +50,8 @@ fn fold(hash: u64) -> u64 {
     hash ^ (hash >> (32 + PADDING) << PADDING)
 }
 
-/// A key after the seeded mixing that all ways share. Its lowest bits are zero.
+/// A key after the seeded mixing that all ways share. Its lowest bits are zero, and its
+/// highest are well mixed only after one more multiplication.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(transparent)]
 pub(super) struct Mixed(pub(super) u64);
@@ -110,14 +111,12 @@ impl Geometry {
     /// Bits above the 60th are ignored.
     #[inline(always)]
     pub(super) fn mix(&self, key: u64) -> Mixed {
-        let half = fold(((key << PADDING) ^ self.seeds[0]).wrapping_mul(MIXERS[0]));
-        Mixed(fold((half ^ self.seeds[1]).wrapping_mul(MIXERS[1])))
+        Mixed(fold(((key << PADDING) ^ self.seeds[0]).wrapping_mul(MIXER)) ^ self.seeds[1])
     }
 
     #[inline(always)]
     pub(super) fn unmix(&self, key: Mixed) -> u64 {
-        let half = fold(key.0).wrapping_mul(UNMIXERS[1]) ^ self.seeds[1];
-        (fold(half).wrapping_mul(UNMIXERS[0]) ^ self.seeds[0]) >> PADDING
+        (fold(key.0 ^ self.seeds[1]).wrapping_mul(UNMIXER) ^ self.seeds[0]) >> PADDING
     }
 
     /// For `way < self.ways`, the index is below `self.words()`.

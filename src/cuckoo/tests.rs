@@ -65,7 +65,8 @@ proptest! {
                 42..45 => {
                     let batch: Vec<u64> = (0..random.usize(..150)).map(|_| keys[random.usize(..keys.len())]).collect();
                     let mut values = vec![Some(1); batch.len()];
-                    table.get_batch(&batch, &mut values);
+                    let found = table.get_batch(&batch, &mut values);
+                    prop_assert_eq!(found, values.iter().flatten().count());
                     prop_assert_eq!(values, batch.iter().map(|key| model.get(key).copied()).collect::<Vec<_>>());
                 }
                 _ => _ = writer.step(),

@@ -125,8 +125,7 @@ fn lookup_rate(
     for run in probes.chunks(1 << 16).cycle() {
         let mut found = 0;
         for keys in run.chunks(BATCH) {
-            table.get_batch(keys, &mut values);
-            found += black_box(&values).iter().flatten().count();
+            found += table.get_batch(keys, black_box(&mut values));
         }
         if found != run.len() * usize::from(hits) {
             return Err(LabError::new(format!(
