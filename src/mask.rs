@@ -18,6 +18,11 @@
 use crate::frame::{Mac, ones};
 pub use crate::hash::{AddressHash, ParseHashError};
 
+/// The share of other groups that a mask of `bits` bits is expected to reject after `groups`.
+pub(crate) fn rejection(groups: u64, bits: u64) -> f64 {
+    (1.0 - 1.0 / bits as f64).powf(groups as f64)
+}
+
 /// One mask for each of a fixed number of listeners.
 #[derive(Clone, Debug)]
 pub struct Masks {

@@ -41,10 +41,10 @@ fn a_hundred_times_more_frames_take_no_more_allocations() {
         inputs.map(|input| ["few", "many"].map(|size| allocations(input.replace('@', size))));
     rustix::stdio::dup2_stdout(harness).unwrap();
     for (input, [few, many]) in inputs.iter().zip(counts) {
-        // The slack is for the summary, whose histograms and hints grow a little. There are 6,250
+        // The slack is for the summary, whose histograms and hints grow a little, and the log. There are 6,250
         // batches, so even one allocation a batch would show.
         assert!(
-            few > 0 && many <= few + 60,
+            few > 0 && many <= few + 300,
             "{input}: {few} allocations, then {many}"
         );
     }

@@ -2,8 +2,10 @@
 
 use hdrhistogram::Histogram;
 
+use super::ports::PortCounts;
 use super::verdict::{DropReason, Learning};
 use crate::cuckoo::Options;
+use crate::frame::PortId;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Counters {
@@ -17,11 +19,43 @@ pub(crate) struct Counters {
     pub(crate) refused: u64,
     /// The part of `refused` that is due to the queue.
     pub(crate) overflows: u64,
-    /// Counted for each port that has a list, as is `false_accepts`.
+    /// Frames whose new source found its port at its limit.
+    pub(crate) limited: u64,
+    pub(crate) flaps: u64,
+    pub(crate) snooping: SnoopingCounters,
+    /// Counted for each port whose mask is asked, as is `false_accepts`.
     pub(crate) mask_rejected: u64,
     pub(crate) false_accepts: u64,
+    pub(crate) rejected_by: PortCounts,
+    pub(crate) falsely_accepted_by: PortCounts,
     /// One sample a frame, after its source is learned and before its steps.
     pub(crate) queue_lengths: Histogram<u64>,
+}
+
+#[derive(Clone, Copy, Debug, Default, serde::Serialize, serde::Deserialize)]
+pub(crate) struct SnoopingCounters {
+    /// New memberships, and leaves that were heeded.
+    pub(crate) joins: u64,
+    pub(crate) leaves: u64,
+    /// Timers that ran out, those of router ports too.
+    pub(crate) expired: u64,
+    pub(crate) refused: u64,
+    pub(crate) malformed: u64,
+    /// The switch's own.
+    pub(crate) queries: u64,
+}
+
+impl SnoopingCounters {
+    pub(crate) fn each(&mut self) -> [(&'static str, &mut u64); 6] {
+        [
+            ("joins", &mut self.joins),
+            ("leaves", &mut self.leaves),
+            ("expired", &mut self.expired),
+            ("refused", &mut self.refused),
+            ("malformed", &mut self.malformed),
+            ("queries", &mut self.queries),
+        ]
+    }
 }
 
 impl Default for Counters {
@@ -37,6 +71,11 @@ impl Default for Counters {
             overflows: 0,
             mask_rejected: 0,
             false_accepts: 0,
+            limited: 0,
+            flaps: 0,
+            snooping: SnoopingCounters::default(),
+            rejected_by: PortCounts::default(),
+            falsely_accepted_by: PortCounts::default(),
             queue_lengths: Histogram::new_with_max(*Options::QUEUE_SIZE.end() as u64, 3)
                 .expect("the bounds are constants"),
         }
@@ -62,8 +101,34 @@ impl Counters {
         self.overflows += other.overflows;
         self.mask_rejected += other.mask_rejected;
         self.false_accepts += other.false_accepts;
+        self.limited += other.limited;
+        self.flaps += other.flaps;
+        self.rejected_by.add(&other.rejected_by);
+        self.falsely_accepted_by.add(&other.falsely_accepted_by);
+        for ((_, sum), (_, count)) in self
+            .snooping
+            .each()
+            .into_iter()
+            .zip({ other.snooping }.each())
+        {
+            *sum += *count;
+        }
         // Adding fails only between histograms of different bounds.
         let _ = self.queue_lengths.add(&other.queue_lengths);
+    }
+
+    /// For one word of ports, those whose mask rejected a frame and those whose mask should have.
+    #[inline]
+    pub(super) fn count_sifted(&mut self, word: usize, rejected: u64, false_accepts: u64) {
+        self.mask_rejected += u64::from(rejected.count_ones());
+        self.false_accepts += u64::from(false_accepts.count_ones());
+        self.rejected_by.count(word, rejected);
+        self.falsely_accepted_by.count(word, false_accepts);
+    }
+
+    pub(super) fn reset_port(&mut self, port: PortId) {
+        self.rejected_by.reset(port);
+        self.falsely_accepted_by.reset(port);
     }
 
     pub(super) fn count(&mut self, learning: Learning) -> Learning {
@@ -71,6 +136,7 @@ impl Counters {
             Learning::Unchanged | Learning::HandedOver => {}
             Learning::Learned => self.learned += 1,
             Learning::Moved => self.moved += 1,
+            Learning::PortFull => self.limited += 1,
             Learning::TableFull => self.refused += 1,
             Learning::QueueFull => {
                 self.refused += 1;

@@ -1,5 +1,7 @@
 //! Listing and changing the table on an operator's behalf, without pausing any worker.
 
+use std::time::Duration;
+
 use super::counters::Counters;
 use super::entry::{Entry, key, station_of};
 use super::fdb::{Fdb, Writer};
@@ -17,23 +19,36 @@ pub(crate) struct Station {
     pub(crate) vlan: Vlan,
     pub(crate) address: Mac,
     pub(crate) port: PortId,
-    /// Since its last frame, in whole epochs; `None` for a static entry.
+    /// Since its last frame, in whole epochs; `None` for a static or sticky entry.
     pub(crate) age: Option<Nanos>,
+    pub(crate) sticky: bool,
 }
 
-/// Some of the entries; by default, all that were learned.
+/// Some of the entries; by default, all that age.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Selector {
     pub(crate) port: Option<PortId>,
     pub(crate) vlan: Option<Vlan>,
-    pub(crate) with_static: bool,
+    pub(crate) kinds: Kinds,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) enum Kinds {
+    #[default]
+    Ageing,
+    AgeingAndSticky,
+    All,
 }
 
 impl Selector {
     pub(super) fn matches(&self, key: u64, entry: Entry) -> bool {
         self.port.is_none_or(|port| port == entry.port())
             && self.vlan.is_none_or(|vlan| vlan == station_of(key).0)
-            && (self.with_static || !entry.is_static())
+            && match self.kinds {
+                Kinds::Ageing => !entry.is_pinned(),
+                Kinds::AgeingAndSticky => !entry.is_static(),
+                Kinds::All => true,
+            }
     }
 }
 
@@ -43,6 +58,8 @@ pub(crate) enum Edit {
     Add(StaticEntry),
     Remove(Vlan, Mac),
     Flush(Selector),
+    /// A new ageing time, and the time now.
+    Ageing(Option<Duration>, Nanos),
 }
 
 /// A flush in progress. Queue steps apply it too, so that no entry escapes by moving.
@@ -77,7 +94,8 @@ impl Fdb {
                 vlan,
                 address,
                 port: entry.port(),
-                age: age.map(|epochs| self.epoch_length.saturating_mul(epochs)),
+                age: age.map(|epochs| self.epoch_length().saturating_mul(epochs)),
+                sticky: entry.is_sticky(),
             }
         };
         entries.into_iter().map(station).collect()
@@ -93,16 +111,23 @@ impl Writer<'_> {
     ) -> Option<Result<u64, InsertError>> {
         let epoch = self.fdb.epoch();
         match edit {
-            Edit::Add(entry) => Some(
-                self.table
-                    .insert(key(entry.vlan, entry.address), Entry::fixed(entry.port).0)
-                    .map(|_| 1),
-            ),
+            Edit::Add(entry) => {
+                let new = Entry::fixed(entry.port);
+                let old = self.table.insert(key(entry.vlan, entry.address), new.0);
+                Some(old.map(|old| {
+                    self.fdb.guards.recount(old.map_or(Entry::NONE, Entry), new);
+                    1
+                }))
+            }
             Edit::Remove(vlan, address) => {
                 let removed = self.table.remove(key(vlan, address));
                 Some(Ok(removed
-                    .is_some_and(|value| epoch.is_live(Entry(value)))
+                    .is_some_and(|value| self.fdb.count_removal(epoch, Entry(value), counters))
                     .into()))
+            }
+            Edit::Ageing(ageing, now) => {
+                self.set_ageing(ageing, now);
+                Some(Ok(0))
             }
             Edit::Flush(selector) => {
                 if self.upkeep.flush.is_none() {
@@ -115,11 +140,8 @@ impl Writer<'_> {
                 });
                 let keep = |key, value| !selector.matches(key, Entry(value));
                 let count = |_, value| {
-                    *(if epoch.is_live(Entry(value)) {
-                        &mut flush.removed
-                    } else {
-                        &mut counters.aged
-                    }) += 1
+                    flush.removed +=
+                        u64::from(self.fdb.count_removal(epoch, Entry(value), counters))
                 };
                 let done = self.table.sweep(&mut flush.sweep, FLUSH_LINES, keep, count);
                 self.upkeep
@@ -132,10 +154,10 @@ impl Writer<'_> {
 
     fn forget_handed_over(&mut self, selector: Selector) {
         let (waiting, epoch) = (&self.fdb.handed_over, self.fdb.epoch());
-        for (key, port) in (0..waiting.len()).map_while(|_| waiting.pop()) {
-            if !selector.matches(key, epoch.seen_on(port)) {
+        for arrival in (0..waiting.len()).map_while(|_| waiting.pop()) {
+            if !selector.matches(arrival.key, arrival.entry(epoch)) {
                 // If another took its place, the station's next frame tries again.
-                let _ = waiting.push((key, port));
+                let _ = waiting.push(arrival);
             }
         }
     }

@@ -10,6 +10,7 @@ const EPOCHS_A_LIFE: u64 = 5;
 /// Stamps run from 1 to this. An epoch starts only after the last one's sweep and moves the stamp
 /// by at most a life, so no entry is ever more than two lives old, and stamps never wrap onto one.
 const STAMPS: u64 = 2 * EPOCHS_A_LIFE + 1;
+const STICKY: u16 = 14;
 const STATIC: u16 = 15;
 
 #[inline(always)]
@@ -40,6 +41,30 @@ impl Entry {
     pub(super) fn is_static(self) -> bool {
         self.0 & 15 == STATIC
     }
+
+    pub(super) fn sticky(port: PortId) -> Entry {
+        Entry(port.0 << 4 | STICKY)
+    }
+
+    pub(super) fn is_sticky(self) -> bool {
+        self.0 & 15 == STICKY
+    }
+
+    /// Static or sticky: it neither ages nor moves.
+    pub(super) fn is_pinned(self) -> bool {
+        self.0 & 15 >= STICKY
+    }
+
+    #[inline(always)]
+    pub(super) fn is_pinned_to(self, port: PortId) -> bool {
+        self.0 | 1 == Entry::fixed(port).0
+    }
+
+    /// The port whose learning limit this counts towards.
+    #[inline]
+    pub(super) fn learned_on(self) -> Option<PortId> {
+        (self != Entry::NONE && !self.is_static()).then(|| self.port())
+    }
 }
 
 /// An epoch, packed so that workers can share it in one word.
@@ -54,7 +79,7 @@ impl Epoch {
     }
 
     fn new(number: u64, stamp: u64) -> Epoch {
-        let live = (0..EPOCHS_A_LIFE).fold(1 << STATIC, |live, age| {
+        let live = (0..EPOCHS_A_LIFE).fold(1 << STATIC | 1 << STICKY, |live, age| {
             live | 2 << ((stamp - 1 + STAMPS - age) % STAMPS)
         });
         Epoch(number << Epoch::NUMBER_SHIFT | stamp << 16 | live)
@@ -82,15 +107,20 @@ impl Epoch {
         ))
     }
 
+    /// The same stamps under another number, for when epochs change their length.
+    pub(super) fn renumbered(self, number: u64) -> Epoch {
+        Epoch::new(number, self.stamp().into())
+    }
+
     /// The entry of a station seen on `port` in this epoch.
     #[inline(always)]
     pub(super) fn seen_on(self, port: PortId) -> Entry {
         Entry(port.0 << 4 | self.stamp())
     }
 
-    /// The epochs since a live entry was last seen; `None` for a static one.
+    /// The epochs since a live entry was last seen; `None` for a pinned one.
     pub(super) fn age_of(self, entry: Entry) -> Option<u64> {
-        (!entry.is_static())
+        (!entry.is_pinned())
             .then(|| (u64::from(self.stamp()) + STAMPS - u64::from(entry.0 & 15)) % STAMPS)
     }
 

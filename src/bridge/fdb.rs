@@ -5,6 +5,7 @@
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Mutex, MutexGuard};
+use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
 use crossbeam_utils::CachePadded;
@@ -12,7 +13,10 @@ use crossbeam_utils::CachePadded;
 use super::counters::Counters;
 use super::edit::Flush;
 use super::entry::{Entry, Epoch, key};
+use super::guards::Guards;
+use super::notice::Notice;
 use super::settings::Settings;
+use super::snooping::Mdb;
 use super::verdict::Learning;
 use crate::cuckoo::{self, InsertError, Sweep, Table};
 use crate::frame::{Mac, Nanos, PortId};
@@ -24,18 +28,47 @@ const HANDOVER_SIZE: usize = 4096;
 const SWEEP_LINES: usize = 16;
 /// Steps after which an entry is taken to have no place: at 95% load the mean is about 20.
 const HOPELESS_STEPS: usize = 100_000;
+const NOTICES: usize = 256;
 
 pub(crate) struct Fdb {
     pub(super) table: Table,
+    pub(crate) groups: Mdb,
+    pub(crate) guards: Guards,
+    /// For whoever keeps the log.
+    pub(crate) notices: ArrayQueue<Notice>,
     /// A quarter of the ageing time.
-    pub(super) epoch_length: Nanos,
+    epoch_length: AtomicU64,
     epoch: AtomicU64,
     queue_size: usize,
     /// As the last writer left it.
     queue_len: CachePadded<AtomicUsize>,
-    pub(super) handed_over: ArrayQueue<(u64, PortId)>,
+    pub(super) handed_over: ArrayQueue<Arrival>,
     /// Only ever tried, and always before the table's writer.
     upkeep: CachePadded<Mutex<Upkeep>>,
+}
+
+/// A frame's source, and what its port allows.
+#[derive(Clone, Copy)]
+pub(super) struct Arrival {
+    pub(super) key: u64,
+    pub(super) port: PortId,
+    pub(super) sticky: bool,
+    pub(super) max_stations: u32,
+}
+
+impl Arrival {
+    pub(super) fn entry(self, epoch: Epoch) -> Entry {
+        if self.sticky {
+            Entry::sticky(self.port)
+        } else {
+            epoch.seen_on(self.port)
+        }
+    }
+}
+
+fn epoch_length(ageing: Option<Duration>) -> Nanos {
+    let quarter = ageing.and_then(|ageing| Nanos::try_from(ageing.as_nanos().div_ceil(4)).ok());
+    quarter.unwrap_or(Nanos::MAX).max(1)
 }
 
 /// The passes over the table that are in progress.
@@ -51,6 +84,8 @@ pub(crate) enum FdbError {
     Table(#[from] cuckoo::BuildError),
     #[error("the static entry {0} does not fit: {1}; raise table.slots")]
     Static(Mac, InsertError),
+    #[error("no room for the multicast groups: {0}; lower multicast.max_groups")]
+    Groups(String),
 }
 
 impl Fdb {
@@ -64,12 +99,12 @@ impl Fdb {
                 (0..HOPELESS_STEPS).find(|_| !writer.step());
             }
         }
-        let epoch_length = settings
-            .ageing
-            .and_then(|ageing| Nanos::try_from(ageing.as_nanos().div_ceil(4)).ok());
         Ok(Fdb {
             table,
-            epoch_length: epoch_length.unwrap_or(Nanos::MAX).max(1),
+            groups: Mdb::new(settings, simd).map_err(FdbError::Groups)?,
+            guards: Guards::new(),
+            notices: ArrayQueue::new(NOTICES),
+            epoch_length: AtomicU64::new(epoch_length(settings.ageing)),
             epoch: AtomicU64::new(Epoch::first().0),
             queue_size: settings.table.queue_size,
             queue_len: CachePadded::default(),
@@ -91,9 +126,14 @@ impl Fdb {
         Epoch(self.epoch.load(Ordering::Acquire))
     }
 
+    pub(super) fn epoch_length(&self) -> Nanos {
+        self.epoch_length.load(Ordering::Relaxed)
+    }
+
     /// When the epoch that contains `time` ends.
     pub(super) fn epoch_end(&self, time: Nanos) -> Nanos {
-        (time - time % self.epoch_length).saturating_add(self.epoch_length)
+        let length = self.epoch_length();
+        (time - time % length).saturating_add(length)
     }
 
     #[inline]
@@ -115,45 +155,66 @@ impl Fdb {
         })
     }
 
-    /// Records that the station `key`, whose entry was `old`, has sent a frame on `port`. Returns
-    /// its entry now. `writer` is filled in if it is needed and free.
+    /// Records that a station, whose entry was `old`, has sent a frame. Returns its entry now.
+    /// `writer` is filled in if it is needed and free.
     pub(super) fn learn<'a>(
         &'a self,
-        key: u64,
+        arrival: Arrival,
         old: Entry,
-        port: PortId,
         writer: &mut Option<Writer<'a>>,
         counters: &mut Counters,
     ) -> (Entry, Learning) {
         let epoch = self.epoch();
-        let new = epoch.seen_on(port);
-        if old == new || old.is_static() {
+        let new = arrival.entry(epoch);
+        if old == new || old.is_pinned() {
             return (old, Learning::Unchanged);
         }
-        if old != Entry::NONE && self.table.replace(key, old.0, new.0) {
-            return (new, count_change(epoch, old, new, counters));
+        if self.is_over_limit(arrival, old) {
+            return (old, counters.count(Learning::PortFull));
+        }
+        if old != Entry::NONE && self.table.replace(arrival.key, old.0, new.0) {
+            return (new, self.count_change(epoch, old, new, counters));
         }
         if writer.is_none() {
             *writer = self.try_writer();
         }
         match writer {
-            Some(writer) => writer.learn(key, port, counters),
-            None if self.handed_over.push((key, port)).is_ok() => (new, Learning::HandedOver),
+            Some(writer) => writer.learn(arrival, counters),
+            None if self.handed_over.push(arrival).is_ok() => (new, Learning::HandedOver),
             // A known station keeps its entry, and its next frame tries again.
             None if epoch.is_live(old) => (old, Learning::Unchanged),
             None => (old, counters.count(Learning::QueueFull)),
         }
     }
-}
 
-fn count_change(epoch: Epoch, old: Entry, new: Entry, counters: &mut Counters) -> Learning {
-    if !epoch.is_live(old) {
-        counters.aged += u64::from(old != Entry::NONE);
-        counters.count(Learning::Learned)
-    } else if old.port() != new.port() {
-        counters.count(Learning::Moved)
-    } else {
-        Learning::Unchanged
+    fn is_over_limit(&self, arrival: Arrival, old: Entry) -> bool {
+        old.learned_on() != Some(arrival.port)
+            && self.guards.stations(arrival.port) >= arrival.max_stations.into()
+    }
+
+    fn count_change(
+        &self,
+        epoch: Epoch,
+        old: Entry,
+        new: Entry,
+        counters: &mut Counters,
+    ) -> Learning {
+        self.guards.recount(old, new);
+        if !epoch.is_live(old) {
+            counters.aged += u64::from(old != Entry::NONE);
+            counters.count(Learning::Learned)
+        } else if old.port() != new.port() {
+            counters.count(Learning::Moved)
+        } else {
+            Learning::Unchanged
+        }
+    }
+
+    /// For an entry that has just been taken out. Says whether it was still live.
+    pub(super) fn count_removal(&self, epoch: Epoch, old: Entry, counters: &mut Counters) -> bool {
+        self.guards.recount(old, Entry::NONE);
+        counters.aged += u64::from(!epoch.is_live(old));
+        epoch.is_live(old)
     }
 }
 
@@ -165,17 +226,17 @@ pub(super) struct Writer<'a> {
 }
 
 impl Writer<'_> {
-    fn learn(&mut self, key: u64, port: PortId, counters: &mut Counters) -> (Entry, Learning) {
+    fn learn(&mut self, arrival: Arrival, counters: &mut Counters) -> (Entry, Learning) {
         let epoch = self.fdb.epoch();
-        let new = epoch.seen_on(port);
+        let new = arrival.entry(epoch);
         let mut old = Entry::NONE;
-        let result = self.table.upsert(key, |value| {
+        let result = self.table.upsert(arrival.key, |value| {
             old = value.map_or(Entry::NONE, Entry);
-            if old.is_static() { old.0 } else { new.0 }
+            if old.is_pinned() { old.0 } else { new.0 }
         });
         match result {
-            Ok(_) if old.is_static() => (old, Learning::Unchanged),
-            Ok(_) => (new, count_change(epoch, old, new, counters)),
+            Ok(_) if old.is_pinned() => (old, Learning::Unchanged),
+            Ok(_) => (new, self.fdb.count_change(epoch, old, new, counters)),
             Err(InsertError::QueueFull) => (Entry::NONE, counters.count(Learning::QueueFull)),
             Err(_) => (Entry::NONE, counters.count(Learning::TableFull)),
         }
@@ -185,10 +246,28 @@ impl Writer<'_> {
     pub(super) fn take_handed_over(&mut self, counters: &mut Counters) {
         if self.queue_len() < self.fdb.queue_size
             && !self.fdb.handed_over.is_empty()
-            && let Some((key, port)) = self.fdb.handed_over.pop()
+            && let Some(arrival) = self.fdb.handed_over.pop()
         {
-            self.learn(key, port, counters);
+            // Others of its port may have been taken in since it was checked.
+            if self.fdb.is_over_limit(
+                arrival,
+                self.fdb.table.get(arrival.key).map_or(Entry::NONE, Entry),
+            ) {
+                counters.count(Learning::PortFull);
+            } else {
+                self.learn(arrival, counters);
+            }
         }
+    }
+
+    /// Entries keep their age in epochs, so what is left of their lives is scaled.
+    pub(super) fn set_ageing(&mut self, ageing: Option<Duration>, now: Nanos) {
+        let length = epoch_length(ageing);
+        self.fdb.epoch_length.store(length, Ordering::Relaxed);
+        self.fdb.epoch.store(
+            self.fdb.epoch().renumbered(now / length).0,
+            Ordering::Release,
+        );
     }
 
     pub(super) fn queue_len(&self) -> usize {
@@ -199,16 +278,20 @@ impl Writer<'_> {
     pub(super) fn step(&mut self, steps: u32, counters: &mut Counters) {
         let epoch = self.fdb.epoch();
         let mut keep = |key, value| {
-            if !epoch.is_live(Entry(value)) {
-                counters.aged += 1;
-                return false;
-            }
+            let entry = Entry(value);
             let flush = self
                 .upkeep
                 .flush
                 .as_mut()
-                .filter(|flush| flush.selector.matches(key, Entry(value)));
-            flush.map(|flush| flush.removed += 1).is_none()
+                .filter(|flush| flush.selector.matches(key, entry));
+            if epoch.is_live(entry) && flush.is_none() {
+                return true;
+            }
+            let was_live = self.fdb.count_removal(epoch, entry, counters);
+            flush
+                .into_iter()
+                .for_each(|flush| flush.removed += u64::from(was_live));
+            false
         };
         (0..steps).find(|_| !self.table.step_keeping(&mut keep));
     }
@@ -221,11 +304,11 @@ impl Writer<'_> {
                 sweep,
                 SWEEP_LINES,
                 |_, value| epoch.is_live(Entry(value)),
-                |_, _| counters.aged += 1,
+                |_, value| _ = self.fdb.count_removal(epoch, Entry(value), counters),
             ) {
                 self.upkeep.ageing = None;
             }
-        } else if let Some(next) = epoch.advanced_to(now / self.fdb.epoch_length) {
+        } else if let Some(next) = epoch.advanced_to(now / self.fdb.epoch_length()) {
             self.fdb.epoch.store(next.0, Ordering::Release);
             self.upkeep.ageing = Some(Sweep::default());
         } else {

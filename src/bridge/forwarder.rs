@@ -6,17 +6,24 @@
 
 use std::sync::Arc;
 
+use super::batch::Work;
 use super::counters::Counters;
+use super::decide::Case;
 use super::edit::Edit;
-use super::entry::{Entry, Epoch, key};
-use super::fdb::{Fdb, Writer};
+use super::entry::key;
+use super::fdb::Fdb;
+use super::mirror::Mirrored;
+use super::ports::bit;
 use super::rules::Rules;
-use super::verdict::{DropReason, Flood, Learning, Outcome, Verdict};
+use super::snooping::Visit;
+use super::verdict::{Flood, Outcome};
+use super::vlan::{Mode, Retagging};
 use crate::cuckoo::InsertError;
-use crate::frame::{BATCH, Frame, Header, Mac, Nanos, PortId};
+use crate::frame::membership::{self, QueryFrame};
+use crate::frame::{BATCH, CUSTOMER_TAG, Frame, Nanos, PortId, Vlan, ones};
 
-/// Every value that an entry's port field can take, so that indexing by it needs no check.
-const PORT_FIELD: usize = 1 << 12;
+/// The ingress of a frame that the switch itself sends.
+const NO_PORT: PortId = PortId(PortId::LIMIT as u16);
 /// Rounds of a batch's worth of steps that an idle worker gives a queue before it calls it stuck.
 const IDLE_ROUNDS: u32 = 4096;
 
@@ -31,50 +38,8 @@ pub(crate) struct Forwarder {
     work: Box<Work>,
 }
 
-/// The batch in hand, and the running counts.
-#[repr(C, align(64))]
-struct Work {
-    sources: Lookups,
-    destinations: Lookups,
-    ingress: [PortId; BATCH],
-    outcomes: [Outcome; BATCH],
-    /// For each port, the frames it gets, exclusive-or `flooded`.
-    egress: [u64; PORT_FIELD],
-    flooded: u64,
-    counters: Counters,
-}
-
-#[repr(C)]
-struct Lookups {
-    keys: [u64; BATCH],
-    entries: [u16; BATCH],
-}
-
-impl Lookups {
-    const EMPTY: Lookups = Lookups {
-        keys: [0; BATCH],
-        entries: [0; BATCH],
-    };
-
-    #[inline(always)]
-    fn correct(&mut self, key: u64, entry: Entry) {
-        for (known, value) in self.keys.iter().zip(&mut self.entries) {
-            *value = if *known == key { entry.0 } else { *value };
-        }
-    }
-}
-
 impl Forwarder {
     pub(crate) fn new(fdb: Arc<Fdb>, rules: Arc<Rules>) -> Forwarder {
-        let work = Box::new(Work {
-            sources: Lookups::EMPTY,
-            destinations: Lookups::EMPTY,
-            ingress: [PortId::default(); BATCH],
-            outcomes: [Outcome::default(); BATCH],
-            egress: [0; PORT_FIELD],
-            flooded: 0,
-            counters: Counters::default(),
-        });
         Forwarder {
             fdb,
             rules,
@@ -82,7 +47,7 @@ impl Forwarder {
             epoch_end: 0,
             ageing_due: false,
             idle_rounds: 0,
-            work,
+            work: Work::new(),
         }
     }
 
@@ -92,6 +57,17 @@ impl Forwarder {
 
     pub(crate) fn swap_rules(&mut self, rules: &mut Arc<Rules>) {
         std::mem::swap(&mut self.rules, rules);
+        // The ageing time may have changed with them.
+        self.epoch_end = 0;
+    }
+
+    /// For a place that another port may take.
+    pub(crate) fn reset_port(&mut self, port: PortId) {
+        self.work.counters.reset_port(port);
+    }
+
+    pub(crate) fn now(&self) -> Nanos {
+        self.now
     }
 
     /// Does one bounded slice of `edit`, if the table's writer is free. Once that was the last,
@@ -103,27 +79,85 @@ impl Forwarder {
 
     /// When [`Forwarder::advance`] will next have something to do.
     pub(crate) fn next_upkeep(&self) -> Nanos {
-        if self.ageing_due {
-            self.now
-        } else {
-            self.epoch_end
-        }
+        let (groups, ageing) = (
+            &self.fdb.groups,
+            if self.ageing_due {
+                self.now
+            } else {
+                self.epoch_end
+            },
+        );
+        let snooping = self
+            .rules
+            .snooping
+            .as_ref()
+            .map_or(Nanos::MAX, |_| groups.due());
+        ageing.min(snooping).min(groups.query_due(&self.rules))
     }
 
     /// Moves the clock on to `now`, never back, and does one bounded slice of the ageing that is
     /// due. Returns whether another call would do more.
     #[inline]
     pub(crate) fn advance(&mut self, now: Nanos) -> bool {
+        self.now = self.now.max(now);
+        let (fdb, rules, now, counters) =
+            (&*self.fdb, &*self.rules, self.now, &mut self.work.counters);
         if now >= self.epoch_end {
-            (self.now, self.epoch_end, self.ageing_due) = (now, self.fdb.epoch_end(now), true);
+            (self.epoch_end, self.ageing_due) = (fdb.epoch_end(now), true);
         }
+        let mut more = false;
         if self.ageing_due
-            && let Some(mut writer) = self.fdb.try_writer()
+            && let Some(mut writer) = fdb.try_writer()
         {
-            self.ageing_due = writer.age(self.now, &mut self.work.counters);
-            return self.ageing_due;
+            self.ageing_due = writer.age(now, counters);
+            more = self.ageing_due;
         }
-        false
+        if fdb.groups.due() <= now
+            && let Some(snooping) = &rules.snooping
+        {
+            more |= fdb.groups.upkeep(&mut Visit {
+                rules,
+                snooping,
+                now,
+                counters,
+                notices: &fdb.notices,
+            });
+        }
+        more
+    }
+
+    #[inline]
+    pub(crate) fn has_query_due(&self) -> bool {
+        self.fdb.groups.query_due(&self.rules) <= self.now
+    }
+
+    /// The switch's next query, if any, as though it were a batch of one that was just switched.
+    pub(crate) fn query(&mut self) -> Option<(QueryFrame, PortId)> {
+        let (fdb, rules, work) = (&*self.fdb, &*self.rules, &mut *self.work);
+        let (query, source) = fdb.groups.next_query(rules.snooping.as_ref()?, self.now)?;
+        work.clear(rules);
+        work.sources.keys[0] = key(query.vlan, source);
+        work.tags[0] = u32::from(CUSTOMER_TAG) << 16 | u32::from(query.vlan.id());
+        (work.came_tagged, work.lack_tag) = (0, (query.vlan.id() != 0).into());
+        (work.received, work.admitted) = (0, 1);
+        work.counters.snooping.queries += 1;
+        let mut case = Case {
+            work,
+            fdb,
+            rules,
+            now: self.now,
+            position: 0,
+            ingress: NO_PORT,
+        };
+        let asked = |word| query.port.map_or(u64::MAX, |port| bit(port, word));
+        case.spread(query.vlan, Flood::Multicast, |word, offered, _| {
+            offered & asked(word)
+        })
+        .ok()?;
+        Some((
+            membership::query(source, query.group, query.response_time),
+            NO_PORT,
+        ))
     }
 
     /// Serves the queue as one batch of frames would. Returns whether another call would help.
@@ -146,12 +180,18 @@ impl Forwarder {
     /// Decides the first of `frames`, after [`Forwarder::advance`] to its time, and those behind it
     /// up to the end of the batch or of the ageing epoch. Returns how many that was.
     pub(crate) fn switch(&mut self, frames: &[Frame<'_>]) -> usize {
+        if self.rules.guarded {
+            self.switch_under::<true>(frames)
+        } else {
+            self.switch_under::<false>(frames)
+        }
+    }
+
+    fn switch_under<const GUARDED: bool>(&mut self, frames: &[Frame<'_>]) -> usize {
         let (fdb, rules, work) = (&*self.fdb, &*self.rules, &mut *self.work);
         self.idle_rounds = 0;
-        work.egress[..rules.ports].fill(0);
-        work.flooded = 0;
-        work.outcomes = [Outcome::default(); BATCH];
-        let count = work.look_up(fdb, frames, self.epoch_end);
+        work.clear(rules);
+        let (count, latest) = work.look_up::<GUARDED>(fdb, rules, frames, self.epoch_end);
 
         // Read after the entries, so that none of them is from a later epoch.
         let epoch = fdb.epoch();
@@ -160,10 +200,12 @@ impl Forwarder {
         } else {
             None
         };
-        let mut next = 0;
+        let (mut next, mut now) = (0, self.now);
         while next < count {
-            if writer.is_none() || !fdb.has_backlog() {
-                let run = work.forward_known(epoch, next, count);
+            let first = next;
+            if (writer.is_none() || !fdb.has_backlog()) && !(GUARDED && fdb.guards.any_blocked(now))
+            {
+                let run = work.forward_known::<GUARDED>(rules, epoch, next, count);
                 let queue_len = if writer.is_none() { fdb.queue_len() } else { 0 };
                 work.sample_queue(queue_len, run);
                 next += run;
@@ -171,7 +213,18 @@ impl Forwarder {
             let Some(frame) = frames[..count].get(next) else {
                 break;
             };
-            work.decide(fdb, rules, &mut writer, frame, next);
+            now = frames[first..=next]
+                .iter()
+                .fold(now, |now, frame| now.max(frame.time));
+            Case {
+                work,
+                fdb,
+                rules,
+                now,
+                position: next,
+                ingress: frame.ingress,
+            }
+            .decide(frame, &mut writer);
             if let Some(writer) = &mut writer {
                 writer.take_handed_over(&mut work.counters);
                 work.sample_queue(writer.queue_len(), 1);
@@ -181,13 +234,17 @@ impl Forwarder {
             }
             next += 1;
         }
+        self.now = self.now.max(latest);
         count
     }
+}
 
-    /// Each port that gets some of the frames just switched, with one bit for each of those.
+/// What is to be done with the frames just switched. Sets of them have one bit a frame.
+impl Forwarder {
+    /// Each port that gets some.
     #[inline]
     pub(crate) fn egress(&self) -> impl Iterator<Item = (PortId, u64)> {
-        let selections = self.work.egress[..self.rules.ports]
+        let selections = self.work.egress[..self.rules.ports.len()]
             .iter()
             .map(|frames| frames ^ self.work.flooded);
         (0..)
@@ -196,155 +253,78 @@ impl Forwarder {
             .filter(|(_, frames)| *frames != 0)
     }
 
-    /// What became of each of the frames just switched.
     pub(crate) fn outcomes(&self) -> &[Outcome; BATCH] {
         &self.work.outcomes
     }
-}
 
-impl Work {
-    #[inline(always)]
-    fn look_up(&mut self, fdb: &Fdb, frames: &[Frame<'_>], epoch_end: Nanos) -> usize {
-        let (mut count, mut valid, mut unicast) = (0, 0, 0);
-        for (i, frame) in frames.iter().enumerate().take(BATCH) {
-            if frame.time >= epoch_end && i > 0 {
-                break;
-            }
-            count += 1;
-            self.ingress[i] = frame.ingress;
-            // No station has the key zero, so nothing is ever found or corrected for it.
-            (self.sources.keys[i], self.destinations.keys[i]) = (0, 0);
-            if let Some(header) =
-                Header::parse(frame.data).filter(|header| header.source.is_station())
-            {
-                self.sources.keys[i] = key(header.vlan, header.source);
-                self.destinations.keys[i] = key(header.vlan, header.destination);
-                valid |= 1 << i;
-                unicast |= u64::from(!header.destination.is_group()) << i;
-            }
-        }
-        fdb.table
-            .find(&self.sources.keys, valid, &mut self.sources.entries);
-        fdb.table.find(
-            &self.destinations.keys,
-            unicast,
-            &mut self.destinations.entries,
-        );
-        count
+    /// `None` for a frame that was taken into no VLAN.
+    pub(crate) fn vlan(&self, position: usize) -> Option<Vlan> {
+        (self.work.admitted >> position & 1 != 0).then(|| self.work.vlan(position))
     }
 
-    /// Forwards the run of frames from `first` on that go from a current station to a known one on
-    /// another port. Returns its length.
-    #[inline(always)]
-    fn forward_known(&mut self, epoch: Epoch, first: usize, end: usize) -> usize {
-        let mut next = first;
-        while next < end.min(BATCH) {
-            let (ingress, destination) =
-                (self.ingress[next], Entry(self.destinations.entries[next]));
-            if Entry(self.sources.entries[next]) != epoch.seen_on(ingress)
-                || !epoch.is_live(destination)
-                || destination.port() == ingress
-            {
-                break;
-            }
-            self.egress[destination.port().index()] |= 1 << next;
-            next += 1;
-        }
-        self.counters.forwarded += (next - first) as u64;
-        next - first
+    fn those(&self, frames: u64, test: impl Fn(usize) -> bool) -> u64 {
+        ones(frames).fold(0, |picked, i| picked | u64::from(test(i)) << i)
     }
 
-    #[inline(always)]
-    fn sample_queue(&mut self, length: usize, frames: usize) {
-        if frames > 0 {
-            self.counters
-                .queue_lengths
-                .saturating_record_n(length as u64, frames as u64);
+    /// Those of `frames` that leave `port` without their tag.
+    #[inline]
+    pub(crate) fn untagged_on(&self, port: PortId, frames: u64) -> u64 {
+        match self.rules.ports.get(port.index()).map(|port| port.mode) {
+            Some(Mode::Access(_) | Mode::Tunnel(_)) => frames,
+            Some(Mode::Native(native)) => self.those(frames, |i| self.work.vlan(i) == native),
+            _ => 0,
         }
     }
 
-    /// The forwarding rules in full, for the frame at position `i`.
-    fn decide<'a>(
-        &mut self,
-        fdb: &'a Fdb,
-        rules: &Rules,
-        writer: &mut Option<Writer<'a>>,
-        frame: &Frame<'_>,
-        i: usize,
-    ) {
-        let mut learning = Learning::Unchanged;
-        let verdict = match Header::parse(frame.data) {
-            None => Verdict::Drop(DropReason::Runt),
-            Some(header) if !header.source.is_station() => Verdict::Drop(DropReason::InvalidSource),
-            Some(header) => {
-                if header.destination != Mac::PAUSE
-                    && rules.learning.get(frame.ingress.index()) == Some(&true)
-                {
-                    learning = self.learn(fdb, writer, i);
-                }
-                self.route(fdb.epoch(), rules, header.destination, i)
+    /// `None` if the rules neither change nor mirror any frame.
+    #[inline]
+    pub(crate) fn retagging(&self) -> Option<Retagging<'_>> {
+        self.rules.guarded.then(|| {
+            let (mut tagged, mut untagged) = (0, 0);
+            for (port, frames) in self.egress() {
+                let bare = self.untagged_on(port, frames);
+                (tagged, untagged) = (tagged | frames & !bare, untagged | bare);
             }
-        };
-        match verdict {
-            Verdict::Forward => self.counters.forwarded += 1,
-            Verdict::Flood(_) => self.counters.flooded += 1,
-            Verdict::Drop(reason) => self.counters.dropped[reason as usize] += 1,
-        }
-        self.outcomes[i] = Outcome { verdict, learning };
+            let Work {
+                came_tagged,
+                lack_tag,
+                ref tags,
+                ..
+            } = *self.work;
+            Retagging {
+                tagged: tagged & lack_tag,
+                untagged: untagged & came_tagged,
+                came_tagged,
+                tags,
+            }
+        })
     }
 
-    fn learn<'a>(&mut self, fdb: &'a Fdb, writer: &mut Option<Writer<'a>>, i: usize) -> Learning {
-        let (key, old) = (self.sources.keys[i], Entry(self.sources.entries[i]));
-        let (new, learning) = fdb.learn(key, old, self.ingress[i], writer, &mut self.counters);
-        if new != old {
-            self.sources.correct(key, new);
-            self.destinations.correct(key, new);
-        }
-        learning
-    }
-
-    fn route(&mut self, epoch: Epoch, rules: &Rules, destination: Mac, i: usize) -> Verdict {
-        let (ingress, entry) = (self.ingress[i], Entry(self.destinations.entries[i]));
-        if !destination.is_group() {
-            if !epoch.is_live(entry) {
-                return self.flood(rules, Flood::UnknownUnicast, i);
-            }
-            if entry.port() == ingress {
-                return Verdict::Drop(DropReason::SamePort);
-            }
-            self.egress[entry.port().index()] |= 1 << i;
-            return Verdict::Forward;
-        }
-        if destination == Mac::BROADCAST {
-            return self.flood(rules, Flood::Broadcast, i);
-        }
-        match (destination.reserved(), &rules.groups) {
-            (Some(octet), _) if rules.pass_reserved >> octet & 1 == 0 => {
-                Verdict::Drop(DropReason::Reserved)
-            }
-            (None, Some(groups)) if !destination.is_link_control() => {
-                if groups.select(destination, ingress, &mut self.counters, |port| {
-                    self.egress[port] |= 1 << i
-                }) {
-                    Verdict::Flood(Flood::Multicast)
-                } else {
-                    Verdict::Drop(DropReason::NoListener)
-                }
-            }
-            _ => self.flood(rules, Flood::Multicast, i),
-        }
-    }
-
-    fn flood(&mut self, rules: &Rules, kind: Flood, i: usize) -> Verdict {
-        if rules.present_ports < 2 {
-            return Verdict::Drop(if kind == Flood::Multicast {
-                DropReason::NoListener
-            } else {
-                DropReason::NoEgress
+    /// For each mirror in turn. It takes a frame once: as it came, or else as it first left.
+    pub(crate) fn mirrored(&self) -> impl Iterator<Item = Mirrored> {
+        self.rules.mirrors.iter().map(|mirror| {
+            let in_vlans = mirror.vlans.as_ref().map_or(u64::MAX, |vlans| {
+                self.those(self.work.admitted, |i| {
+                    vlans.binary_search(&self.work.vlan(i)).is_ok()
+                })
             });
-        }
-        self.flooded |= 1 << i;
-        self.egress[self.ingress[i].index() % PORT_FIELD] |= 1 << i;
-        Verdict::Flood(kind)
+            let as_they_came = self.those(self.work.received & in_vlans, |i| {
+                mirror.inbound.contains(self.work.ingress[i])
+            });
+            let mut taken = Mirrored {
+                port: mirror.port,
+                as_they_came,
+                ..Mirrored::default()
+            };
+            for (port, frames) in self
+                .egress()
+                .filter(|(port, _)| mirror.outbound.contains(*port))
+            {
+                let fresh = frames & in_vlans & !taken.all();
+                taken.untagged |= self.untagged_on(port, fresh);
+                taken.tagged |= fresh & !taken.untagged;
+            }
+            taken
+        })
     }
 }

@@ -1,87 +1,80 @@
-//! Which ports get a multicast group: the masks first, then the exact lists.
+//! Which ports get a multicast group: the masks first, then the exact members.
+//!
+//! A port with a list goes by that list alone. The others go by snooping, where that is active.
+
+use std::cell::LazyCell;
 
 use super::counters::Counters;
+use super::ports::PortSet;
+use super::rules::Rules;
 use super::settings::Settings;
-use crate::frame::{Mac, PortId, ones};
+use super::snooping::Audience;
+use crate::frame::{Mac, PortId};
 use crate::mask::{MaskSizeError, Masks};
 
-/// One bit a port.
-type PortSet = Box<[u64]>;
-
-pub(super) struct GroupFilter {
+pub(super) struct GroupLists {
     masks: Masks,
     members: foldhash::HashMap<Mac, PortSet>,
-    with_list: PortSet,
-    without_list: PortSet,
-    exact: bool,
+    ports: PortSet,
 }
 
-impl GroupFilter {
-    /// `None` if no port has a list, so that there is nothing to filter.
-    pub(super) fn new(settings: &Settings) -> Result<Option<GroupFilter>, MaskSizeError> {
+impl GroupLists {
+    /// `None` if no port has a list.
+    pub(super) fn new(settings: &Settings) -> Result<Option<GroupLists>, MaskSizeError> {
         let (multicast, ports) = (&settings.multicast, &settings.ports);
-        let empty: PortSet = vec![0; ports.len().div_ceil(64)].into();
-        let mut filter = GroupFilter {
+        let mut lists = GroupLists {
             masks: Masks::new(multicast.mask_bits, multicast.hash, ports.len())?,
             members: foldhash::HashMap::default(),
-            with_list: empty.clone(),
-            without_list: empty.clone(),
-            exact: multicast.exact,
+            ports: PortSet::default(),
         };
-        for (index, port) in ports.iter().enumerate().filter(|(_, port)| port.present) {
-            let add_to = |set: &mut PortSet| set[index / 64] |= 1 << (index % 64);
-            add_to(if port.groups.is_some() {
-                &mut filter.with_list
-            } else {
-                &mut filter.without_list
-            });
-            for group in port.groups.iter().flatten() {
-                filter.masks.insert(index, *group);
-                add_to(
-                    filter
-                        .members
-                        .entry(*group)
-                        .or_insert_with(|| empty.clone()),
-                );
+        for (id, port) in (0..).map(PortId).zip(ports) {
+            let Some(groups) = &port.groups else { continue };
+            lists.ports.insert(id);
+            for group in groups {
+                lists.masks.insert(id.index(), *group);
+                lists.members.entry(*group).or_default().insert(id);
             }
         }
         Ok(ports
             .iter()
             .any(|port| port.groups.is_some())
-            .then_some(filter))
+            .then_some(lists))
     }
+}
 
-    /// Calls `deliver` with each port, other than `ingress`, that takes `group`; says if any does.
-    pub(super) fn select(
-        &self,
-        group: Mac,
-        ingress: PortId,
-        counters: &mut Counters,
-        mut deliver: impl FnMut(usize),
-    ) -> bool {
-        let (mut members, mut any) = (None, false);
-        for (word, accepted) in self.masks.row(group).iter().enumerate() {
-            let others = if word == ingress.index() / 64 {
-                !(1 << (ingress.index() % 64))
+/// Gives, for each word of ports in turn and those of them that are `offered` a frame, the takers.
+pub(super) fn selector<'a>(
+    rules: &'a Rules,
+    group: Mac,
+    audience: &'a Audience<'a>,
+) -> impl Fn(usize, u64, &mut Counters) -> u64 {
+    let lists = rules.lists.as_ref().filter(|_| !group.is_link_control());
+    let list_mask = lists
+        .map(|lists| lists.masks.row(group))
+        .unwrap_or_default();
+    let listed = LazyCell::new(move || lists?.members.get(&group));
+    let joined = LazyCell::new(|| audience.members());
+    move |word, offered, counters| {
+        let with_list = offered & lists.map_or(0, |lists| lists.ports.word(word));
+        let mut sift = |ports: u64, mask: u64, members: &dyn Fn() -> u64| {
+            let accepted = ports & mask;
+            let wanted = if accepted == 0 {
+                0
             } else {
-                u64::MAX
+                accepted & members()
             };
-            let mut accepted = accepted & others;
-            counters.mask_rejected +=
-                u64::from((self.with_list[word] & others & !accepted).count_ones());
-            if accepted != 0 {
-                let listed = members
-                    .get_or_insert_with(|| self.members.get(&group))
-                    .map_or(0, |set| set[word]);
-                counters.false_accepts += u64::from((accepted & !listed).count_ones());
-                if self.exact {
-                    accepted &= listed;
-                }
+            counters.count_sifted(word, ports & !accepted, accepted & !wanted);
+            if rules.exact { wanted } else { accepted }
+        };
+        let unlisted = match audience {
+            Audience::Everyone => offered & !with_list,
+            Audience::Routers(routers) => return offered & routers.word(word),
+            Audience::Members { routers, mask, .. } => {
+                let (others, routers) = (offered & !with_list, routers.word(word));
+                others & routers | sift(others & !routers, mask.word(word), &|| joined.word(word))
             }
-            let takers = accepted | self.without_list[word] & others;
-            any |= takers != 0;
-            ones(takers).for_each(|bit| deliver(word * 64 + bit));
-        }
-        any
+        };
+        let mask = list_mask.get(word).copied().unwrap_or(0);
+        unlisted | sift(with_list, mask, &|| listed.map_or(0, |set| set.word(word)))
     }
 }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use super::mirror::{Mirror, MirrorTarget};
+use super::vlan::VlanSettings;
 use crate::cuckoo;
 use crate::frame::{Mac, PortId, Vlan};
 use crate::hash::AddressHash;
@@ -16,7 +18,10 @@ pub(crate) struct Settings {
     pub(crate) multicast: MulticastSettings,
     /// Bit `x` lets `01:80:c2:00:00:0x` through. BPDUs (bit 0) always pass, PAUSE (bit 1) never.
     pub(crate) pass_reserved: u16,
+    /// How long after its last BPDU a guarded port stays blocked.
+    pub(crate) guard_time: Duration,
     pub(crate) ports: Vec<PortSettings>,
+    pub(crate) mirrors: Vec<Mirror>,
     pub(crate) statics: Vec<StaticEntry>,
 }
 
@@ -30,11 +35,31 @@ impl Default for Settings {
                 mask_bits: 512,
                 hash: AddressHash::Crc32,
                 exact: true,
+                snooping: true,
+                querier: false,
+                query_interval: Duration::from_secs(125),
+                leave_time: Duration::from_secs(2),
+                max_groups: 8192,
             },
             pass_reserved: 0,
+            guard_time: Duration::from_secs(300),
             ports: Vec::new(),
+            mirrors: Vec::new(),
             statics: Vec::new(),
         }
+    }
+}
+
+impl Settings {
+    /// Whether the port is there, and is not given over to a mirror.
+    pub(crate) fn switches(&self, port: PortId) -> bool {
+        self.ports
+            .get(port.index())
+            .is_some_and(|port| port.present)
+            && self
+                .mirrors
+                .iter()
+                .all(|mirror| mirror.target != MirrorTarget::Port(port))
     }
 }
 
@@ -45,23 +70,58 @@ pub(crate) struct MulticastSettings {
     pub(crate) hash: AddressHash,
     /// Whether a group that passes a port's mask must also be on its list.
     pub(crate) exact: bool,
+    pub(crate) snooping: bool,
+    pub(crate) querier: bool,
+    /// Of whichever querier there is.
+    pub(crate) query_interval: Duration,
+    /// How long a group goes on after a leave, for other members to speak up.
+    pub(crate) leave_time: Duration,
+    /// Memberships, over all ports.
+    pub(crate) max_groups: usize,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct PortSettings {
     /// False for the place of a port that has been removed.
     pub(crate) present: bool,
+    pub(crate) vlans: VlanSettings,
     pub(crate) learning: bool,
+    pub(crate) max_stations: Option<u32>,
+    /// Its stations neither age nor move.
+    pub(crate) sticky: bool,
+    /// Only stations with a static entry on it may send.
+    pub(crate) locked: bool,
+    /// Whether it gets unknown unicast.
+    pub(crate) flood: bool,
+    pub(crate) isolated: bool,
+    /// The frames a second that it may have flooded.
+    pub(crate) storm_limit: Option<u32>,
+    pub(crate) bpdu_guard: bool,
     /// The multicast groups the port wants; `None` wants them all.
     pub(crate) groups: Option<Vec<Mac>>,
+    /// Whether it leads to a multicast router; `None` goes by what is heard.
+    pub(crate) router: Option<bool>,
+    pub(crate) fast_leave: bool,
+    pub(crate) max_groups: Option<u32>,
 }
 
 impl Default for PortSettings {
     fn default() -> PortSettings {
         PortSettings {
             present: true,
+            vlans: VlanSettings::default(),
             learning: true,
+            max_stations: None,
+            sticky: false,
+            locked: false,
+            flood: true,
+            isolated: false,
+            storm_limit: None,
+            bpdu_guard: false,
             groups: None,
+            router: None,
+            fast_leave: false,
+            max_groups: None,
         }
     }
 }
@@ -76,7 +136,7 @@ impl PortSettings {
 }
 
 /// A station that neither ages nor moves.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct StaticEntry {
     pub(crate) address: Mac,
     pub(crate) vlan: Vlan,

@@ -29,8 +29,15 @@ macro_rules! drop_reasons {
 drop_reasons! {
     Runt, "runt", "shorter than an Ethernet header";
     InvalidSource, "invalid_source", "the source is a group address or all zeros";
+    MirrorPort, "mirror_port", "it came in on a port that is given over to a mirror";
+    BpduGuard, "bpdu_guard", "its port, or its destination's, is blocked for having sent a BPDU";
+    Vlan, "vlan", "its port does not take that VLAN or that kind of tag";
+    Sticky, "sticky", "its source is stuck to another port";
+    Locked, "locked", "its source is not allowed on a locked or full sticky port";
     Reserved, "reserved", "sent to a link-local address that bridges do not pass";
     SamePort, "same_port", "the destination is on the port it came from";
+    Isolated, "isolated", "both its port and its destination's are isolated";
+    Storm, "storm", "its port is over its limit of flooded frames";
     NoListener, "no_listener", "no other port wants this multicast group";
     NoEgress, "no_egress", "there is no other port to flood to";
 }
@@ -63,6 +70,8 @@ pub(crate) enum Learning {
     HandedOver,
     TableFull,
     QueueFull,
+    /// The port is at its learning limit.
+    PortFull,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -4,7 +4,7 @@
 //! file, so handles on several threads share one without a lock of their own.
 
 use std::fs::File;
-use std::io::{self, ErrorKind, IsTerminal, Write};
+use std::io::{self, ErrorKind, IsTerminal, Read, Write};
 use std::os::fd::AsFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
@@ -70,6 +70,10 @@ pub(crate) enum WriteError {
     #[error("{0}: is a terminal, and a capture is binary; pipe it to a program, or name a file")]
     Terminal(String),
     #[error(
+        "{0}: exists, and is not a capture that Guira can add to; move it, or name another file"
+    )]
+    Foreign(String),
+    #[error(
         "{0}: the disk is full, so the capture is incomplete; free some space or write elsewhere"
     )]
     DiskFull(String),
@@ -114,6 +118,39 @@ impl Writer {
         }
     }
 
+    /// Opens a regular file to add to, which must be new, empty or one that Guira wrote. A last
+    /// record that was cut short is removed.
+    pub(crate) fn resume(path: &Path) -> Result<Writer, WriteError> {
+        let name = path.display().to_string();
+        let failed = |error| WriteError::Create(name.clone(), error);
+        if path.exists() && !path.is_file() {
+            return Err(WriteError::Foreign(name));
+        }
+        let file = File::options()
+            .read(true)
+            .append(true)
+            .create(true)
+            .mode(0o600)
+            .open(path)
+            .map_err(failed)?;
+        let len = file.metadata().map_err(failed)?.len();
+        if len == 0 {
+            return Writer::from_file(name, file);
+        }
+        let whole =
+            whole_records_end(&file, len).ok_or_else(|| WriteError::Foreign(name.clone()))?;
+        file.set_len(whole).map_err(failed)?;
+        Ok(Writer {
+            target: Arc::new(Target { name, file }),
+            buffer: Vec::with_capacity(BUFFER_LEN),
+        })
+    }
+
+    /// Writes bytes that [`encode`] made, past the buffer.
+    pub(crate) fn append(&self, records: &[u8]) -> Result<(), WriteError> {
+        self.target.append(records)
+    }
+
     pub(super) fn from_file(name: String, file: File) -> Result<Writer, WriteError> {
         let target = Arc::new(Target { name, file });
         // Unbuffered, so that it comes first whichever handle flushes first.
@@ -155,6 +192,30 @@ impl Writer {
         self.buffer.clear();
         outcome
     }
+}
+
+/// `None` unless the file, of `len` bytes, is as [`Writer`] makes them.
+fn whole_records_end(file: &File, len: u64) -> Option<u64> {
+    let (mut input, mut header) = (
+        io::BufReader::with_capacity(1 << 20, file),
+        [0; FILE_HEADER_LEN],
+    );
+    input
+        .read_exact(&mut header)
+        .ok()
+        .filter(|()| header == file_header())?;
+    let (mut end, mut record) = (FILE_HEADER_LEN as u64, [0; RECORD_HEADER_LEN]);
+    while end + RECORD_HEADER_LEN as u64 <= len {
+        input.read_exact(&mut record).ok()?;
+        let captured = Some(u32::from_le_bytes(record.as_chunks().0[2]))
+            .filter(|captured| *captured <= MAX_FRAME)?;
+        match end + RECORD_HEADER_LEN as u64 + u64::from(captured) {
+            next if next <= len => end = next,
+            _ => break,
+        }
+        input.seek_relative(captured.into()).ok()?;
+    }
+    Some(end)
 }
 
 impl Drop for Writer {

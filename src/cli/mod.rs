@@ -34,12 +34,14 @@ enum Command {
     Replay(replay::Arguments),
     /// Switch between live interfaces until interrupted
     Run(run::Arguments),
-    /// Show a running switch's counters, ports or stations
+    /// Show a running switch's counters, ports, stations or groups
     Show(operate::Arguments<operate::Show>),
     /// Change a running switch's table
     Fdb(operate::Arguments<operate::Fdb>),
     /// Add or remove a running switch's ports
     Port(operate::Arguments<operate::Port>),
+    /// Have a running switch read its configuration again
+    Reload(operate::Control),
     /// Watch a running switch's rates, drops and histograms
     Top(operate::top::Arguments),
     /// Record the frames of a running switch's port
@@ -78,6 +80,7 @@ pub fn run_command(arguments: impl IntoIterator<Item = impl Into<OsString> + Clo
         Command::Show(arguments) => operate::show(arguments, output),
         Command::Fdb(arguments) => operate::fdb(arguments, output),
         Command::Port(arguments) => operate::port(arguments, output),
+        Command::Reload(control) => operate::reload(&control, output),
         Command::Top(arguments) => operate::top::run(&arguments, output),
         Command::Capture(arguments) => operate::capture::run(arguments, output),
         Command::Bench(bench) => bench::run(bench, output),

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeSet;
 use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::output::{Failure, Output, Result, say};
 use super::switch::{Configuration, stop_on_signal};
@@ -88,7 +90,8 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
     }
     let (simd, cores) = (Simd::select().map_err(Failure::usage)?, arguments.cores()?);
     process::allow_many_files();
-    let stop = stop_on_signal()?;
+    let (stop, hung_up) = (stop_on_signal()?, Arc::<AtomicBool>::default());
+    signal_hook::flag::register(signal_hook::consts::SIGHUP, hung_up.clone())?;
     let path = arguments.control.clone().unwrap_or_else(default_path);
     let control = ControlSocket::claim(&path)?;
     let metrics = arguments
@@ -103,12 +106,22 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
         counted(cores.len() as u64, "worker"),
         path.display()
     );
+    let (configuration, interfaces) = (
+        arguments.configuration.clone(),
+        arguments.interfaces.clone(),
+    );
+    let load = move || {
+        configuration
+            .load_live(0, &interfaces)
+            .map_err(|failure| failure.message().to_owned())
+    };
     let options = Options {
         cores,
         driver: arguments.driver,
         busy_poll: arguments.busy_poll,
         simd,
         file_sinks: Vec::new(),
+        loader: Some(Box::new(load)),
     };
     let running = Running::start(config, options, stop)?;
     let mut services = vec![control.serve(running.switch.clone())?];
@@ -118,7 +131,12 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
     }
     say("ready", ready);
 
-    let (summary, notes) = running.finish(|_| {})?;
+    let (summary, notes) = running.finish(|switch| {
+        if hung_up.swap(false, Ordering::Relaxed) {
+            // It logs its own outcome.
+            let _ = switch.reload();
+        }
+    })?;
     drop((services, control));
     output.result(&summary, Screen(&summary))?;
     notes

@@ -11,7 +11,7 @@ use crate::config::{Config, GivenPorts};
 use crate::frame::PortId;
 use crate::port::live::Attachment;
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub(super) struct Configuration {
     /// A TOML configuration file
     #[arg(long, short, value_name = "FILE")]

@@ -1,7 +1,6 @@
 //! Values that are addresses: stations, multicast groups and the reserved range.
 
 use std::collections::HashSet;
-use std::net::IpAddr;
 
 use super::error::Fault;
 use super::value::Value;
@@ -31,7 +30,7 @@ fn group(value: Value<'_>) -> Result<Mac, Fault> {
         "a multicast address such as \"01:00:5e:01:02:03\", \"239.1.2.3\" or \"ff05::2\"";
     let text = value.as_text().ok_or_else(|| value.expected(ALLOWED))?;
     let address = match text.trim().parse() {
-        Ok(ip) => ethernet_group(ip),
+        Ok(ip) => Mac::of_group(ip),
         Err(_) => text.parse().ok(),
     };
     match address {
@@ -39,15 +38,6 @@ fn group(value: Value<'_>) -> Result<Mac, Fault> {
         Some(address) if address.is_group() => Ok(address),
         _ => Err(value.fault(format!("{text:?} is not a group; use {ALLOWED}"))),
     }
-}
-
-/// The mappings of RFC 1112 section 6.4 and RFC 2464 section 7.
-fn ethernet_group(ip: IpAddr) -> Option<Mac> {
-    let bits = match ip {
-        IpAddr::V4(ip) => 0x0100_5e00_0000 | u64::from(ip.to_bits() & 0x7f_ffff),
-        IpAddr::V6(ip) => 0x3333_0000_0000 | u64::from(ip.to_bits() as u32),
-    };
-    ip.is_multicast().then_some(Mac::from_bits(bits))
 }
 
 /// Bit `x` stands for `01:80:c2:00:00:0x`.

@@ -26,7 +26,13 @@ pub(super) struct Draft {
     /// Where each `section.key` of the single sections was last written.
     written: HashMap<String, Place>,
     /// Parallel to the static entries.
-    static_places: Vec<Place>,
+    written_statics: Vec<WrittenStatic>,
+}
+
+struct WrittenStatic {
+    heading: Place,
+    address: Place,
+    has_vlan: bool,
 }
 
 /// A key as it stands in the file or in an argument.
@@ -56,7 +62,7 @@ impl Draft {
         given: &GivenPorts,
     ) -> Result<(), Fault> {
         self.ports.lead_with(&mut self.config, given.leading);
-        let mut statics = Vec::new();
+        let (mut statics, mut mirrors) = (Vec::new(), Vec::new());
         for (name, place, node) in in_file_order(document) {
             let section =
                 Section::named(name).ok_or_else(|| suggest::unknown_section(name, place))?;
@@ -66,14 +72,22 @@ impl Draft {
                         .try_for_each(|assignment| self.assign(section, keys, assignment))?,
                     Section::Port => self.read_port(heading, table)?,
                     Section::Static => statics.push((heading, table)),
+                    Section::Mirror => mirrors.push((heading, table)),
                 }
             }
         }
         for attachment in &given.interfaces {
             self.ports.add_interface(&mut self.config, attachment);
         }
-        // Last, because a static entry may come before the port it names.
-        self.read_statics(&statics)
+        // Last, because these may come before the ports they name.
+        self.read_statics(&statics)?;
+        mirrors.into_iter().try_for_each(|(heading, table)| {
+            read_record(table, Section::Mirror, keys::MIRROR)?.add_to(
+                &mut self.config,
+                &mut self.ports,
+                heading,
+            )
+        })
     }
 
     pub(super) fn assign(
@@ -114,7 +128,6 @@ impl Draft {
     }
 
     fn read_statics(&mut self, tables: &[(Place, &DeTable<'_>)]) -> Result<(), Fault> {
-        let mut seen = HashSet::new();
         for &(heading, table) in tables {
             let Static {
                 address,
@@ -124,23 +137,60 @@ impl Draft {
             let lacks = |key, example| missing(heading, Section::Static, key, example);
             let (address, place) = address.ok_or_else(|| lacks("address", "02:00:00:00:00:01"))?;
             let (port, port_place) = port.ok_or_else(|| lacks("port", "p0"))?;
-            if !seen.insert((vlan, address)) {
-                return Err(place.fault(format!(
-                    "{address} already has a static entry in VLAN {vlan}; remove one of them"
-                )));
-            }
             let port = self.ports.find(&mut self.config, &port, port_place)?;
             self.config.bridge.statics.push(StaticEntry {
                 address,
-                vlan,
+                vlan: vlan.unwrap_or_default(),
                 port,
             });
-            self.static_places.push(heading);
+            self.written_statics.push(WrittenStatic {
+                heading,
+                address: place,
+                has_vlan: vlan.is_some(),
+            });
         }
         Ok(())
     }
 
-    pub(super) fn finish(self) -> Result<Config, Fault> {
+    /// A static entry with no `vlan` is in its port's untagged one.
+    fn place_statics(&mut self) -> Result<(), Fault> {
+        let (mut seen, bridge) = (HashSet::new(), &mut self.config.bridge);
+        for (entry, written) in bridge.statics.iter_mut().zip(&self.written_statics) {
+            let vlans = &bridge.ports[entry.port.index()].vlans;
+            if !written.has_vlan {
+                entry.vlan = vlans.untagged();
+            }
+            let StaticEntry {
+                address,
+                vlan,
+                port,
+            } = *entry;
+            if !seen.insert((vlan, address)) {
+                return Err(written.address.fault(format!(
+                    "{address} already has a static entry in VLAN {vlan}; remove one of them"
+                )));
+            }
+            if !vlans.carries(vlan) {
+                let port = &self.config.ports[port.index()].name;
+                return Err(written.heading.fault(format!("port {port} does not carry VLAN {vlan}; give this [[static]] a `vlan` that it does")));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_querier_snoops(&self) -> Result<(), Fault> {
+        let multicast = &self.config.bridge.multicast;
+        match self.last_written(&["multicast.querier", "multicast.snooping"]) {
+            Some(place) if multicast.querier && !multicast.snooping => {
+                Err(place.fault("`querier` needs `snooping`; turn both on, or both off"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn finish(mut self) -> Result<Config, Fault> {
+        self.place_statics()?;
+        self.check_querier_snoops()?;
         self.check_hash_fits_address()?;
         self.check_statics_fit_table()?;
         Ok(self.config)
@@ -171,16 +221,16 @@ impl Draft {
 
     fn check_statics_fit_table(&self) -> Result<(), Fault> {
         let capacity = self.config.bridge.table.capacity();
-        let Some(&first_excess) = self.static_places.get(capacity) else {
+        let Some(first_excess) = self.written_statics.get(capacity) else {
             return Ok(());
         };
         let argument = self
             .last_written(&["table.slots", "table.ways", "table.max_load"])
             .filter(|place| place.is_set());
-        Err(argument.unwrap_or(first_excess).fault(format!(
+        Err(argument.unwrap_or(first_excess.heading).fault(format!(
             "{} static entries do not fit a table that holds {capacity}; raise `table.slots` or \
              `table.max_load`",
-            self.static_places.len()
+            self.written_statics.len()
         )))
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::error::{Fault, Place};
 use super::ports::{self, Port};
 use super::value::Value;
-use super::{Config, addresses};
+use super::{Config, addresses, mirrors, vlans};
 use crate::cuckoo::Options;
 use crate::frame::{Mac, Vlan};
 
@@ -21,6 +21,7 @@ pub(super) enum Section {
     Single(&'static str, &'static [Key<Config>]),
     Port,
     Static,
+    Mirror,
 }
 
 pub(super) const SECTIONS: &[Section] = &[
@@ -29,6 +30,7 @@ pub(super) const SECTIONS: &[Section] = &[
     Section::Single("bridge", BRIDGE),
     Section::Port,
     Section::Static,
+    Section::Mirror,
 ];
 
 #[rustfmt::skip]
@@ -49,11 +51,17 @@ const MULTICAST: &[Key<Config>] = &[
     ("mask_bits", |c, v| put(&mut c.bridge.multicast.mask_bits, v.power_of_two(2..=1 << 16))),
     ("hash", |c, v| put(&mut c.bridge.multicast.hash, v.choice())),
     ("exact", |c, v| put(&mut c.bridge.multicast.exact, v.boolean())),
+    ("snooping", |c, v| put(&mut c.bridge.multicast.snooping, v.boolean())),
+    ("querier", |c, v| put(&mut c.bridge.multicast.querier, v.boolean())),
+    ("query_interval", |c, v| put(&mut c.bridge.multicast.query_interval, time(v))),
+    ("leave_time", |c, v| put(&mut c.bridge.multicast.leave_time, time(v))),
+    ("max_groups", |c, v| put(&mut c.bridge.multicast.max_groups, v.integer(1..=60_000))),
 ];
 
 #[rustfmt::skip]
 const BRIDGE: &[Key<Config>] = &[
     ("pass_reserved", |c, v| put(&mut c.bridge.pass_reserved, addresses::reserved_bits(v))),
+    ("guard_time", |c, v| put(&mut c.bridge.guard_time, time(v))),
 ];
 
 #[rustfmt::skip]
@@ -64,13 +72,36 @@ pub(super) const PORT: &[Key<Port>] = &[
     ("tap", |p, v| put(&mut p.config.tap, v.choice().map(Some))),
     ("learning", |p, v| put(&mut p.settings.learning, v.boolean())),
     ("groups", |p, v| put(&mut p.settings.groups, addresses::groups(v).map(Some))),
+    ("access", |p, v| put(&mut p.settings.vlans.access, vlans::one(v))),
+    ("trunk", |p, v| put(&mut p.settings.vlans.trunk, vlans::list(v))),
+    ("native", |p, v| put(&mut p.settings.vlans.native, vlans::one(v))),
+    ("tunnel", |p, v| put(&mut p.settings.vlans.tunnel, vlans::one(v))),
+    ("max_stations", |p, v| put(&mut p.settings.max_stations, v.integer(1..=1 << 30).map(Some))),
+    ("sticky", |p, v| put(&mut p.settings.sticky, v.boolean())),
+    ("locked", |p, v| put(&mut p.settings.locked, v.boolean())),
+    ("flood", |p, v| put(&mut p.settings.flood, v.boolean())),
+    ("isolated", |p, v| put(&mut p.settings.isolated, v.boolean())),
+    ("storm_limit", |p, v| put(&mut p.settings.storm_limit, v.integer(1..=10_000_000).map(Some))),
+    ("bpdu_guard", |p, v| put(&mut p.settings.bpdu_guard, v.boolean())),
+    ("router", |p, v| put(&mut p.settings.router, router(v))),
+    ("fast_leave", |p, v| put(&mut p.settings.fast_leave, v.boolean())),
+    ("max_groups", |p, v| put(&mut p.settings.max_groups, v.integer(0..=60_000).map(Some))),
+];
+
+#[rustfmt::skip]
+pub(super) const MIRROR: &[Key<mirrors::Written>] = &[
+    ("ports", |m, v| put(&mut m.ports, v.list(port_name).map(Some))),
+    ("vlans", |m, v| put(&mut m.vlans, vlans::list(v))),
+    ("direction", |m, v| put(&mut m.direction, mirrors::direction(v))),
+    ("to", |m, v| put(&mut m.to, port_name(v).map(Some))),
+    ("file", |m, v| put(&mut m.file, mirrors::file(v))),
 ];
 
 #[rustfmt::skip]
 pub(super) const STATIC: &[Key<Static>] = &[
     ("address", |s, v| put(&mut s.address, addresses::station(v).map(|mac| Some((mac, v.place))))),
-    ("port", |s, v| put(&mut s.port, v.text().map(|name| Some((name.to_owned(), v.place))))),
-    ("vlan", |s, v| put(&mut s.vlan, v.integer(0..=4094).map(Vlan::from_tci))),
+    ("port", |s, v| put(&mut s.port, port_name(v).map(Some))),
+    ("vlan", |s, v| put(&mut s.vlan, v.integer(0..=4094).map(|id| Some(Vlan::from_tci(id))))),
 ];
 
 /// A `[[static]]` as written, before its port is looked up.
@@ -78,12 +109,38 @@ pub(super) const STATIC: &[Key<Static>] = &[
 pub(super) struct Static {
     pub(super) address: Option<(Mac, Place)>,
     pub(super) port: Option<(String, Place)>,
-    pub(super) vlan: Vlan,
+    pub(super) vlan: Option<Vlan>,
 }
 
 fn put<T>(field: &mut T, value: Result<T, Fault>) -> Result<(), Fault> {
     *field = value?;
     Ok(())
+}
+
+fn port_name(value: Value<'_>) -> Result<(String, Place), Fault> {
+    Ok((value.text()?.to_owned(), value.place))
+}
+
+fn router(value: Value<'_>) -> Result<Option<bool>, Fault> {
+    if value
+        .as_text()
+        .is_some_and(|text| text.trim().eq_ignore_ascii_case("auto"))
+    {
+        return Ok(None);
+    }
+    value
+        .boolean()
+        .map(Some)
+        .map_err(|_| value.expected(r#"true, false or "auto""#))
+}
+
+fn time(value: Value<'_>) -> Result<Duration, Fault> {
+    const ALLOWED: std::ops::RangeInclusive<Duration> =
+        Duration::from_millis(200)..=Duration::from_secs(365 * 86_400);
+    value
+        .as_duration()
+        .filter(|time| ALLOWED.contains(time))
+        .ok_or_else(|| value.expected(r#"a time from 200 ms to 365 days, such as "30s" or "5m""#))
 }
 
 fn ageing(value: Value<'_>) -> Result<Option<Duration>, Fault> {
@@ -115,6 +172,7 @@ impl Section {
             Section::Single(name, _) => name,
             Section::Port => "port",
             Section::Static => "static",
+            Section::Mirror => "mirror",
         }
     }
 
@@ -130,6 +188,7 @@ impl Section {
             Section::Single(_, keys) => names(keys),
             Section::Port => names(PORT),
             Section::Static => names(STATIC),
+            Section::Mirror => names(MIRROR),
         }
     }
 }

@@ -8,6 +8,7 @@ mod draft;
 mod error;
 mod file;
 mod keys;
+mod mirrors;
 mod ports;
 mod set;
 mod suggest;
@@ -15,6 +16,7 @@ mod syntax;
 #[cfg(test)]
 mod tests;
 mod value;
+mod vlans;
 
 use std::path::Path;
 

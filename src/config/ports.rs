@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use super::error::{Fault, Place};
 use super::value::Value;
-use super::{Config, suggest};
+use super::{Config, suggest, vlans};
 use crate::bridge::PortSettings;
 use crate::frame::PortId;
 use crate::port::live::{Attachment, Driver, InterfaceName};
@@ -55,7 +55,10 @@ impl Port {
         if tap.is_some() && (interface.is_some() || driver.is_some()) {
             return Err(place.fault(format!("port {name} has `tap`, which makes its own interface; remove `interface` and `driver`")));
         }
-        Ok(())
+        match vlans::clash(&self.settings.vlans) {
+            Some([one, other]) => Err(place.fault(format!("port {name} has both `{one}` and `{other}`; keep one. A port with tagged and untagged VLANs has `trunk` and `native`"))),
+            None => Ok(()),
+        }
     }
 }
 

@@ -35,6 +35,10 @@ pub(super) fn apply(draft: &mut Draft, position: usize, argument: &str) -> Resul
                 "this does not name both a port and a key; write it like port.p0.groups=239.1.0.1",
             )),
             Section::Port => draft.assign_port(unquoted(port), assignment),
+            Section::Mirror => {
+                Err(place
+                    .fault("mirrors cannot be given with --set; write a [[mirror]] in the file"))
+            }
             Section::Static => Err(place.fault(
                 "static entries cannot be given with --set; write a [[static]] in the file",
             )),

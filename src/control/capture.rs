@@ -5,39 +5,24 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use rtrb::{Consumer, Producer, RingBuffer};
+use rtrb::Consumer;
 
 use super::listener::{has_hung_up, send_line};
 use super::ports::State;
 use super::protocol::{Chunk, Direction};
 use super::{Result, Switch, refused};
 use crate::bridge::Forwarder;
-use crate::capture::{MAX_FRAME, writer};
 use crate::engine::{Observer, Watch};
 use crate::frame::{Frame, PortId};
+use crate::port::spool::RecordRing;
 use crate::port::{PortError, selected};
 
 const MOST_CAPTURES: usize = 4;
-/// For each worker: 6 ms at 10 Gbit/s.
-const RING_BYTES: usize = 8 << 20;
 
 struct Recorder {
     port: PortId,
     direction: Direction,
-    ring: Producer<u8>,
-    /// A record is put together here, so that the reader never sees half of one.
-    record: Vec<u8>,
-    missed: Arc<AtomicU64>,
-}
-
-impl Recorder {
-    fn keep(&mut self, frame: &Frame<'_>) {
-        self.record.clear();
-        writer::encode(&mut self.record, frame.time, frame.wire_len, frame.data);
-        if self.ring.push_entire_slice(&self.record).is_err() {
-            self.missed.fetch_add(1, Ordering::Relaxed);
-        }
-    }
+    ring: RecordRing,
 }
 
 impl Observer for Recorder {
@@ -51,14 +36,14 @@ impl Observer for Recorder {
             frames
                 .iter()
                 .filter(|frame| frame.ingress == port)
-                .for_each(|frame| self.keep(frame));
+                .for_each(|frame| self.ring.keep(frame));
         }
         Ok(())
     }
 
     fn sent(&mut self, port: PortId, frames: &[Frame<'_>], selection: u64) {
         if port == self.port && self.direction != Direction::In {
-            selected(frames, selection).for_each(|frame| self.keep(frame));
+            selected(frames, selection).for_each(|frame| self.ring.keep(frame));
         }
     }
 }
@@ -87,14 +72,11 @@ impl Switch {
         );
         state.captures.push((number, port));
         let start = |worker| {
-            let (ring, reader) = RingBuffer::new(RING_BYTES);
-            let record = Vec::with_capacity(MAX_FRAME as usize + 16);
+            let (ring, reader) = RecordRing::new(&missed);
             let observer = Box::new(Recorder {
                 port,
                 direction,
                 ring,
-                record,
-                missed: missed.clone(),
             });
             self.crew
                 .visit(worker, Some(Watch { number, observer }), |worker, watch| {

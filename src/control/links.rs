@@ -101,6 +101,8 @@ impl Switch {
             self.unplug(state, id);
         }
         if [Change::Gone, Change::LostLink].contains(&change) {
+            self.fdb.groups.forget(|_, port| port == id);
+            self.fdb.guards.reopen(id);
             // A flush cannot fail.
             let _ = self.edit(
                 state,

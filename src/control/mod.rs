@@ -7,14 +7,17 @@ pub(crate) mod client;
 mod links;
 mod listener;
 mod metrics;
+mod mirrors;
 mod ports;
 pub(crate) mod protocol;
+mod reload;
 mod server;
 mod socket;
 mod switch;
 mod table;
 
 pub(crate) use metrics::MetricsListener;
+pub(crate) use reload::Loader;
 pub(crate) use socket::{ControlSocket, default_path};
 pub(crate) use switch::{Options, Running, Switch};
 

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use super::mirrors::MirrorFile;
 use super::protocol::{PortStatus, Ports};
-use super::{Result, Switch, refused};
-use crate::bridge::{Edit, PortSettings, Rules, Selector, Settings};
+use super::{Loader, Result, Switch, refused};
+use crate::bridge::{Edit, Kinds, PortSettings, Rules, Selector, Settings};
 use crate::config::check_port_name;
 use crate::frame::PortId;
 use crate::port::live::{Attachment, Device, Opened, Opener, Unplugged};
@@ -20,11 +21,15 @@ pub(super) struct State {
     loads: Vec<usize>,
     /// The number and port of each capture.
     pub(super) captures: Vec<(u64, PortId)>,
+    pub(super) mirror_files: Vec<Option<MirrorFile>>,
+    pub(super) loader: Option<Loader>,
     pub(super) closed: bool,
 }
 
 pub(super) struct Port {
     pub(super) name: String,
+    /// False for a port that was added by hand, which a reload leaves alone.
+    pub(super) configured: bool,
     /// `None` for a capture file's port.
     pub(super) attachment: Option<Attachment>,
     /// `None` while the interface is absent.
@@ -39,6 +44,7 @@ impl Port {
     pub(super) fn new(name: String) -> Port {
         Port {
             name,
+            configured: true,
             attachment: None,
             device: None,
             workers: Vec::new(),
@@ -106,6 +112,7 @@ impl Port {
                 .to_owned(),
             mtu: device.map_or(0, |device| device.link.mtu),
             workers: self.workers.clone(),
+            stations: 0,
             counters,
         }
     }
@@ -124,6 +131,8 @@ impl State {
             opener,
             loads,
             captures: Vec::new(),
+            mirror_files: Vec::new(),
+            loader: None,
             closed: false,
         }
     }
@@ -209,7 +218,7 @@ impl Switch {
             state.settings.ports.push(PortSettings::default());
         }
         let mut port = Port::new(name.clone());
-        port.attachment = Some(attachment);
+        (port.attachment, port.configured) = (Some(attachment), false);
         (state.ports[position], state.settings.ports[position]) =
             (Some(port), PortSettings::default());
         let warnings = self.plug(&mut state, id, opened)?;
@@ -225,20 +234,33 @@ impl Switch {
         let mut state = self.state();
         let id = state.find(name)?;
         self.unplug(&mut state, id);
+        state.settings.ports[id.index()] = PortSettings::vacant();
+        state.settings.statics.retain(|entry| entry.port != id);
+        state
+            .settings
+            .mirrors
+            .iter_mut()
+            .for_each(|mirror| mirror.renumber(|port| (port != id).then_some(port)));
+        self.apply_rules(&state)?;
+        self.clear_away(&mut state, id)
+    }
+
+    /// Frees the place of an unplugged port that the rules no longer have.
+    pub(super) fn clear_away(&self, state: &mut State, id: PortId) -> Result {
         self.edit(
-            &state,
+            state,
             Edit::Flush(Selector {
                 port: Some(id),
                 vlan: None,
-                with_static: true,
+                kinds: Kinds::All,
             }),
         )?;
-        self.end_captures(&mut state, |_, port| port == id);
-        (state.ports[id.index()], state.settings.ports[id.index()]) =
-            (None, PortSettings::vacant());
-        self.apply_rules(&state)?;
+        self.fdb.groups.forget(|_, port| port == id);
+        self.fdb.guards.reopen(id);
+        self.end_captures(state, |_, port| port == id);
         self.set_sinks(id, std::iter::repeat_with(|| None));
-        say("port", format!("{name}: removed"));
+        say("port", format!("{}: removed", state.port(id).name));
+        state.ports[id.index()] = None;
         Ok(())
     }
 
@@ -247,10 +269,19 @@ impl Switch {
         &self,
         state: &mut State,
         id: PortId,
-        opened: Opened,
+        mut opened: Opened,
     ) -> Result<Vec<String>> {
-        self.set_sinks(id, opened.senders.into_iter().map(Some));
+        self.set_sinks(id, opened.senders.drain(..).map(Some));
         self.apply_rules(state)?;
+        Ok(self.start_receiving(state, id, opened))
+    }
+
+    pub(super) fn start_receiving(
+        &self,
+        state: &mut State,
+        id: PortId,
+        opened: Opened,
+    ) -> Vec<String> {
         let mut loads = std::mem::take(&mut state.loads);
         let port = state.port(id);
         port.take_up(opened.device, opened.receivers.len(), &mut loads);
@@ -269,7 +300,7 @@ impl Switch {
             .iter()
             .for_each(|warning| say("warning", warning));
         state.loads = loads;
-        Ok(opened.warnings)
+        opened.warnings
     }
 
     /// Closes the port's device. The workers hand their halves back, to be closed on this thread.
@@ -294,7 +325,7 @@ impl Switch {
     }
 
     /// Gives each worker the next of `sinks`, and returns those they had.
-    fn set_sinks(
+    pub(super) fn set_sinks(
         &self,
         id: PortId,
         sinks: impl Iterator<Item = Option<Box<dyn Transmit>>>,
@@ -324,6 +355,7 @@ impl Switch {
         const CLOSED_AT_ONCE: usize = 64;
         let mut state = self.state();
         state.closed = true;
+        state.mirror_files.clear();
         self.end_captures(&mut state, |_, _| true);
         for ids in state.ids().chunks(CLOSED_AT_ONCE) {
             std::thread::scope(|scope| {

@@ -10,6 +10,8 @@ use crate::port::PortCounters;
 pub(crate) enum Request {
     Stats {},
     Ports {},
+    Mdb {},
+    Reload {},
     Fdb {
         port: Option<String>,
         vlan: Option<Vlan>,
@@ -78,6 +80,8 @@ pub(crate) struct PortStatus {
     pub(crate) mtu: u32,
     /// For each receive queue, its worker.
     pub(crate) workers: Vec<usize>,
+    /// Its entries, other than static ones.
+    pub(crate) stations: u64,
     #[serde(flatten)]
     pub(crate) counters: PortCounters,
 }
@@ -95,12 +99,42 @@ pub(crate) struct Entry<Name> {
     pub(crate) port: Name,
     #[serde(rename = "static")]
     pub(crate) is_static: bool,
+    pub(crate) sticky: bool,
     pub(crate) age: f64,
 }
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Changed {
     pub(crate) changed: u64,
+}
+
+/// The names of ports.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Reloaded {
+    pub(crate) added: Vec<String>,
+    pub(crate) changed: Vec<String>,
+    pub(crate) removed: Vec<String>,
+    pub(crate) warnings: Vec<String>,
+}
+
+impl std::fmt::Display for Reloaded {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let lists = [
+            ("added", &self.added),
+            ("changed", &self.changed),
+            ("removed", &self.removed),
+        ];
+        let parts: Vec<_> = lists
+            .iter()
+            .filter(|(_, ports)| !ports.is_empty())
+            .map(|(verb, ports)| format!("{verb} {}", ports.join(", ")))
+            .collect();
+        out.write_str(&if parts.is_empty() {
+            "the ports are as they were".to_owned()
+        } else {
+            parts.join("; ")
+        })
+    }
 }
 
 /// What precedes each run of captured records.

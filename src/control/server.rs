@@ -61,15 +61,14 @@ pub(super) fn serve(switch: &Switch, client: &UnixStream) -> io::Result<()> {
                 }),
             )
         }
+        Request::Mdb {} => reply(client, Ok(switch.groups())),
+        Request::Reload {} => reply(client, switch.reload()),
         Request::Fdb { port, vlan } => reply(client, switch.entries(port.as_deref(), vlan)),
         Request::FdbAdd {
             address,
             port,
             vlan,
-        } => reply(
-            client,
-            switch.add_entry(address, vlan.unwrap_or_default(), &port),
-        ),
+        } => reply(client, switch.add_entry(address, vlan, &port)),
         Request::FdbDel { address, vlan } => reply(
             client,
             switch.remove_entry(address, vlan.unwrap_or_default()),

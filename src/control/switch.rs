@@ -5,9 +5,10 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use super::links::LinkWatcher;
+use super::mirrors::Prepared;
 use super::ports::{Port, State};
 use super::protocol::PortStatus;
-use super::{Result, refused};
+use super::{Loader, Result, refused};
 use crate::bridge::{Fdb, Forwarder, Rules};
 use crate::config::Config;
 use crate::engine::{Crew, Engine, Timing, Worker};
@@ -15,9 +16,10 @@ use crate::frame::PortId;
 use crate::port::live::{Attachment, Driver, Opener};
 use crate::port::{Notes, Receive, Transmit};
 use crate::simd::Simd;
-use crate::sys::process;
+use crate::sys::{clock, process};
+use crate::telemetry::groups::Groups;
 use crate::telemetry::log::say;
-use crate::telemetry::{Run, Stats, Summary};
+use crate::telemetry::{NoticeLog, Run, Stats, Summary};
 
 pub(crate) struct Options {
     /// A worker runs on each.
@@ -27,6 +29,7 @@ pub(crate) struct Options {
     pub(crate) simd: Simd,
     /// The ports that have no interface, each with the first worker's way out.
     pub(crate) file_sinks: Vec<(PortId, Box<dyn Transmit>)>,
+    pub(crate) loader: Option<Loader>,
 }
 
 /// What the services share.
@@ -47,7 +50,7 @@ pub(crate) struct Running {
 }
 
 /// Those of the ports that `is_live` picks.
-fn attachments(
+pub(super) fn attachments(
     config: &Config,
     is_live: impl Fn(PortId) -> bool,
 ) -> Result<Vec<(PortId, Attachment)>> {
@@ -86,6 +89,7 @@ impl Running {
             busy_poll,
             simd,
             file_sinks,
+            loader,
         } = options;
         let attachments =
             attachments(&config, |id| file_sinks.iter().all(|(file, _)| *file != id))?;
@@ -121,6 +125,10 @@ impl Running {
         for (id, sink) in file_sinks {
             workers[0].swap_sink(id, &mut Some(sink));
         }
+        let mut mirror_files = Prepared::new(&config.bridge.mirrors, &[], workers.len())?;
+        for (worker, handover) in workers.iter_mut().zip(&mut mirror_files.handovers) {
+            handover.make(worker);
+        }
         let mut loads = vec![0; workers.len()];
         for (opened, (id, attachment)) in opened.into_iter().zip(attachments) {
             let port = &mut ports[id.index()];
@@ -141,12 +149,14 @@ impl Running {
 
         let engine = Engine::start(workers, &cores, stop.clone()).map_err(refused)?;
         process::keep_off(&cores);
-        let state = Mutex::new(State::new(config.bridge, ports, opener, loads));
+        let mut state = State::new(config.bridge, ports, opener, loads);
+        state.loader = loader;
+        mirror_files.replace(&mut state.mirror_files);
         let switch = Arc::new(Switch {
             fdb,
             crew: engine.crew(),
             started: Instant::now(),
-            state,
+            state: Mutex::new(state),
         });
         let mut running = Running {
             switch,
@@ -174,8 +184,14 @@ impl Running {
             .engine
             .take()
             .expect("only this and `drop` take the engine");
-        while !engine.wait(Duration::from_millis(100)) {
+        let (mut log, mut ended) = (NoticeLog::new(), false);
+        while !ended {
+            ended = engine.wait(Duration::from_millis(100));
             tick(&self.switch);
+            if !self.switch.fdb.notices.is_empty() {
+                let names = self.switch.state().names();
+                log.catch_up(&self.switch.fdb, &names);
+            }
         }
         let outcome = engine.join().map_err(refused)?;
         let mut summary = self.switch.summary();
@@ -226,11 +242,31 @@ impl Switch {
 
     pub(super) fn statuses(&self, state: &mut State) -> Vec<PortStatus> {
         let stats = self.stats(state);
-        state
-            .ports
-            .iter()
+        let status = |((id, port), counters): ((PortId, &Option<Port>), _)| {
+            let mut status = port.as_ref()?.status(counters);
+            status.stations = self.fdb.guards.stations(id);
+            if status.state == "up" && self.fdb.guards.is_blocked(id, clock::now()) {
+                status.state = "blocked".to_owned();
+            }
+            Some(status)
+        };
+        (0..)
+            .map(PortId)
+            .zip(&state.ports)
             .zip(stats.ports)
-            .filter_map(|(port, counters)| Some(port.as_ref()?.status(counters)))
+            .filter_map(status)
             .collect()
+    }
+
+    pub(crate) fn groups(&self) -> Groups {
+        let mut state = self.state();
+        let stats = self.stats(&mut state);
+        Groups::new(
+            &self.fdb,
+            &state.settings,
+            &state.names(),
+            &stats.bridge,
+            clock::now(),
+        )
     }
 }

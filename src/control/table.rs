@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::ports::State;
 use super::protocol::{Changed, Entries, Entry};
 use super::{Result, Switch, refused};
-use crate::bridge::{Edit, Selector, StaticEntry};
+use crate::bridge::{Edit, Kinds, Selector, StaticEntry};
 use crate::cuckoo::InsertError;
 use crate::frame::{Mac, Vlan};
 
@@ -22,7 +22,11 @@ fn selector(
     Ok(Selector {
         port: port.map(|name| state.find(name)).transpose()?,
         vlan,
-        with_static,
+        kinds: if with_static {
+            Kinds::All
+        } else {
+            Kinds::Ageing
+        },
     })
 }
 
@@ -73,7 +77,8 @@ impl Switch {
                         .get(station.port.index())
                         .filter(|name| !name.is_empty())?
                         .clone(),
-                    is_static: station.age.is_none(),
+                    is_static: station.age.is_none() && !station.sticky,
+                    sticky: station.sticky,
                     age: station.age.unwrap_or(0) as f64 / 1e9,
                 })
             });
@@ -82,19 +87,32 @@ impl Switch {
         })
     }
 
-    pub(super) fn add_entry(&self, address: Mac, vlan: Vlan, port: &str) -> Result<Changed> {
+    pub(super) fn add_entry(
+        &self,
+        address: Mac,
+        vlan: Option<Vlan>,
+        name: &str,
+    ) -> Result<Changed> {
         if !address.is_station() {
             return Err(refused(format!(
                 "{address} is not a station's address; use one that is not all zeros and has an even first octet"
             )));
         }
         let state = self.state();
+        let port = state.find(name)?;
+        let vlans = &state.settings.ports[port.index()].vlans;
+        let vlan = vlan.unwrap_or(vlans.untagged());
+        if !vlans.carries(vlan) {
+            return Err(refused(format!(
+                "port {name} does not carry VLAN {vlan}; give --vlan one that it does"
+            )));
+        }
         self.edit(
             &state,
             Edit::Add(StaticEntry {
                 address,
                 vlan,
-                port: state.find(port)?,
+                port,
             }),
         )
     }

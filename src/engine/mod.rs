@@ -2,6 +2,7 @@
 
 mod crew;
 mod path;
+mod retag;
 mod worker;
 
 use std::io;
@@ -11,10 +12,11 @@ use std::thread::{self, JoinHandle, Thread};
 use std::time::{Duration, Instant};
 
 pub(crate) use crew::Crew;
-pub(crate) use path::{Observer, Watch};
+pub(crate) use path::{MirrorFiles, Observer, Watch};
 pub(crate) use worker::{Timing, Worker};
 
 use self::crew::Post;
+use crate::frame::Nanos;
 use crate::port::{Notes, PortError};
 use crate::sys::process;
 use crate::telemetry::Stats;
@@ -38,6 +40,8 @@ pub(crate) struct Outcome {
     pub(crate) stats: Stats,
     pub(crate) notes: Notes,
     pub(crate) elapsed: Duration,
+    /// On the switch's clock.
+    pub(crate) end: Nanos,
 }
 
 /// Announces the end of a worker's thread, however that comes.
@@ -143,6 +147,7 @@ impl Engine {
             stats: Stats::new(),
             notes: Notes::default(),
             elapsed: Duration::ZERO,
+            end: 0,
         };
         for Finished {
             result,
@@ -157,6 +162,7 @@ impl Engine {
         Ok(self.crew.visit_all(outcome, |worker, outcome| {
             // With no rival for the table any more, what was left undone for that reason gets done.
             worker.settle();
+            outcome.end = outcome.end.max(worker.forwarder().now());
             worker.add_to(&mut outcome.stats);
             worker.add_notes(&mut outcome.notes);
         }))

@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::crew::Post;
-use super::path::{Outlet, Path, Watch};
+use super::path::{MirrorFiles, Outlet, Path, Watch};
 use crate::bridge::Forwarder;
 use crate::frame::{Batch, Nanos, PortId};
 use crate::port::{Notes, PortCounters, PortError, Receive, Supply, Transmit};
@@ -92,7 +92,12 @@ impl Worker {
         std::mem::swap(&mut outlet.sink, sink);
         if outlet.sink.is_none() {
             outlet.counters = PortCounters::default();
+            self.path.forwarder.reset_port(port);
         }
+    }
+
+    pub(crate) fn swap_mirror_files(&mut self, files: &mut MirrorFiles) {
+        std::mem::swap(&mut self.path.mirror_files, files);
     }
 
     /// Gives the watch back if there are too many.
@@ -160,6 +165,7 @@ impl Worker {
             }
             let now = self.path.now;
             let working = busy || self.path.forwarder.idle() | self.path.forwarder.advance(now);
+            self.path.send_queries()?;
             if !working
                 && !busy_poll
                 && now - last_frame > SPIN

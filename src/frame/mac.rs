@@ -1,6 +1,7 @@
 //! Ethernet addresses, their classes and their spellings.
 
 use std::fmt;
+use std::net::IpAddr;
 use std::str::FromStr;
 
 /// A 48-bit Ethernet address.
@@ -19,6 +20,8 @@ pub struct Mac(u64);
 impl Mac {
     /// `ff:ff:ff:ff:ff:ff`.
     pub const BROADCAST: Mac = Mac(Mac::BITS);
+    /// The destination of spanning-tree frames.
+    pub(crate) const BPDU: Mac = Mac(0x0180_c200_0000);
     /// The destination of PAUSE frames.
     pub(crate) const PAUSE: Mac = Mac(0x0180_c200_0001);
     const BITS: u64 = (1 << 48) - 1;
@@ -48,6 +51,15 @@ impl Mac {
     /// Whether this is a multicast or the broadcast address.
     pub const fn is_group(self) -> bool {
         self.0 & (1 << 40) != 0
+    }
+
+    /// The address of an IP group, by RFC 1112 section 6.4 or RFC 2464 section 7.
+    pub(crate) fn of_group(group: IpAddr) -> Option<Mac> {
+        let bits = match group {
+            IpAddr::V4(ip) => 0x0100_5e00_0000 | u64::from(ip.to_bits() & 0x7f_ffff),
+            IpAddr::V6(ip) => 0x3333_0000_0000 | u64::from(ip.to_bits() as u32),
+        };
+        group.is_multicast().then_some(Mac(bits))
     }
 
     /// Whether a station may send from this address.

@@ -2,6 +2,7 @@
 
 pub(crate) mod finish;
 mod mac;
+pub(crate) mod membership;
 mod offload;
 
 use std::fmt;
@@ -15,6 +16,10 @@ pub(crate) type Nanos = u64;
 
 /// The most frames handled at once: a selection from a batch is one bit a frame of a `u64`.
 pub(crate) const BATCH: usize = 64;
+
+/// The types of 802.1Q and 802.1ad tags.
+pub(crate) const CUSTOMER_TAG: u16 = 0x8100;
+pub(crate) const SERVICE_TAG: u16 = 0x88a8;
 
 /// The frames of one receive call, borrowed from where they arrived.
 pub(crate) type Batch<'a> = arrayvec::ArrayVec<Frame<'a>, BATCH>;
@@ -108,6 +113,8 @@ pub(crate) struct Header {
     pub(crate) destination: Mac,
     pub(crate) source: Mac,
     pub(crate) vlan: Vlan,
+    /// The outermost tag, its type above its control field; zero if there is none.
+    pub(crate) tag: u32,
 }
 
 impl Header {
@@ -117,16 +124,17 @@ impl Header {
         let head: &[u8; 14] = data.first_chunk()?;
         let front = u64::from_be_bytes(*head.first_chunk()?);
         let back = u64::from_be_bytes(*head.last_chunk()?);
-        let vlan = match (back as u16, data.get(14..16)) {
-            (0x8100 | 0x88a8, Some(&[high, low])) => {
-                Vlan::from_tci(u16::from_be_bytes([high, low]))
+        let tag = match (back as u16, data.get(14..16)) {
+            (kind @ (CUSTOMER_TAG | SERVICE_TAG), Some(&[high, low])) => {
+                u32::from(kind) << 16 | u32::from(u16::from_be_bytes([high, low]))
             }
-            _ => Vlan::default(),
+            _ => 0,
         };
         Some(Header {
             destination: Mac::from_bits(front >> 16),
             source: Mac::from_bits(back >> 16),
-            vlan,
+            vlan: Vlan::from_tci(tag as u16),
+            tag,
         })
     }
 }
@@ -143,7 +151,7 @@ pub(crate) fn payload_of(data: &[u8]) -> Option<(u16, usize)> {
     (14..=30)
         .step_by(4)
         .map_while(at)
-        .find(|(kind, _)| ![0x8100, 0x88a8].contains(kind))
+        .find(|(kind, _)| ![CUSTOMER_TAG, SERVICE_TAG].contains(kind))
 }
 
 /// The positions of the set bits of `mask`, lowest first.

@@ -10,6 +10,7 @@ pub(crate) mod file;
 pub(crate) mod live;
 pub(crate) mod pace;
 pub(crate) mod replay;
+pub(crate) mod spool;
 
 use std::os::fd::BorrowedFd;
 

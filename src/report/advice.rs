@@ -20,7 +20,18 @@ pub(crate) fn on_drops(summary: &Summary) -> Option<String> {
         DropReason::SamePort => {
             "Both ends of a conversation are on one port. Replay one file alone, with more --ports, to deal its stations apart."
         }
-        DropReason::NoListener => "Add the groups to a port's list, or leave a port without one.",
+        DropReason::NoListener => {
+            "No other port has joined or lists those groups; to flood them, try --set multicast.snooping=false."
+        }
+        DropReason::MirrorPort => "A mirror's port only sends; feed the frames to another.",
+        DropReason::BpduGuard => "Turn off `bpdu_guard` on ports that lead to switches.",
+        DropReason::Vlan => {
+            "Check the port's `access`, `trunk` and `native`; --trace shows each frame's tag."
+        }
+        DropReason::Sticky => "Make only ports `sticky` whose stations stay put.",
+        DropReason::Locked => "Give the stations [[static]] entries, or raise `max_stations`.",
+        DropReason::Isolated => "Leave the port that they need without `isolated`.",
+        DropReason::Storm => "Raise the port's `storm_limit`, or look for a loop.",
         DropReason::NoEgress => "Try --ports 2 or more.",
     };
     Some(format!(

@@ -1,10 +1,12 @@
-//! A running switch's ports and stations.
+//! A running switch's ports, stations and groups.
 
 use std::fmt::{self, Display, Formatter};
 
 use super::columns::Columns;
 use super::units::{count, time};
 use crate::control::protocol::{Entries, PortStatus};
+use crate::frame::Vlan;
+use crate::telemetry::groups::Groups;
 
 pub(crate) struct PortList<'a>(pub(crate) &'a [PortStatus]);
 
@@ -68,6 +70,7 @@ impl Display for StationList<'_> {
         writeln!(out, "{:<17}  VLAN  {:>7}  port", "Address", "age")?;
         for entry in &self.0.entries {
             let age = match entry.age {
+                _ if entry.sticky => "sticky".to_owned(),
                 _ if entry.is_static => "static".to_owned(),
                 0.0 => "recent".to_owned(),
                 seconds => time((seconds * 1e9) as u64),
@@ -79,5 +82,67 @@ impl Display for StationList<'_> {
             )?;
         }
         Ok(())
+    }
+}
+
+pub(crate) struct GroupList<'a>(pub(crate) &'a Groups);
+
+impl Display for GroupList<'_> {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        let Groups {
+            groups,
+            routers,
+            queriers,
+            masks,
+        } = self.0;
+        let mut table = Columns::new(&["Group", ">VLAN", "port", ">expires"]);
+        let mut row = |group: String, vlan: Option<Vlan>, port: &String, expires: Option<f64>| {
+            let expires = expires.map_or("never".to_owned(), |seconds| format!("{seconds:.0} s"));
+            table.row([
+                group,
+                vlan.map_or("all".to_owned(), |vlan| vlan.to_string()),
+                port.clone(),
+                expires,
+            ]);
+        };
+        for member in groups {
+            row(
+                member.group.clone(),
+                member.vlan,
+                &member.port,
+                member.expires,
+            );
+        }
+        for (role, list) in [("router", routers), ("querier", queriers)] {
+            for port in list {
+                let what = port.ip_version.map_or(format!("({role})"), |version| {
+                    format!("(IPv{version} {role})")
+                });
+                row(what, port.vlan, &port.port, port.expires);
+            }
+        }
+        write!(out, "{table}")?;
+        if masks.is_empty() {
+            return Ok(());
+        }
+        let percent = |share: f64| format!("{:.1}%", share * 100.0);
+        let mut table = Columns::new(&[
+            "Mask of",
+            ">groups",
+            ">unwanted frames",
+            ">rejected",
+            ">predicted",
+        ]);
+        for mask in masks {
+            let measured = mask.measured_rejection.map_or("-".to_owned(), percent);
+            table.row([
+                mask.port.clone(),
+                count(mask.groups as u64),
+                count(mask.rejected + mask.false_accepts),
+                measured,
+                percent(mask.predicted_rejection),
+            ]);
+        }
+        write!(out, "\n{table}")
     }
 }

@@ -151,9 +151,13 @@ impl Screen<'_> {
             out,
             "       {learned} learned, {moved} moved, {aged} aged, {refused} refused ({overflows} by a full queue)"
         )?;
+        let joined = match self.0.snooping.memberships {
+            0 => String::new(),
+            joined => format!("; {}", counted(joined as u64, "membership")),
+        };
         writeln!(
             out,
-            "Mask   {} bits, {} rejected, {}",
+            "Mask   {} bits, {} rejected, {}{joined}",
             count(mask.bits as u64),
             count(mask.rejected),
             counted(mask.false_accepts, "false accept")

@@ -46,8 +46,10 @@ impl Trace {
             destination,
             source,
             vlan,
+            ..
         }) = Header::parse(frame.data)
         {
+            let vlan = forwarder.vlan(position).unwrap_or(vlan);
             write!(out, "{source} > {destination} vlan {vlan} ")?;
         }
         write!(out, "len {}: ", frame.wire_len)?;
@@ -77,6 +79,7 @@ impl Trace {
             Learning::Moved => ", source moved",
             Learning::HandedOver => ", source handed to another worker",
             Learning::TableFull => ", source refused: table full",
+            Learning::PortFull => ", source refused: port at its limit",
             Learning::QueueFull => ", source refused: queue full",
         };
         writeln!(out, " ({reason}){learning}")

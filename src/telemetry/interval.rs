@@ -36,12 +36,23 @@ impl Summary {
             (&mut change.fdb.moved, before.fdb.moved),
             (&mut change.fdb.aged, before.fdb.aged),
             (&mut change.fdb.refused, before.fdb.refused),
+            (&mut change.fdb.limited, before.fdb.limited),
+            (&mut change.fdb.flaps, before.fdb.flaps),
             (&mut change.queue.overflows, before.queue.overflows),
             (&mut change.queue.moves, before.queue.moves),
             (&mut change.mask.rejected, before.mask.rejected),
             (&mut change.mask.false_accepts, before.mask.false_accepts),
         ] {
             *now = now.saturating_sub(before);
+        }
+        for ((_, now), (_, before)) in change
+            .snooping
+            .counters
+            .each()
+            .into_iter()
+            .zip({ before.snooping.counters }.each())
+        {
+            *now = now.saturating_sub(*before);
         }
         for (reason, frames) in &mut change.dropped {
             *frames = frames.saturating_sub(before.dropped.get(reason).copied().unwrap_or(0));

@@ -1,10 +1,13 @@
 //! What the workers count, added up, and the summary made from it.
 
+pub(crate) mod groups;
 mod interval;
 pub(crate) mod log;
+mod notices;
 mod summary;
 
 use hdrhistogram::Histogram;
+pub(crate) use notices::NoticeLog;
 pub(crate) use summary::{Bins, Latency, Run, Summary};
 
 use crate::bridge::Counters;

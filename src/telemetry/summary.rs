@@ -7,7 +7,8 @@ use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
 use super::Stats;
-use crate::bridge::{DropReason, Fdb};
+use super::groups::Groups;
+use crate::bridge::{DropReason, Fdb, SnoopingCounters};
 use crate::port::{Notes, PortCounters};
 
 /// Pairs of a value and how often it was seen, ascending; values never seen are left out.
@@ -24,11 +25,15 @@ pub(crate) struct Summary {
     pub(crate) fdb: Table,
     pub(crate) queue: Queue,
     pub(crate) mask: Mask,
+    pub(crate) snooping: Snooping,
     pub(crate) latency_ns: Latency,
     pub(crate) seconds: f64,
     pub(crate) mpps: f64,
     pub(crate) workers: usize,
     pub(crate) simd: String,
+    /// Only at the end of a replay.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) mdb: Option<Groups>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -52,6 +57,15 @@ pub(crate) struct Table {
     pub(crate) moved: u64,
     pub(crate) aged: u64,
     pub(crate) refused: u64,
+    pub(crate) limited: u64,
+    pub(crate) flaps: u64,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Snooping {
+    pub(crate) memberships: usize,
+    #[serde(flatten)]
+    pub(crate) counters: SnoopingCounters,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -145,7 +159,14 @@ impl Summary {
                 moved: counters.moved,
                 aged: counters.aged,
                 refused: counters.refused,
+                limited: counters.limited,
+                flaps: counters.flaps,
             },
+            snooping: Snooping {
+                memberships: run.fdb.groups.joined(),
+                counters: counters.snooping,
+            },
+            mdb: None,
             queue: Queue {
                 size: run.fdb.queue_size(),
                 mean: lengths.mean(),

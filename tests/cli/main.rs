@@ -1,9 +1,12 @@
 //! The `guira` command, run as users run it. One binary, so that it is linked once.
 
+mod bench;
+mod bridge;
 mod commands;
 mod failures;
 mod pcap;
 mod public_captures;
 mod replay;
+mod snooping;
 #[path = "../support/mod.rs"]
 mod support;

@@ -9,14 +9,14 @@ use std::path::PathBuf;
 use crate::pcap::decode;
 use crate::support::{Folder, assert_adds_up, in_project, needs_program, number, per_port, skip};
 
-struct Capture {
-    path: String,
+pub struct Capture {
+    pub path: String,
     packets: u64,
     ethernet_frames: u64,
     link_type: String,
 }
 
-fn manifest() -> Option<Vec<Capture>> {
+pub fn manifest() -> Option<Vec<Capture>> {
     let folder = std::env::var_os("GUIRA_CAPTURES")
         .map_or_else(|| in_project("../shared/captures"), PathBuf::from);
     let Ok(manifest) = std::fs::read_to_string(folder.join("MANIFEST.tsv")) else {

@@ -3,6 +3,7 @@
 #[macro_use]
 mod harness;
 
+mod bench;
 mod capture;
 mod control;
 mod forwarding;
@@ -16,8 +17,11 @@ mod overload;
 mod pcap;
 mod protocol;
 mod recovery;
+mod reload;
 mod replay;
 mod shipped;
+mod snooping;
 mod startup;
 #[path = "../support/mod.rs"]
 mod support;
+mod vlans;

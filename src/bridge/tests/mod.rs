@@ -3,6 +3,8 @@
 mod bounds;
 mod model;
 mod properties;
+mod protection;
+mod snooping;
 
 use std::sync::Arc;
 

@@ -42,6 +42,9 @@ pub(super) struct Pipeline {
     /// Size the table so that the hosts fill this share of it [default: as configured]
     #[arg(long, value_name = "SHARE", value_parser = number_within(0.001, 0.97))]
     load: Option<f64>,
+    /// Make every other port an access port, so that frames between neighbours gain or lose a tag
+    #[arg(long, conflicts_with_all = ["vlans", "churn"])]
+    retag: bool,
     /// How long to measure
     #[arg(long, default_value = "2", value_parser = number_within(0.01, 86_400.0))]
     seconds: f64,
@@ -129,6 +132,7 @@ impl Pipeline {
         let traffic = self.shape.options(self.hosts, ports.into())?;
         let plan = pipeline::Plan {
             traffic,
+            retag: self.retag,
             load: self.load,
             workers: workers.into(),
             duration: Duration::from_secs_f64(self.seconds),

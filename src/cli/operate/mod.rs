@@ -9,12 +9,13 @@ use clap::Subcommand;
 
 use super::output::{Output, Result, say};
 use crate::control::client::Client;
-use crate::control::protocol::{Changed, Entries, Ports, Request};
+use crate::control::protocol::{Changed, Entries, Ports, Reloaded, Request};
 use crate::frame::{Mac, Vlan};
-use crate::report::listing::{PortList, StationList};
+use crate::report::listing::{GroupList, PortList, StationList};
 use crate::report::summary::Screen;
 use crate::report::units::count;
 use crate::telemetry::Summary;
+use crate::telemetry::groups::Groups;
 
 #[derive(clap::Args)]
 pub(super) struct Control {
@@ -59,7 +60,7 @@ pub(super) struct Station {
     /// The station's Ethernet address
     #[arg(value_name = "MAC")]
     address: Mac,
-    /// Its VLAN [default: 0, that of untagged frames]
+    /// Its VLAN [default: to add, that of the port's untagged frames; else 0]
     #[arg(long, value_parser = parse_vlan)]
     vlan: Option<Vlan>,
 }
@@ -78,6 +79,8 @@ pub(super) enum Show {
     Ports,
     /// The stations in the table
     Fdb(Filter),
+    /// The multicast groups, the router ports and how well each mask rejects
+    Mdb,
 }
 
 #[derive(Subcommand)]
@@ -95,7 +98,7 @@ pub(super) enum Fdb {
     Flush {
         #[command(flatten)]
         filter: Filter,
-        /// Remove static entries too
+        /// Remove static and sticky entries too
         #[arg(long = "static")]
         with_static: bool,
     },
@@ -127,6 +130,10 @@ pub(super) fn show(arguments: Arguments<Show>, output: Output) -> Result {
             output.result(&summary, Screen(&summary))
         }
         Show::Ports => print_ports(&client.ask(&Request::Ports {})?, output),
+        Show::Mdb => {
+            let groups: Groups = client.ask(&Request::Mdb {})?;
+            output.listing(&groups, GroupList(&groups))
+        }
         Show::Fdb(Filter { port, vlan }) => {
             let entries: Entries = client.ask(&Request::Fdb { port, vlan })?;
             output.listing(&entries, StationList(&entries))
@@ -183,6 +190,15 @@ pub(super) fn port(arguments: Arguments<Port>, output: Output) -> Result {
             output.result(&client.ask::<Changed>(&Request::PortDel { port })?, text)
         }
     }
+}
+
+pub(super) fn reload(control: &Control, output: Output) -> Result {
+    let reloaded: Reloaded = control.client().ask(&Request::Reload {})?;
+    reloaded
+        .warnings
+        .iter()
+        .for_each(|warning| say("warning", warning));
+    output.result(&reloaded, format!("Reloaded: {reloaded}\n"))
 }
 
 fn print_ports(ports: &Ports, output: Output) -> Result {

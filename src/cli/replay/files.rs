@@ -6,8 +6,10 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crate::bridge::{Mirror, MirrorTarget};
 use crate::capture::{Reader, Writer};
 use crate::cli::output::{Failure, Result};
+use crate::engine::MirrorFiles;
 use crate::frame::PortId;
 use crate::port::Transmit;
 use crate::port::file::Discard;
@@ -110,5 +112,40 @@ pub(super) fn sinks<'a>(
                 .map(|writer| Box::new(writer.share()) as _)
                 .collect()
         })
+        .collect())
+}
+
+/// The `taken` files exist by now.
+pub(super) fn check_mirrors(mirrors: &[Mirror], taken: &[PathBuf]) -> Result {
+    for mirror in mirrors {
+        if let MirrorTarget::File(path) = &mirror.target
+            && let Some(own) = identity(path)
+            && let Some(other) = taken.iter().find(|other| identity(other) == Some(own))
+        {
+            return Err(Failure::new(format!(
+                "the mirror's file {} is also {}, which this replay uses; choose another",
+                path.display(),
+                other.display()
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// For each worker. A replay's result is its own, so an earlier run's file is replaced.
+pub(super) fn mirror_files(mirrors: &[Mirror], workers: usize) -> Result<Vec<MirrorFiles>> {
+    let create = |mirror: &Mirror| match &mirror.target {
+        MirrorTarget::File(path) => Writer::resume(path)
+            .and_then(|_| Writer::create(path))
+            .map(Some),
+        _ => Ok(None),
+    };
+    let files = mirrors
+        .iter()
+        .map(create)
+        .collect::<std::result::Result<Vec<_>, _>>()?;
+    let share = |file: &Option<Writer>| Some(Box::new(file.as_ref()?.share()) as _);
+    Ok((0..workers)
+        .map(|_| files.iter().map(share).collect())
         .collect())
 }

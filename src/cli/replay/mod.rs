@@ -22,10 +22,11 @@ use crate::frame::PortId;
 use crate::port::fan_out::fan_out;
 use crate::port::replay::{self, Ingress, Replay};
 use crate::port::{Notes, Receive, Transmit};
-use crate::report::{advice, summary::Screen, trace::Trace};
+use crate::report::{advice, listing::GroupList, summary::Screen, trace::Trace};
 use crate::simd::Simd;
 use crate::sys::process;
-use crate::telemetry::{Run, Summary};
+use crate::telemetry::groups::Groups;
+use crate::telemetry::{NoticeLog, Run, Summary};
 
 const DEFAULT_PORTS: usize = 4;
 const TICK: Duration = Duration::from_millis(100);
@@ -56,6 +57,9 @@ pub(super) struct Arguments {
     /// Print each frame's verdict and its reason
     #[arg(long)]
     trace: bool,
+    /// List the multicast groups and masks at the end, as --json always does
+    #[arg(long, conflicts_with = "to")]
+    mdb: bool,
     #[command(flatten)]
     configuration: Configuration,
     #[command(flatten)]
@@ -86,6 +90,26 @@ impl Setting<'_> {
         self.bar
             .iter_mut()
             .for_each(|bar| bar.set(self.progress.load(Ordering::Relaxed)));
+    }
+
+    /// Refuses a mirror's file that is one of the inputs, or the output of one of the ports named.
+    fn check_mirrors(&self, config: &Config, names: &[String]) -> Result {
+        let Arguments {
+            files,
+            configuration,
+            out,
+            ..
+        } = self.arguments;
+        let outputs = out
+            .iter()
+            .flat_map(|folder| names.iter().map(|port| folder.join(format!("{port}.pcap"))));
+        let taken: Vec<PathBuf> = files
+            .iter()
+            .chain(&configuration.config)
+            .cloned()
+            .chain(outputs)
+            .collect();
+        files::check_mirrors(&config.bridge.mirrors, &taken)
     }
 
     /// For each worker, a way out through each of the ports named.
@@ -150,7 +174,15 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
         switch(source, &config, setting)?
     };
 
-    output.result(&summary, Screen(&summary))?;
+    let groups = summary
+        .mdb
+        .as_ref()
+        .filter(|_| arguments.mdb)
+        .map(|groups| format!("\n{}", GroupList(groups)));
+    output.result(
+        &summary,
+        format!("{}{}", Screen(&summary), groups.unwrap_or_default()),
+    )?;
     notes
         .warnings
         .iter()
@@ -181,6 +213,8 @@ fn switch(source: Replay, config: &Config, mut setting: Setting<'_>) -> Result<(
         Arc::new(Rules::new(&config.bridge)?),
     );
     let sinks = setting.sinks(&names)?;
+    setting.check_mirrors(config, &names)?;
+    let mirror_files = files::mirror_files(&config.bridge.mirrors, workers)?;
     let (sources, feeding): (Vec<Box<dyn Receive>>, _) = if workers == 1 {
         (vec![Box::new(source)], None)
     } else {
@@ -197,9 +231,10 @@ fn switch(source: Replay, config: &Config, mut setting: Setting<'_>) -> Result<(
         .arguments
         .trace
         .then(|| Trace::new(&names, setting.output.json));
-    let worker = |(source, sinks): (_, Vec<_>)| {
+    let worker = |((source, sinks), mut mirror_files): ((_, Vec<_>), _)| {
         let mut worker = Worker::new(Forwarder::new(fdb.clone(), rules.clone()), Timing::Captured);
         worker.add_source(None, source);
+        worker.swap_mirror_files(&mut mirror_files);
         (0..)
             .zip(sinks)
             .for_each(|(port, sink)| worker.swap_sink(PortId(port), &mut Some(sink)));
@@ -211,10 +246,17 @@ fn switch(source: Replay, config: &Config, mut setting: Setting<'_>) -> Result<(
         }
         worker
     };
-    let team = sources.into_iter().zip(sinks).map(worker).collect();
+    let team = sources
+        .into_iter()
+        .zip(sinks)
+        .zip(mirror_files)
+        .map(worker)
+        .collect();
 
     let engine = Engine::start(team, &process::spread_over_cores(workers), stop.clone())?;
+    let mut log = NoticeLog::new();
     while !engine.wait(TICK) {
+        log.catch_up(&fdb, &names);
         if stop.load(Ordering::Relaxed) && !engine.wait(PATIENCE) {
             return Err(Failure::new(
                 "stopped while waiting on a pipe; the output may lack its last frames",
@@ -223,6 +265,7 @@ fn switch(source: Replay, config: &Config, mut setting: Setting<'_>) -> Result<(
         setting.tick();
     }
     let mut outcome = engine.join()?;
+    log.catch_up(&fdb, &names);
     feeding
         .map(|feeding| feeding.finish(&mut outcome.notes))
         .transpose()?;
@@ -233,10 +276,15 @@ fn switch(source: Replay, config: &Config, mut setting: Setting<'_>) -> Result<(
         workers,
         elapsed: outcome.elapsed,
     };
-    Ok((
-        Summary::new(&run, &outcome.stats, &outcome.notes),
-        outcome.notes,
-    ))
+    let mut summary = Summary::new(&run, &outcome.stats, &outcome.notes);
+    summary.mdb = Some(Groups::new(
+        &fdb,
+        &config.bridge,
+        &names,
+        &outcome.stats.bridge,
+        outcome.end,
+    ));
+    Ok((summary, outcome.notes))
 }
 
 impl Arguments {

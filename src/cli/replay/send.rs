@@ -81,7 +81,9 @@ pub(super) fn send(
         busy_poll: false,
         simd: setting.simd,
         file_sinks,
+        loader: None,
     };
+    setting.check_mirrors(&config, &names)?;
     let running = Running::start(config, options, setting.stop.clone())?;
 
     let (mut feeder, mut shares) = fan_out(1)?;

@@ -195,6 +195,9 @@ fn the_examples_say_what_they_claim() {
     let counts = [0, 1, 2, 3].map(|port| groups(&multicast, port).map(|list| list.len()));
     assert_eq!(counts, [None, Some(4), Some(3), Some(2)]);
 
+    let vlans = load(include_str!("../../../configs/vlans.toml"), &[]).unwrap();
+    assert_eq!((vlans.ports.len(), vlans.bridge.mirrors.len()), (4, 1));
+
     let small = load(include_str!("../../../configs/small-table.toml"), &[]).unwrap();
     assert_eq!(
         (small.bridge.table.slots, small.bridge.statics.len()),

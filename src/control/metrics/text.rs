@@ -163,8 +163,19 @@ pub(super) fn render(summary: &Summary, ports: &[PortStatus]) -> String {
         ("moved", fdb.moved),
         ("aged", fdb.aged),
         ("refused", fdb.refused),
+        ("limited", fdb.limited),
+        ("flapped", fdb.flaps),
     ] {
         page.sample(&[("event", event)], count);
+    }
+    page.family(
+        "snooping_memberships",
+        "Pairs of a port and a group it has joined.",
+    )
+    .sample(&[], summary.snooping.memberships);
+    page.family("snooping_events_total", "What snooping has heard and done.");
+    for (event, count) in { summary.snooping.counters }.each() {
+        page.sample(&[("event", event)], *count);
     }
     page.family("queue_overflows_total", "Stations refused by a full queue.")
         .sample(&[], queue.overflows);

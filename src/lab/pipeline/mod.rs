@@ -10,10 +10,10 @@ use std::time::Duration;
 use serde::Serialize;
 
 use self::ports::{Churn, Sink, Source, Tally};
-use self::stream::Streams;
+use self::stream::{RETAG_VLAN, Streams, is_access};
 use super::LabError;
 use super::traffic::TrafficOptions;
-use crate::bridge::{Fdb, Forwarder, Rules};
+use crate::bridge::{Fdb, Forwarder, Rules, VlanSettings};
 use crate::config::Config;
 use crate::cuckoo::Options;
 use crate::engine::{Engine, Timing, Worker};
@@ -30,6 +30,8 @@ pub(crate) struct Plan {
     pub(crate) traffic: TrafficOptions,
     /// The share of the table's slots that the hosts fill; by default the table is as configured.
     pub(crate) load: Option<f64>,
+    /// Whether the even ports are access ports, and the odd ones trunks.
+    pub(crate) retag: bool,
     pub(crate) workers: usize,
     pub(crate) duration: Duration,
 }
@@ -109,9 +111,19 @@ pub(crate) fn measure(
     stop: &Arc<AtomicBool>,
 ) -> Result<Measured, LabError> {
     let (traffic, ports) = (&plan.traffic, plan.traffic.sides as usize);
-    let streams = Streams::new(traffic)?;
+    let streams = Streams::new(traffic, plan.retag)?;
     let guests = Churn::guests_a_port(traffic);
     config.ensure_ports(ports);
+    for (_, port) in (0..)
+        .map(PortId)
+        .zip(&mut config.bridge.ports)
+        .filter(|(id, _)| is_access(*id, plan.retag))
+    {
+        port.vlans = VlanSettings {
+            access: Some(RETAG_VLAN),
+            ..VlanSettings::default()
+        };
+    }
     size_table(
         &mut config.bridge.table,
         traffic.hosts as usize
@@ -130,14 +142,17 @@ pub(crate) fn measure(
         .collect();
     for port in (0..config.ports.len() as u16).map(PortId) {
         workers.iter_mut().for_each(|worker| {
-            worker.swap_sink(port, &mut Some(Box::new(Sink::new(port, &tally))))
+            worker.swap_sink(
+                port,
+                &mut Some(Box::new(Sink::new(port, plan.retag, &tally))),
+            )
         });
     }
     for (port, stream) in (0..).map(PortId).zip(streams.by_port) {
         let churn = (guests > 0).then(|| Churn::new(traffic, port, forwarder()));
         workers[port.index() % plan.workers].add_source(
             Some(port),
-            Box::new(Source::new(port, stream, churn, &tally)),
+            Box::new(Source::new(port, stream, plan.retag, churn, &tally)),
         );
     }
 

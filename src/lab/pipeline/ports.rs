@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::stream::{EGRESS_AT, EVERY_PORT, HEAD, Stored};
+use super::stream::{EVERY_PORT, HEAD, Stored, mark_at, mark_of};
 use crate::bridge::{Edit, Forwarder};
 use crate::frame::{BATCH, Batch, Frame, Header, Mac, Nanos, PortId, Vlan};
 use crate::lab::traffic::{TrafficOptions, guest_address};
@@ -33,8 +33,8 @@ impl Tally {
 }
 
 #[inline(always)]
-fn egress_of(frame: &[u8]) -> Option<u16> {
-    Some(u16::from_ne_bytes(*frame.get(EGRESS_AT..)?.first_chunk()?))
+fn mark(frame: &[u8], at: usize) -> Option<u16> {
+    Some(u16::from_ne_bytes(*frame.get(at..)?.first_chunk()?))
 }
 
 #[derive(Clone, Copy)]
@@ -43,6 +43,7 @@ struct Line([u8; 64]);
 
 pub(super) struct Source {
     port: PortId,
+    mark_at: usize,
     stream: Vec<Stored>,
     next: usize,
     /// A receive buffer of `stride` bytes for each frame of a batch, from `first` on.
@@ -59,6 +60,7 @@ impl Source {
     pub(super) fn new(
         port: PortId,
         stream: Vec<Stored>,
+        retag: bool,
         churn: Option<Churn>,
         tally: &Arc<Tally>,
     ) -> Source {
@@ -71,6 +73,7 @@ impl Source {
         let first = buffers.as_ptr().align_offset(align_of::<Line>());
         Source {
             port,
+            mark_at: mark_at(port, retag),
             stream,
             next: 0,
             buffers,
@@ -96,7 +99,7 @@ impl Receive for Source {
                 buffer[HEAD..stored.len as usize]
                     .copy_from_slice(&self.zeros[HEAD..stored.len as usize]);
             }
-            groups += u64::from(egress_of(&stored.head) == Some(EVERY_PORT));
+            groups += u64::from(mark(&stored.head, self.mark_at) == Some(EVERY_PORT));
         }
         self.group_frames += groups;
         if let Some(churn) = &mut self.churn {
@@ -179,15 +182,17 @@ impl Churn {
 
 pub(super) struct Sink {
     port: PortId,
+    mark_at: usize,
     /// Copies of unicast frames for this port, of group frames from another, and all else.
     copies: [u64; 3],
     tally: Arc<Tally>,
 }
 
 impl Sink {
-    pub(super) fn new(port: PortId, tally: &Arc<Tally>) -> Sink {
+    pub(super) fn new(port: PortId, retag: bool, tally: &Arc<Tally>) -> Sink {
         Sink {
             port,
+            mark_at: mark_at(port, retag),
             copies: [0; 3],
             tally: tally.clone(),
         }
@@ -204,8 +209,8 @@ impl Transmit for Sink {
         let (mut bytes, mut unicast) = (0, 0);
         for frame in selected(frames, selection) {
             bytes += u64::from(frame.wire_len);
-            match egress_of(frame.data) {
-                Some(egress) if egress == self.port.0 => unicast += 1,
+            match mark(frame.data, self.mark_at) {
+                Some(mark) if mark == mark_of(self.port) => unicast += 1,
                 Some(EVERY_PORT) if frame.ingress != self.port => self.copies[1] += 1,
                 _ => self.copies[2] += 1,
             }

@@ -1,14 +1,27 @@
 //! The frames that each port repeats, made before the clock starts.
 
-use crate::frame::PortId;
+use crate::frame::{CUSTOMER_TAG, PortId, Vlan};
 use crate::lab::LabError;
 use crate::lab::traffic::{Traffic, TrafficOptions};
 
 /// The bytes of the shortest frame. The rest of a longer one is zeros.
 pub(super) const HEAD: usize = 60;
-/// Where a frame carries the port that it should leave by, in its UDP payload.
-pub(super) const EGRESS_AT: usize = HEAD - 2;
 pub(super) const EVERY_PORT: u16 = u16::MAX;
+pub(super) const RETAG_VLAN: Vlan = Vlan::from_tci(1);
+
+pub(super) fn is_access(port: PortId, retag: bool) -> bool {
+    retag && port.0.is_multiple_of(2)
+}
+
+/// Where a frame on this port carries, in its UDP payload, the mark of the port that it should
+/// leave by. So one that leaves with the wrong tagging shows no mark.
+pub(super) fn mark_at(port: PortId, retag: bool) -> usize {
+    HEAD - 2 - 4 * usize::from(is_access(port, retag))
+}
+
+pub(super) fn mark_of(port: PortId) -> u16 {
+    port.0 + 1
+}
 
 /// One cache line.
 #[derive(Clone, Copy)]
@@ -27,7 +40,7 @@ pub(super) struct Streams {
 impl Streams {
     /// Twice as many frames as hosts, so that no cache holds more of the table than it would of
     /// endless traffic; but at least 4,096, and at most 512 MiB of them.
-    pub(super) fn new(options: &TrafficOptions) -> Result<Streams, LabError> {
+    pub(super) fn new(options: &TrafficOptions, retag: bool) -> Result<Streams, LabError> {
         let mut traffic = Traffic::new(&TrafficOptions {
             churn: 0.0,
             ..options.clone()
@@ -36,21 +49,22 @@ impl Streams {
         let mut frame = Vec::new();
         let mut next = || {
             let sent = traffic.next(&mut frame);
-            let mut head = [0; HEAD];
-            head[..EGRESS_AT].copy_from_slice(&frame[..EGRESS_AT]);
-            head[EGRESS_AT..].copy_from_slice(
-                &sent
-                    .to_side
-                    .map_or(EVERY_PORT, |side| side as u16)
-                    .to_ne_bytes(),
-            );
-            (
-                PortId(sent.side as u16),
-                Stored {
-                    head,
-                    len: frame.len() as u32,
-                },
-            )
+            let (port, len) = (PortId(sent.side as u16), frame.len() as u32);
+            if retag && !is_access(port, retag) {
+                frame.splice(
+                    12..12,
+                    [CUSTOMER_TAG, RETAG_VLAN.id()]
+                        .into_iter()
+                        .flat_map(u16::to_be_bytes),
+                );
+            }
+            let (mut head, at) = ([0; HEAD], mark_at(port, retag));
+            let mark = sent
+                .to_side
+                .map_or(EVERY_PORT, |side| mark_of(PortId(side as u16)));
+            head[..at].copy_from_slice(&frame[..at]);
+            head[at..at + 2].copy_from_slice(&mark.to_ne_bytes());
+            (port, Stored { head, len })
         };
         let introduce =
             |(port, stored): (PortId, Stored)| (port, std::array::from_fn(|at| stored.head[at]));

@@ -31,7 +31,7 @@ fn enter(handle: &File) -> std::io::Result<()> {
 }
 
 impl Namespace {
-    pub(super) fn new(folder: Arc<Folder>) -> Namespace {
+    pub fn new(folder: Arc<Folder>) -> Namespace {
         static MADE: AtomicU32 = AtomicU32::new(0);
         let serial = MADE.fetch_add(1, Ordering::Relaxed);
         let name = format!("guira-test-{}-{serial}", std::process::id());

@@ -1,0 +1,148 @@
+//! Copies of a batch's frames with a tag added or taken off, each made once for all ports.
+
+use crate::bridge::Retagging;
+use crate::capture::MAX_FRAME;
+use crate::frame::{BATCH, Batch, Frame};
+
+const ADDRESSES: usize = 12;
+const TAG: usize = 4;
+
+/// Room for two copies of the largest batch. Pages that are never reached cost nothing.
+pub(super) struct Retagger(Box<[u8]>);
+
+/// The whole batch as trunks send it, and as access ports do. Either is empty if no frame that is
+/// wanted in that form differs from how it came.
+pub(super) struct Copies<'a> {
+    tagged: Batch<'a>,
+    untagged: Batch<'a>,
+}
+
+/// `frame` with `tag` in place of the `removed` bytes behind its addresses, in the front of `room`.
+#[inline(always)]
+fn copy<'a, const ADDED: usize>(
+    frame: &Frame<'a>,
+    removed: usize,
+    tag: [u8; ADDED],
+    room: &mut &'a mut [u8],
+) -> Option<Frame<'a>> {
+    let (addresses, rest) = (
+        frame.data.first_chunk::<ADDRESSES>()?,
+        frame.data.get(ADDRESSES + removed..)?,
+    );
+    let data = room.split_off_mut(..ADDRESSES + ADDED + rest.len())?;
+    data[..ADDRESSES].copy_from_slice(addresses);
+    data[ADDRESSES..][..ADDED].copy_from_slice(&tag);
+    let tail = &mut data[ADDRESSES + ADDED..];
+    // For the shortest frames, two moves of a fixed size cost far less than a call.
+    if let Some(second @ 0..=32) = rest.len().checked_sub(32) {
+        tail[..32].copy_from_slice(&rest[..32]);
+        tail[second..][..32].copy_from_slice(&rest[second..][..32]);
+    } else {
+        tail.copy_from_slice(rest);
+    }
+    let growth = ADDED as i16 - removed as i16;
+    Some(Frame {
+        data,
+        wire_len: frame.wire_len.wrapping_add_signed(growth.into()),
+        offload: frame.offload.shifted(growth),
+        ..*frame
+    })
+}
+
+impl Retagger {
+    pub(super) fn new() -> Retagger {
+        Retagger(vec![0; 2 * BATCH * (MAX_FRAME as usize + TAG)].into())
+    }
+
+    #[inline]
+    pub(super) fn copy<'a>(
+        &'a mut self,
+        frames: &[Frame<'a>],
+        plan: &Retagging<'_>,
+        copies: &mut Copies<'a>,
+    ) {
+        let (mut room, has) = (&mut self.0[..], |set: u64, i: usize| set >> i & 1 != 0);
+        // No frame that was switched is too short for this, and no batch is too long.
+        let lost = |frame: &Frame<'a>| Frame {
+            data: &[],
+            ..*frame
+        };
+        if plan.tagged != 0 {
+            copies
+                .tagged
+                .extend(
+                    frames
+                        .iter()
+                        .zip(plan.tags)
+                        .enumerate()
+                        .map(|(i, (frame, tag))| {
+                            if !has(plan.tagged, i) {
+                                return *frame;
+                            }
+                            copy(
+                                frame,
+                                TAG * usize::from(has(plan.came_tagged, i)),
+                                tag.to_be_bytes(),
+                                &mut room,
+                            )
+                            .unwrap_or_else(|| lost(frame))
+                        }),
+                );
+        }
+        if plan.untagged != 0 {
+            copies
+                .untagged
+                .extend(frames.iter().take(BATCH).enumerate().map(|(i, frame)| {
+                    if !has(plan.untagged, i) {
+                        return *frame;
+                    }
+                    copy(frame, TAG, [], &mut room).unwrap_or_else(|| lost(frame))
+                }));
+        }
+    }
+}
+
+impl<'a> Copies<'a> {
+    #[inline(always)]
+    pub(super) fn new() -> Copies<'a> {
+        Copies {
+            tagged: Batch::new(),
+            untagged: Batch::new(),
+        }
+    }
+
+    /// Shows `send` the batch with the frames in `tagged` and in `untagged` in those forms.
+    #[inline]
+    pub(super) fn lend<T>(
+        &self,
+        frames: &[Frame<'a>],
+        (tagged, untagged): (u64, u64),
+        selection: u64,
+        send: impl FnOnce(&[Frame<'a>]) -> T,
+    ) -> T {
+        let [with, without] = [&self.tagged, &self.untagged].map(|copies| {
+            if copies.is_empty() {
+                frames
+            } else {
+                &copies[..]
+            }
+        });
+        if selection == tagged {
+            return send(with);
+        }
+        if selection == untagged {
+            return send(without);
+        }
+        let forms = frames.iter().zip(with).zip(without).enumerate().take(BATCH);
+        let mixed: Batch<'a> = forms
+            .map(
+                |(i, ((came, with), without))| match (tagged >> i & 1, untagged >> i & 1) {
+                    (1, _) => *with,
+                    (_, 1) => *without,
+                    _ => *came,
+                },
+            )
+            .collect();
+        send(&mixed)
+    }
+}

@@ -1,0 +1,301 @@
+//! What a multicast frame means to a snooping switch, and the queries that one sends.
+//!
+//! IGMP is in RFC 1112, 2236 and 3376; MLD in RFC 2710 and 3810; router discovery in RFC 4286.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use arrayvec::ArrayVec;
+use etherparse::checksum::Sum16BitWords;
+use etherparse::{Ipv4HeaderSlice, Ipv6HeaderSlice};
+
+use super::{Mac, Nanos};
+
+const HOP_BY_HOP: u8 = 0;
+const IGMP: u8 = 2;
+const ICMPV6: u8 = 58;
+const PIM: u8 = 103;
+/// Like 0.0.0.0 in IGMP, it marks a switch's query: it loses every election to a router.
+const SWITCH_ADDRESS: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0xffff, 0xffff, 0xffff, 0xffff);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum Family {
+    V4,
+    V6,
+}
+
+impl Family {
+    pub(crate) fn of(address: IpAddr) -> Family {
+        if address.is_ipv4() {
+            Family::V4
+        } else {
+            Family::V6
+        }
+    }
+
+    /// The group of a general query.
+    pub(crate) fn unspecified(self) -> IpAddr {
+        match self {
+            Family::V4 => Ipv4Addr::UNSPECIFIED.into(),
+            Family::V6 => Ipv6Addr::UNSPECIFIED.into(),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum Message<'a> {
+    /// Not IP multicast, or a kind of IGMP that is not known.
+    Other,
+    Data(IpAddr),
+    Query {
+        family: Family,
+        from_router: bool,
+    },
+    /// A PIM hello or a router advertisement.
+    Router(Family),
+    Report(Family, Records<'a>),
+    /// IGMP or MLD that is cut short, or has a wrong checksum.
+    Malformed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Change {
+    Join,
+    /// By an IGMPv1 host, which never says that it leaves and answers queries slowly.
+    SilentJoin,
+    Leave,
+}
+
+/// What a report says of each group, whatever its sources.
+#[derive(Clone, Debug)]
+pub(crate) struct Records<'a> {
+    single: Option<(IpAddr, Change)>,
+    family: Family,
+    left: u16,
+    bytes: &'a [u8],
+}
+
+impl Iterator for Records<'_> {
+    type Item = (IpAddr, Change);
+
+    fn next(&mut self) -> Option<(IpAddr, Change)> {
+        while self.left > 0 {
+            self.left -= 1;
+            let (&[kind, extra_words, high, low], rest) = self.bytes.split_first_chunk()?;
+            let (group, sources) = (
+                address(self.family, rest)?,
+                usize::from(u16::from_be_bytes([high, low])),
+            );
+            let width = if group.is_ipv4() { 4 } else { 16 };
+            self.bytes = rest.get(width * (1 + sources) + 4 * usize::from(extra_words)..)?;
+            match (kind, sources) {
+                (2 | 4, _) | (1 | 3 | 5, 1..) => return Some((group, Change::Join)),
+                (1 | 3, 0) => return Some((group, Change::Leave)),
+                // A host that blocks some sources may still want others.
+                _ => {}
+            }
+        }
+        self.single.take()
+    }
+}
+
+fn address(family: Family, bytes: &[u8]) -> Option<IpAddr> {
+    Some(match family {
+        Family::V4 => (*bytes.first_chunk::<4>()?).into(),
+        Family::V6 => (*bytes.first_chunk::<16>()?).into(),
+    })
+}
+
+fn single(family: Family, group: &[u8], change: Change) -> Option<Message<'static>> {
+    let single = Some((address(family, group)?, change));
+    Some(Message::Report(
+        family,
+        Records {
+            single,
+            family,
+            left: 0,
+            bytes: &[],
+        },
+    ))
+}
+
+fn several(family: Family, message: &[u8]) -> Option<Message<'_>> {
+    let (&[.., high, low], bytes) = message.split_first_chunk::<8>()?;
+    let left = u16::from_be_bytes([high, low]);
+    Some(Message::Report(
+        family,
+        Records {
+            single: None,
+            family,
+            left,
+            bytes,
+        },
+    ))
+}
+
+/// Zero over a message with the right checksum; over one with none, that checksum.
+fn checksum(start: Sum16BitWords, message: &[u8]) -> [u8; 2] {
+    start.add_slice(message).ones_complement().to_ne_bytes()
+}
+
+fn pseudo_header(source: Ipv6Addr, destination: Ipv6Addr, len: usize) -> Sum16BitWords {
+    Sum16BitWords::new()
+        .add_16bytes(source.octets())
+        .add_16bytes(destination.octets())
+        .add_4bytes((len as u32).to_be_bytes())
+        .add_2bytes([0, ICMPV6])
+}
+
+impl<'a> Message<'a> {
+    /// `packet` starts at the EtherType of a frame for `destination`.
+    pub(crate) fn parse(destination: Mac, packet: &'a [u8]) -> Message<'a> {
+        let parsed = match packet {
+            [0x08, 0x00, ip @ ..] => Ipv4HeaderSlice::from_slice(ip)
+                .ok()
+                .filter(|header| {
+                    Mac::of_group(header.destination_addr().into()) == Some(destination)
+                })
+                .map(|header| ipv4(&header, ip)),
+            [0x86, 0xdd, ip @ ..] => Ipv6HeaderSlice::from_slice(ip)
+                .ok()
+                .filter(|header| {
+                    Mac::of_group(header.destination_addr().into()) == Some(destination)
+                })
+                .map(|header| ipv6(&header, ip)),
+            _ => None,
+        };
+        parsed.map_or(Message::Other, |message| {
+            message.unwrap_or(Message::Malformed)
+        })
+    }
+}
+
+fn is_pim_hello(protocol: u8, destination: IpAddr, payload: &[u8]) -> bool {
+    const ALL_PIM_ROUTERS: [IpAddr; 2] = [
+        IpAddr::V4(Ipv4Addr::new(224, 0, 0, 13)),
+        IpAddr::V6(Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 0xd)),
+    ];
+    protocol == PIM && ALL_PIM_ROUTERS.contains(&destination) && payload.first() == Some(&0x20)
+}
+
+fn ipv4<'a>(header: &Ipv4HeaderSlice<'_>, ip: &'a [u8]) -> Option<Message<'a>> {
+    let (group, start, family) = (
+        header.destination_addr().into(),
+        header.slice().len(),
+        Family::V4,
+    );
+    if is_pim_hello(header.protocol().0, group, ip.get(start..)?) {
+        return Some(Message::Router(family));
+    }
+    if header.protocol().0 != IGMP {
+        return Some(Message::Data(group));
+    }
+    let message = ip.get(start..header.total_len().into())?;
+    let sound = |bytes| checksum(Sum16BitWords::new(), bytes) == [0, 0];
+    if header.is_fragmenting_payload() || !sound(header.slice()) || !sound(message) {
+        return None;
+    }
+    match message.first()? {
+        0x11 => (message.len() >= 8).then_some(Message::Query {
+            family,
+            from_router: !header.source_addr().is_unspecified(),
+        }),
+        0x12 => single(family, message.get(4..)?, Change::SilentJoin),
+        0x16 => single(family, message.get(4..)?, Change::Join),
+        0x17 => single(family, message.get(4..)?, Change::Leave),
+        0x22 => several(family, message),
+        0x30 => Some(Message::Router(family)),
+        _ => Some(Message::Other),
+    }
+}
+
+fn ipv6<'a>(header: &Ipv6HeaderSlice<'_>, ip: &'a [u8]) -> Option<Message<'a>> {
+    let (source, group, family) = (header.source_addr(), header.destination_addr(), Family::V6);
+    let (protocol, start) = match (header.next_header().0, ip.get(40..)?) {
+        (HOP_BY_HOP, &[next, words, ..]) => (next, 48 + 8 * usize::from(words)),
+        (protocol, _) => (protocol, 40),
+    };
+    let payload = ip.get(start..).unwrap_or_default();
+    let kind = match (protocol, payload.first()) {
+        (ICMPV6, Some(kind @ (130..=132 | 143 | 151))) => kind,
+        _ if is_pim_hello(protocol, group.into(), payload) => return Some(Message::Router(family)),
+        _ => return Some(Message::Data(group.into())),
+    };
+    let message = ip.get(start..40 + usize::from(header.payload_length()))?;
+    if checksum(pseudo_header(source, group, message.len()), message) != [0, 0] {
+        return None;
+    }
+    match kind {
+        // Hosts ignore a query from any other address, so it would bring no reports.
+        130 => (message.len() >= 24 && source.is_unicast_link_local()).then_some(Message::Query {
+            family,
+            from_router: source != SWITCH_ADDRESS,
+        }),
+        131 => single(family, message.get(8..)?, Change::Join),
+        132 => single(family, message.get(8..)?, Change::Leave),
+        143 => several(family, message),
+        _ => Some(Message::Router(family)),
+    }
+}
+
+pub(crate) type QueryFrame = ArrayVec<u8, 96>;
+
+/// An IGMPv3 or MLDv2 query, which older hosts answer too. An unspecified `group` asks for all.
+pub(crate) fn query(from: Mac, group: IpAddr, response_time: Nanos) -> QueryFrame {
+    // Two queries may be lost; the interval is left to the default. Then no sources.
+    const TAIL: [u8; 4] = [2, 0, 0, 0];
+    let to = match group {
+        IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::new(224, 0, 0, 1).into(),
+        IpAddr::V6(Ipv6Addr::UNSPECIFIED) => Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1).into(),
+        group => group,
+    };
+    let mut frame = QueryFrame::new();
+    let mut add = |parts: &[&[u8]]| frame.extend(parts.iter().copied().flatten().copied());
+    add(&[
+        &Mac::of_group(to).unwrap_or(Mac::BROADCAST).octets(),
+        &from.octets(),
+    ]);
+    // Each code is kept below where its floating-point form begins.
+    match (to, group) {
+        (IpAddr::V6(to), IpAddr::V6(group)) => {
+            let code = (response_time / 1_000_000).clamp(1, 0x7fff) as u16;
+            add(&[
+                &[0x86, 0xdd, 0x60, 0, 0, 0, 0, 36, HOP_BY_HOP, 1],
+                &SWITCH_ADDRESS.octets(),
+                &to.octets(),
+            ]);
+            // A router alert, and padding.
+            add(&[&[ICMPV6, 0, 5, 2, 0, 0, 1, 0]]);
+            add(&[
+                &[130, 0, 0, 0],
+                &code.to_be_bytes(),
+                &[0, 0],
+                &group.octets(),
+                &TAIL,
+            ]);
+            let sum = checksum(pseudo_header(SWITCH_ADDRESS, to, 28), &frame[62..]);
+            frame[64..66].copy_from_slice(&sum);
+        }
+        (IpAddr::V4(to), IpAddr::V4(group)) => {
+            let code = (response_time / 100_000_000).clamp(1, 0x7f) as u8;
+            add(&[
+                &[0x08, 0x00, 0x46, 0xc0, 0, 36, 0, 0, 0x40, 0, 1, IGMP, 0, 0],
+                &[0; 4],
+                &to.octets(),
+            ]);
+            // A router alert, then the message, then padding to the shortest frame.
+            add(&[
+                &[0x94, 4, 0, 0],
+                &[0x11, code, 0, 0],
+                &group.octets(),
+                &TAIL,
+                &[0; 10],
+            ]);
+            for (covered, at) in [(14..38, 24), (38..50, 40)] {
+                let sum = checksum(Sum16BitWords::new(), &frame[covered]);
+                frame[at..at + 2].copy_from_slice(&sum);
+            }
+        }
+        _ => {}
+    }
+    frame
+}

@@ -1,0 +1,185 @@
+//! VLANs, mirrors and the log, in replay.
+
+use crate::pcap::{EVERYONE, Packet, SECOND, decode, encode, packet};
+use crate::support::{Folder, number};
+
+fn tagged(packet: &Packet, tag: [u8; 4]) -> Packet {
+    let mut packet = packet.clone();
+    packet.data.splice(12..12, tag);
+    packet.wire_len += 4;
+    packet
+}
+
+const TEN: [u8; 4] = [0x81, 0, 0, 10];
+const REPLAY: &str = "guira replay 0.pcap 1.pcap 2.pcap --config c.toml --out out --json";
+const PORTS: &str = "[[port]]\nname = 'a'\naccess = 10\n[[port]]\nname = 'b'\ntrunk = [10, '20-29']\n[[port]]\nname = 'c'\naccess = 20\n";
+
+fn folder(config: &str, inputs: [&[Packet]; 3]) -> Folder {
+    let folder = Folder::new();
+    folder.write("c.toml", format!("{PORTS}{config}"));
+    (0..3).for_each(|port| folder.write(&format!("{port}.pcap"), encode(inputs[port])));
+    folder
+}
+
+#[test]
+fn tags_are_added_and_removed_with_priority_and_wire_length_kept() {
+    let cut = Packet {
+        wire_len: 1514,
+        ..packet(1, 1, EVERYONE)
+    };
+    let urgent = packet(2, 1, EVERYONE);
+    let hidden = tagged(
+        &tagged(&packet(3, 1, EVERYONE), [0x81, 0, 0, 20]),
+        [0x81, 0, 0, 0],
+    );
+    let reply = packet(4, 2, 1);
+    let folder = folder(
+        "",
+        [
+            &[cut.clone(), tagged(&urgent, [0x81, 0, 0xb0, 0]), hidden],
+            &[tagged(&reply, TEN), packet(5, 2, 1)],
+            &[],
+        ],
+    );
+    assert_eq!(number(&folder.run(REPLAY).json(), "/dropped/vlan"), 2);
+    let left = |port| decode(&folder.read(&format!("out/{port}.pcap")));
+    assert_eq!(
+        ["a", "b", "c"].map(left),
+        [
+            vec![reply],
+            vec![tagged(&cut, TEN), tagged(&urgent, [0x81, 0, 0xb0, 10])],
+            vec![]
+        ]
+    );
+}
+
+#[test]
+fn a_static_entry_is_in_its_port_s_untagged_vlan_or_one_that_it_carries() {
+    let entry = "[[static]]\naddress = '02:00:00:00:00:09'\nport = 'a'\n";
+    let inputs: [&[Packet]; 3] = [&[], &[tagged(&packet(1, 2, 9), TEN)], &[]];
+    assert_eq!(
+        number(&folder(entry, inputs).run(REPLAY).json(), "/forwarded"),
+        1
+    );
+    folder(&format!("{entry}vlan = 20"), inputs)
+        .run(REPLAY)
+        .fails(1, &["c.toml:10:", "a does not carry VLAN 20"]);
+}
+
+#[test]
+fn a_mirror_takes_each_chosen_frame_once() {
+    let (ask, answer, aside, refused) = (
+        packet(1, 1, EVERYONE),
+        packet(2, 2, 1),
+        packet(3, 3, EVERYONE),
+        packet(4, 2, 1),
+    );
+    let (answer_in, aside_out) = (tagged(&answer, TEN), tagged(&aside, [0x81, 0, 0, 20]));
+    for (choice, expected) in [
+        ("", vec![&ask, &answer_in, &aside, &refused]),
+        ("ports = ['a']", vec![&ask, &answer]),
+        (
+            "ports = ['a', 'b']",
+            vec![&ask, &answer_in, &aside_out, &refused],
+        ),
+        (
+            "ports = ['b']\ndirection = 'in'",
+            vec![&answer_in, &refused],
+        ),
+        (
+            "ports = ['b']\ndirection = 'out'\nvlans = [20]",
+            vec![&aside_out],
+        ),
+        ("vlans = [10]", vec![&ask, &answer_in]),
+    ] {
+        let config =
+            format!("[[mirror]]\nto = 'p3'\n{choice}\n[[mirror]]\nfile = 'seen.pcap'\n{choice}");
+        let folder = folder(
+            &config,
+            [
+                std::slice::from_ref(&ask),
+                &[answer_in.clone(), refused.clone()],
+                std::slice::from_ref(&aside),
+            ],
+        );
+        // The second run finds the first one's file.
+        for _ in 0..2 {
+            folder.run(REPLAY).ok();
+            for file in ["out/p3.pcap", "seen.pcap"] {
+                assert_eq!(
+                    decode(&folder.read(file)).iter().collect::<Vec<_>>(),
+                    expected,
+                    "{choice} {file}"
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn a_mirror_replaces_no_file_but_its_own() {
+    for (file, cause) in [
+        ("0.pcap", "this replay uses"),
+        ("./out/a.pcap", "this replay uses"),
+        ("notes.txt", "not a capture"),
+    ] {
+        let folder = folder(
+            &format!("[[mirror]]\nfile = '{file}'"),
+            [&[packet(1, 1, 2)], &[], &[]],
+        );
+        folder.write("notes.txt", "mine");
+        folder.run(REPLAY).fails(1, &[file, cause]);
+        assert_eq!(
+            (
+                folder.read("notes.txt"),
+                decode(&folder.read("0.pcap")).len()
+            ),
+            (b"mine".to_vec(), 1)
+        );
+    }
+}
+
+#[test]
+fn contradictions_are_refused_with_their_place() {
+    for (config, phrases) in [
+        ("trunk = [5]", ["c.toml:8:", "`access` and `trunk`"]),
+        (
+            "[[port]]\nname = 'd'\ntrunk = ['9-3']",
+            ["c.toml:12:", "100-199"],
+        ),
+        (
+            "[[port]]\nname = 'd'\nnative = 4095",
+            ["c.toml:12:", "1 to 4094"],
+        ),
+        ("[[mirror]]\nports = ['a']", ["c.toml:10:", "one target"]),
+        (
+            "[[mirror]]\nports = ['a']\nto = 'a'",
+            ["c.toml:12:", "to itself"],
+        ),
+        (
+            "[multicast]\nsnooping = false\nquerier = true",
+            ["c.toml:12:", "needs `snooping`"],
+        ),
+    ] {
+        folder(config, [&[]; 3])
+            .run("guira check c.toml")
+            .fails(1, &phrases);
+    }
+}
+
+#[test]
+fn a_loop_is_logged_once_with_both_ports() {
+    let [left, right] = [0, 1].map(|side| {
+        (0..5000)
+            .map(|n| packet(n * SECOND + side, 7, EVERYONE))
+            .collect::<Vec<_>>()
+    });
+    let right: Vec<_> = right.iter().map(|packet| tagged(packet, TEN)).collect();
+    let log = folder("", [&left, &right, &[]]).run(REPLAY).ok().err;
+    assert_eq!(
+        log.matches("02:00:00:00:00:07 in VLAN 10 is flapping between a and b")
+            .count(),
+        1,
+        "{log}"
+    );
+}

@@ -1,0 +1,255 @@
+//! VLANs: against Open vSwitch, and with offloaded frames.
+
+use std::io::Write;
+use std::os::unix::net::UnixStream;
+
+use fastrand::Rng;
+use serde_json::{Value, json};
+
+use crate::harness::frames::{BROADCAST, Frame, frame, station, tagged};
+use crate::harness::{Driver, Lab, Process, assert_connected, await_path, wait_for, wait_until};
+use crate::pcap::{Packet, decode, encode};
+
+const PORTS: usize = 6;
+const VLANS: [u16; 4] = [10, 20, 30, 4094];
+const OVS: &str = "export OVS_RUNDIR=$PWD OVS_DBDIR=$PWD OVS_LOGDIR=$PWD OVS_SYSCONFDIR=$PWD;";
+
+/// Its userspace datapath, with ports that are fed one frame at a time and write captures.
+struct OpenVswitch<'a> {
+    lab: &'a Lab,
+    control: UnixStream,
+    _processes: [Process; 2],
+}
+
+impl OpenVswitch<'_> {
+    fn start(lab: &Lab) -> OpenVswitch<'_> {
+        let database = lab.spawn(&format!(
+            "{OVS} ovsdb-tool create conf.db; exec ovsdb-server conf.db --remote=punix:$PWD/db.sock"
+        ));
+        wait_until("its database", || lab.folder.path("db.sock").exists());
+        lab.sh(&format!(
+            "{OVS} ovs-vsctl --retry --no-wait init -- set Open_vSwitch . other_config:vlan-limit=2"
+        ));
+        let daemon = lab.spawn(&format!(
+            "{OVS} exec ovs-vswitchd --enable-dummy --disable-system --unixctl=$PWD/ovs.sock"
+        ));
+        let control = wait_for("its daemon", || {
+            UnixStream::connect(lab.folder.path("ovs.sock")).ok()
+        });
+        OpenVswitch {
+            lab,
+            control,
+            _processes: [database, daemon],
+        }
+    }
+
+    fn call(&self, method: &str, parameters: &[&str]) -> String {
+        (&self.control)
+            .write_all(
+                json!({"id": 0, "method": method, "params": parameters})
+                    .to_string()
+                    .as_bytes(),
+            )
+            .unwrap();
+        let reply: Value = serde_json::Deserializer::from_reader(&self.control)
+            .into_iter()
+            .next()
+            .unwrap()
+            .unwrap();
+        assert!(reply["error"].is_null(), "{reply}");
+        reply["result"].as_str().unwrap().to_owned()
+    }
+
+    fn switch(&self, ports: &[Port], traffic: &[(usize, Frame)]) -> Vec<Vec<Frame>> {
+        let add = |(n, port): (usize, &Port)| {
+            format!(
+                "-- add-port br0 p{n} {} -- set interface p{n} type=dummy options:tx_pcap=$PWD/ovs{n}.pcap ",
+                port.ovs
+            )
+        };
+        let ports: String = ports.iter().enumerate().map(add).collect();
+        self.lab.sh(&format!("{OVS} rm -f ovs?.pcap; ovs-vsctl add-br br0 -- set bridge br0 datapath_type=dummy {ports}"));
+        for (port, frame) in traffic {
+            let hex: String = frame.iter().map(|byte| format!("{byte:02x}")).collect();
+            self.call("dpif-netdev/pmd-stats-clear", &[]);
+            self.call("netdev-dummy/receive", &[&format!("p{port}"), &hex]);
+            wait_until("the frame to be switched", || {
+                self.call("dpif-netdev/pmd-stats-show", &[])
+                    .contains("packets received: 1\n")
+            });
+            // Its cached flows would otherwise lag behind a station's move.
+            self.call("revalidator/purge", &[]);
+        }
+        self.lab.sh(&format!("{OVS} ovs-vsctl del-br br0"));
+        (0..PORTS)
+            .map(|port| frames_in(&self.lab.folder.read(&format!("ovs{port}.pcap"))))
+            .collect()
+    }
+}
+
+fn frames_in(file: &[u8]) -> Vec<Frame> {
+    // Open vSwitch counts microseconds, which makes no difference here.
+    let file = [&encode(&[])[..], &file[24..]].concat();
+    decode(&file)
+        .into_iter()
+        .map(|packet| packet.data)
+        .collect()
+}
+
+struct Port {
+    guira: String,
+    ovs: String,
+}
+
+fn random_port(random: &mut Rng) -> Port {
+    let own = VLANS[random.usize(..3)];
+    let mut list: Vec<u16> = VLANS.into_iter().filter(|_| random.bool()).collect();
+    list.push(VLANS[random.usize(..4)]);
+    list.sort();
+    list.dedup();
+    let spelled = list
+        .iter()
+        .map(u16::to_string)
+        .collect::<Vec<_>>()
+        .join(",");
+    let (guira, ovs) = match random.u8(..7) {
+        0 => (String::new(), String::new()),
+        1 | 2 => (format!("access = {own}"), format!("tag={own}")),
+        3 => (format!("trunk = [{spelled}]"), format!("trunks={spelled}")),
+        4 => (
+            format!("trunk = [0,{spelled}]"),
+            format!("trunks=0,{spelled}"),
+        ),
+        5 => (
+            format!("native = {own}\ntrunk = [{spelled}]"),
+            format!("vlan_mode=native-untagged tag={own} trunks={spelled}"),
+        ),
+        _ => (
+            format!("tunnel = {own}"),
+            format!("vlan_mode=dot1q-tunnel tag={own}"),
+        ),
+    };
+    Port { guira, ovs }
+}
+
+fn random_frame(random: &mut Rng, serial: u32, ports: &[Port]) -> (usize, Frame) {
+    let host = random.u32(1..12);
+    let port = if random.u8(..10) == 0 {
+        random.usize(..PORTS)
+    } else {
+        host as usize % PORTS
+    };
+    let to = [BROADCAST, [1, 0, 0x5e, 1, 2, 3]]
+        .get(random.usize(..8))
+        .copied()
+        .unwrap_or(station(random.u32(1..13)));
+    let mut frame = frame(station(host), to, serial, random.usize(64..100));
+    let tunnel = ports[port].guira.contains("tunnel");
+    let tags = [0, 0, 1, 1, 1, 2][random.usize(..if tunnel { 5 } else { 6 })];
+    for _ in 0..tags {
+        let vlan = if tags == 1 && !tunnel && random.u8(..6) == 0 {
+            0
+        } else {
+            VLANS[random.usize(..4)]
+        };
+        frame = tagged(
+            &frame,
+            [0x8100, 0x88a8][random.usize(..2)],
+            random.u16(..8) << 13 | vlan,
+        );
+    }
+    (port, frame)
+}
+
+fn is_tagged(frame: &Frame) -> bool {
+    [[0x81, 0], [0x88, 0xa8]].contains(&[frame[12], frame[13]])
+}
+
+/// Takes out two differences that docs/migrating.md lists. The traffic avoids the others.
+fn reconcile(port: &Port, ours: &mut Vec<Frame>, theirs: &mut Vec<Frame>) {
+    for inner_tagged in ours.extract_if(.., |frame| {
+        port.guira.contains("access") && is_tagged(frame)
+    }) {
+        theirs.retain(|frame| !frame.ends_with(&inner_tagged[20..]));
+    }
+    for empty_tagged in ours
+        .iter_mut()
+        .filter(|frame| is_tagged(frame) && frame[14..16] == [0, 0])
+    {
+        empty_tagged.drain(12..16);
+    }
+}
+
+#[test]
+fn random_configurations_give_each_port_what_open_vswitch_gives_it() {
+    let lab = lab!("ovs-vswitchd");
+    let (peer, mut compared) = (OpenVswitch::start(&lab), 0);
+    for seed in 0..20 {
+        let mut random = Rng::with_seed(seed);
+        let ports: Vec<_> = (0..PORTS).map(|_| random_port(&mut random)).collect();
+        let traffic: Vec<_> = (0..300)
+            .map(|serial| random_frame(&mut random, serial, &ports))
+            .collect();
+        let config: String = ports
+            .iter()
+            .enumerate()
+            .map(|(n, port)| format!("[[port]]\nname = 'p{n}'\n{}\n", port.guira))
+            .collect();
+        lab.folder.write("c.toml", &config);
+        for port in 0..PORTS {
+            let own = (0..).zip(&traffic).filter(|(_, (from, _))| *from == port);
+            let packets: Vec<_> = own
+                .map(|(time, (_, data))| Packet {
+                    time,
+                    wire_len: data.len() as u32,
+                    data: data.clone(),
+                })
+                .collect();
+            lab.folder
+                .write(&format!("in{port}.pcap"), encode(&packets));
+        }
+        lab.sh("guira replay in?.pcap --config c.toml --out .");
+        for (n, mut theirs) in peer.switch(&ports, &traffic).into_iter().enumerate() {
+            let mut ours = frames_in(&lab.folder.read(&format!("p{n}.pcap")));
+            reconcile(&ports[n], &mut ours, &mut theirs);
+            let first = (0..=ours.len())
+                .map(|at| (ours.get(at), theirs.get(at)))
+                .find(|(ours, theirs)| ours != theirs);
+            let sources = |frame: Option<&Frame>| {
+                traffic.iter().find(|(_, sent)| {
+                    frame.is_some_and(|frame| sent.ends_with(&frame[frame.len() - 40..]))
+                })
+            };
+            let sent = first.map(|(ours, theirs)| [ours, theirs].map(sources));
+            assert!(
+                first.is_none(),
+                "seed {seed}, p{n}:\n{first:02x?}\nsent as\n{sent:02x?}\n{config}"
+            );
+            compared += ours.len();
+        }
+    }
+    assert!(compared > 3000, "{compared}");
+}
+
+test_drivers!(offloaded_traffic_crosses_a_trunk: Packet, Xdp, Socket);
+fn offloaded_traffic_crosses_a_trunk(driver: Driver) {
+    for mode in ["access", "tunnel"] {
+        let lab = lab!();
+        let [a, b] = lab.hosts([Driver::Packet; 2]);
+        lab.sh("ip link add t1 up mtu 1504 type veth peer name t2 mtu 1504; ip link set t2 up");
+        let half = |n| {
+            format!(
+                "guira run p{n} {}:t{n} --set port.p{n}.{mode}=10 --set port.t{n}.trunk=10",
+                driver.name()
+            )
+        };
+        let _first = lab.launch(&half(1));
+        let mut second = lab.spawn(&format!("exec {} --control second.sock", half(2)));
+        second.await_log("ready:");
+        await_path(&a, &b);
+        a.go_online();
+        b.go_online();
+        assert_connected(&a, &b);
+        assert!(lab.sh("guira show fdb").contains("   10 "));
+    }
+}
