@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
 from typing import TypeVar
@@ -18,6 +18,12 @@ class Plan:
     smoke: bool
     rounds: int
     seconds: float
+
+    def finer(self) -> "Plan":
+        """More and shorter rounds, for contenders that start quickly. They even out more noise."""
+        return (
+            self if self.smoke else replace(self, rounds=4 * self.rounds, seconds=self.seconds / 4)
+        )
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Comparisons with no network device: frames come from memory and are discarded."""
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import dpdk
@@ -95,13 +96,40 @@ def churn(plan: Plan) -> list[Row]:
 
 
 def workers(plan: Plan) -> list[Row]:
+    plan = plan.finer()
+
     def mpps(count: int) -> float:
         return float(
             guira.pipeline(plan, "--workers", count, cores=f"{OTHER_CORE},{SWITCH_CORE}")["mpps"]
         )
 
-    rates = take_turns(plan, {"two": lambda: mpps(2), "one": lambda: mpps(1)})
-    return [Row("Two workers, 1,000 hosts", "Mpps", rates["two"], "One worker", rates["one"], 1.8)]
+    def apart() -> float:
+        """What the two cores give when they share nothing."""
+        with ThreadPoolExecutor() as pool:
+            runs = [
+                pool.submit(guira.pipeline, plan, cores=str(core))
+                for core in [OTHER_CORE, SWITCH_CORE]
+            ]
+        return sum(float(run.result()["mpps"]) for run in runs)
+
+    rates = take_turns(plan, {"one": lambda: mpps(1), "two": lambda: mpps(2), "apart": apart})
+    work = "Two workers, 1,000 hosts"
+    return [
+        Row(work, "Mpps", rates["two"], "One worker", rates["one"], 1.8),
+        Row(work, "Mpps", rates["two"], "Two processes at once", rates["apart"]),
+    ]
+
+
+def retagging(plan: Plan) -> list[Row]:
+    plan = plan.finer()
+    rates = take_turns(
+        plan,
+        {
+            "retag": lambda: guira.pipeline_mpps(plan, "--retag"),
+            "plain": lambda: guira.pipeline_mpps(plan),
+        },
+    )
+    return [Row("Every frame retagged", "Mpps", rates["retag"], "No VLANs", rates["plain"], 0.7)]
 
 
 def large_capture(plan: Plan) -> list[Row]:

@@ -37,7 +37,9 @@ class Instance:
         return run(self.command("ovs-vsctl", "--timeout=60", "--retry", *arguments.split()))
 
     def received(self) -> int:
-        statistics = run(self.command("ovs-appctl", "-t", self.folder / "control", "dpif-netdev/pmd-stats-show"))
+        statistics = run(
+            self.command("ovs-appctl", "-t", self.folder / "control", "dpif-netdev/pmd-stats-show")
+        )
         return sum(int(count) for count in re.findall(r"packets received: (\d+)", statistics))
 
 

@@ -23,6 +23,7 @@ SUITES: dict[str, Callable[[Plan], list[Row]]] = {
     "ovs": in_memory.open_vswitch,
     "churn": in_memory.churn,
     "workers": in_memory.workers,
+    "retag": in_memory.retagging,
     "table": tables.lookups_and_inserts,
     "capture": in_memory.large_capture,
     "frames": live.small_frames,
@@ -44,7 +45,7 @@ def write_page(rows: list[Row], rounds: int) -> None:
         platform.machine()
     ]
     linux = ".".join(platform.release().split(".")[:2])
-    setting = f"Medians of {rounds} rounds, with their range. {model[0]}, {len(CORES)} cores, {simd}, Linux {linux}."
+    setting = f"Medians of {rounds} or more rounds, with their range. {model[0]}, {len(CORES)} cores, {simd}, Linux {linux}."
     PAGE.write_text(f"{before}{mark}\n{setting}\n\n{table(rows)}\n{mark}{after}")
 
 
