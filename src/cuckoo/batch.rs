@@ -16,6 +16,8 @@ use crate::frame::{BATCH, lowest, ones};
 /// in the first way, which is then tried before the hints.
 const SPARSE_ENTRIES: usize = 8_192;
 const SPARSE_SLOTS: usize = 32;
+/// Searching this many keys in full is quicker than waiting for memory in one more round.
+const FEW: u32 = 6;
 
 impl Table {
     /// Looks up `keys[i]` into `values[i]`, several times faster than one [`Table::get`] each.
@@ -115,14 +117,17 @@ impl Table {
         each(wanted, |i| trail[i] = hints::word(hints, trail[i] as usize));
         let likely = wanted & kernel.guess(&mut trail, &mixed);
 
-        let mut rests = [u64::MAX; BATCH];
-        each(likely, |i| {
-            let place = geometry.place(mixed[i], trail[i] as usize);
-            (trail[i], rests[i]) = (place.index as u64, place.tag);
-            prefetch(slots, place.index);
-        });
-        each(likely, |i| rests[i] ^= word(slots, trail[i] as usize));
-        let mut found = kernel.extract(&rests, values);
+        let mut found = 0;
+        if likely.count_ones() > FEW {
+            let mut rests = [u64::MAX; BATCH];
+            each(likely, |i| {
+                let place = geometry.place(mixed[i], trail[i] as usize);
+                (trail[i], rests[i]) = (place.index as u64, place.tag);
+                prefetch(slots, place.index);
+            });
+            each(likely, |i| rests[i] ^= word(slots, trail[i] as usize));
+            found = kernel.extract(&rests, values);
+        }
 
         let doubtful = likely & !found;
         for i in ones(doubtful) {

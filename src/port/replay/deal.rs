@@ -3,15 +3,18 @@
 //! Fed to a single port, a two-way capture would vanish: every station would be learned there.
 
 use crate::cuckoo::{Options, Table};
-use crate::frame::{BATCH, Frame, Header, PortId, ones};
+use crate::frame::{BATCH, Frame, Header, Mac, PortId, ones};
 use crate::port::PortError;
 
 /// At half load, 1,048,576 stations. Later ones get a port from their address, so memory is fixed.
 const SLOTS: usize = 1 << 21;
 const STEPS_A_STATION: usize = 8;
+const RECENT_BITS: u32 = 14;
 
 pub(super) struct Dealer {
     stations: Table,
+    /// Addresses above their ports. Being small and unshared, it is much quicker than the table.
+    recent: Box<[u64]>,
     ports: usize,
 }
 
@@ -23,27 +26,43 @@ impl Dealer {
             ..Options::default()
         })
         .map_err(|error| PortError::Other(error.to_string()))?;
-        Ok(Dealer { stations, ports })
+        Ok(Dealer {
+            stations,
+            recent: vec![0; 1 << RECENT_BITS].into(),
+            ports,
+        })
     }
 
     /// Frames that no station can have sent come in on the first port.
     pub(super) fn deal(&mut self, frames: &mut [Frame<'_>]) {
-        let (mut sources, mut ports, mut valid) = ([0; BATCH], [0; BATCH], 0);
-        for (i, frame) in frames.iter().enumerate().take(BATCH) {
-            if let Some(header) =
-                Header::parse(frame.data).filter(|header| header.source.is_station())
-            {
-                sources[i] = header.source.to_bits();
-                valid |= 1 << i;
+        let place = |station: u64| {
+            (station.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - RECENT_BITS)) as usize
+        };
+        let (mut sources, mut ports, mut others) = ([0; BATCH], [0; BATCH], 0);
+        for (i, frame) in frames.iter_mut().enumerate().take(BATCH) {
+            sources[i] = Header::parse(frame.data)
+                .map(|header| header.source)
+                .filter(|source| source.is_station())
+                .map_or(0, Mac::to_bits);
+            match self.recent[place(sources[i])] {
+                known if known >> 16 == sources[i] => frame.ingress = PortId(known as u16),
+                _ if sources[i] == 0 => frame.ingress = PortId(0),
+                _ => others |= 1 << i,
             }
         }
-        for i in ones(valid & !self.stations.find(&sources, valid, &mut ports)) {
-            ports[i] = self.admit(sources[i]);
+        if others == 0 {
+            return;
         }
-        frames
-            .iter_mut()
-            .zip(ports)
-            .for_each(|(frame, port)| frame.ingress = PortId(port));
+        let found = self.stations.find(&sources, others, &mut ports);
+        for i in ones(others) {
+            let port = if found >> i & 1 != 0 {
+                ports[i]
+            } else {
+                self.admit(sources[i])
+            };
+            (frames[i].ingress, self.recent[place(sources[i])]) =
+                (PortId(port), sources[i] << 16 | u64::from(port));
+        }
     }
 
     fn admit(&mut self, station: u64) -> u16 {
