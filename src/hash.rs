@@ -26,6 +26,18 @@ pub enum AddressHash {
 }
 
 impl AddressHash {
+    /// The whole hash, and its width in bits.
+    pub(crate) fn whole(self, address: Mac) -> (u64, u32) {
+        match self {
+            AddressHash::Crc32 => (crc_register(address).into(), 32),
+            AddressHash::Fletcher | AddressHash::ModChecksum => {
+                (self.index(address, 16) as u64, 16)
+            }
+            AddressHash::XorFold => (self.index(address, 8) as u64, 8),
+            AddressHash::Bits(_) => (address.to_bits(), 48),
+        }
+    }
+
     /// An index of `bits` bits, from 1 to 16.
     pub(crate) fn index(self, address: Mac, bits: u32) -> usize {
         let top16 = match self {

@@ -23,6 +23,15 @@ pub(crate) fn rejection(groups: u64, bits: u64) -> f64 {
     (1.0 - 1.0 / bits as f64).powf(groups as f64)
 }
 
+/// The fewest bits, not rounded to a power of two, that are expected to reject the `wanted` share,
+/// which is below 1.
+pub(crate) fn least_bits(groups: u64, wanted: f64) -> u64 {
+    let near = (-1.0 / (wanted.ln() / groups as f64).exp_m1()) as u64;
+    (near.max(1)..near.saturating_add(2))
+        .find(|bits| rejection(groups, *bits) >= wanted)
+        .unwrap_or(near.saturating_add(2))
+}
+
 /// One mask for each of a fixed number of listeners.
 #[derive(Clone, Debug)]
 pub struct Masks {

@@ -66,6 +66,10 @@ impl Forwarder {
         self.work.counters.reset_port(port);
     }
 
+    pub(crate) fn entries(&self) -> usize {
+        self.fdb.table.len()
+    }
+
     pub(crate) fn now(&self) -> Nanos {
         self.now
     }

@@ -1,13 +1,16 @@
 //! The command line. Commands only gather arguments, call the layers below and print.
 
+mod analyze;
 mod bench;
 mod check;
+mod export;
 mod generate;
 mod manual;
 mod operate;
 mod output;
 mod replay;
 mod run;
+mod size;
 mod switch;
 
 use std::ffi::OsString;
@@ -51,6 +54,11 @@ enum Command {
     /// Measure Guira, or any switch
     #[command(subcommand)]
     Bench(bench::Bench),
+    /// Judge address hashes and mask sizes on a capture
+    Analyze(analyze::Arguments),
+    /// Size a mask, a queue or a table's wear
+    #[command(subcommand)]
+    Size(size::Size),
     /// Validate a configuration file
     Check(check::Arguments),
     /// Print the manual page
@@ -84,6 +92,8 @@ pub fn run_command(arguments: impl IntoIterator<Item = impl Into<OsString> + Clo
         Command::Top(arguments) => operate::top::run(&arguments, output),
         Command::Capture(arguments) => operate::capture::run(arguments, output),
         Command::Bench(bench) => bench::run(bench, output),
+        Command::Analyze(arguments) => analyze::run(&arguments, output),
+        Command::Size(size) => size::run(size, output),
         Command::Manual => manual::manual(output),
         Command::Completions { shell } => manual::completions(shell, output),
         Command::Gen(arguments) => generate::run(&arguments, output),

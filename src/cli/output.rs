@@ -141,6 +141,33 @@ impl Progress {
         }
     }
 
+    /// Runs `work` on another thread. `position` gives what is done, and of how much.
+    pub(super) fn during<T: Send>(
+        mut self,
+        work: impl FnOnce() -> T + Send,
+        position: impl Fn() -> (u64, Option<u64>),
+    ) -> T {
+        let (alive, ended) = std::sync::mpsc::channel::<()>();
+        std::thread::scope(|scope| {
+            let worker = scope.spawn(|| {
+                let _alive = alive;
+                work()
+            });
+            while ended.recv_timeout(Duration::from_millis(100))
+                == Err(std::sync::mpsc::RecvTimeoutError::Timeout)
+            {
+                let (done, total) = position();
+                total
+                    .into_iter()
+                    .for_each(|total| self.bar.set_length(total));
+                self.set(done);
+            }
+            worker
+                .join()
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
+    }
+
     pub(super) fn set(&mut self, done: u64) {
         if self.due.take_if(|due| Instant::now() >= *due).is_some() {
             self.bar.set_draw_target(ProgressDrawTarget::stderr());

@@ -94,3 +94,23 @@ pub(super) fn number_within(
             .ok_or_else(|| format!("use a number from {least} to {most}"))
     }
 }
+
+/// A parser for a share, written as 0.5, 50% or 1/2.
+pub(super) fn share_within(
+    least: f64,
+    most: f64,
+) -> impl Fn(&str) -> std::result::Result<f64, String> + Clone {
+    move |text| {
+        let (part, whole) = text
+            .strip_suffix('%')
+            .map(|part| (part, "100"))
+            .or(text.split_once('/'))
+            .unwrap_or((text, "1"));
+        let share = || Some(part.trim().parse::<f64>().ok()? / whole.trim().parse::<f64>().ok()?);
+        share()
+            .filter(|share| (least..=most).contains(share))
+            .ok_or_else(|| {
+                format!("use a share from {least:?} to {most}, written like 0.5, 50% or 1/2")
+            })
+    }
+}

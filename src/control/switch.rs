@@ -11,7 +11,7 @@ use super::protocol::PortStatus;
 use super::{Loader, Result, refused};
 use crate::bridge::{Fdb, Forwarder, Rules};
 use crate::config::Config;
-use crate::engine::{Crew, Engine, Timing, Worker};
+use crate::engine::{Crew, Engine, Observer, Timing, Watch, Worker};
 use crate::frame::PortId;
 use crate::port::live::{Attachment, Driver, Opener};
 use crate::port::{Notes, Receive, Transmit};
@@ -166,6 +166,18 @@ impl Running {
         };
         running.watcher = Some(LinkWatcher::start(events, running.switch.clone())?);
         Ok(running)
+    }
+
+    /// Shows `observer` the first worker's frames.
+    pub(crate) fn watch(&self, observer: Box<dyn Observer>) {
+        self.switch.crew.visit(
+            0,
+            Some(Watch {
+                number: 0,
+                observer,
+            }),
+            |worker, watch| *watch = watch.take().and_then(|watch| worker.add_watch(watch)),
+        );
     }
 
     /// Gives the first worker an input, whose end is that worker's end.

@@ -64,6 +64,15 @@ pub enum InsertError {
     KeyTooWide,
 }
 
+/// What one step did.
+#[derive(Clone, Copy)]
+pub(crate) struct Move {
+    /// The evictions in the chain that led to it.
+    pub(crate) age: u32,
+    pub(crate) slot: usize,
+    pub(crate) evicted: bool,
+}
+
 /// How far a pass over all entries has come.
 #[derive(Debug, Default)]
 pub(crate) struct Sweep {
@@ -171,6 +180,12 @@ impl<'a> Writer<'a> {
         true
     }
 
+    /// Like [`Writer::step`], for experiments. `None` if nothing moved.
+    pub(crate) fn make_move(&mut self) -> Option<Move> {
+        let waiting = self.mover.schedule.front()?;
+        self.move_front(waiting, self.table.store.cell(waiting.cell).0)
+    }
+
     /// Looks at up to `lines` more cache lines and removes the entries that `keep` refuses; says
     /// whether the pass is complete. A complete pass has shown `keep` every entry that was there
     /// throughout, provided that the steps made meanwhile used the same `keep`.
@@ -234,7 +249,7 @@ impl<'a> Writer<'a> {
         &self.mover.wear
     }
 
-    fn move_front(&mut self, waiting: Waiting, key: Mixed) {
+    fn move_front(&mut self, waiting: Waiting, key: Mixed) -> Option<Move> {
         let (store, geometry) = (&self.table.store, &self.table.geometry);
         let (mut places, mut occupants) = ([Place::default(); MAX_WAYS], [(0, 0); MAX_WAYS]);
         let mut empty = 0u32;
@@ -256,7 +271,8 @@ impl<'a> Writer<'a> {
             }
         });
 
-        if store.place(waiting.cell, place, victim.as_ref()) {
+        let moved = store.place(waiting.cell, place, victim.as_ref());
+        if moved {
             let mover = &mut *self.mover;
             mover.schedule.remove(0);
             self.table.hints.redirect(key, waiting.hinted_way(), way);
@@ -275,6 +291,11 @@ impl<'a> Writer<'a> {
             self.mover.schedule.free_cell(victim.cell);
         }
         store.set_span(self.mover.schedule.span());
+        moved.then_some(Move {
+            age: waiting.age,
+            slot: place.index >> geometry.spread,
+            evicted: word != 0,
+        })
     }
 
     /// `empty` has a bit for each way whose slot is free.
@@ -289,7 +310,12 @@ impl<'a> Writer<'a> {
                     wear(*way).wrapping_sub(wear(0)) as i16,
                 )
             };
-            return (0..geometry.ways).min_by_key(rank).unwrap_or(0);
+            // Ties fall at random, as in the paper.
+            let first = ((mover.random.u64(..) >> 32) as usize * geometry.ways) >> 32;
+            return (first..geometry.ways)
+                .chain(0..first)
+                .min_by_key(rank)
+                .unwrap_or(0);
         }
         if empty != 0 {
             return empty.trailing_zeros() as usize;
@@ -320,6 +346,10 @@ impl<'a> Writer<'a> {
             simd,
             ..
         } = self.table;
+        let hints = self.table.hints.words();
+        if !hints::guess(hints::word(hints, hints::home(hints, key)), key).0 {
+            return None;
+        }
         if let Some((place, word)) = store.in_slots(geometry.places(key)) {
             return Some((Seat::Slot(place), word as u16));
         }

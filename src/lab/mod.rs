@@ -1,8 +1,12 @@
 //! Tools that make traffic and measure with the switch's real parts.
 
+pub(crate) mod analysis;
 pub(crate) mod pipeline;
+pub(crate) mod sizing;
 pub(crate) mod table;
+mod trace;
 pub(crate) mod traffic;
+pub(crate) mod trials;
 pub(crate) mod wire;
 
 /// Why a measurement could not be made, with its remedy.

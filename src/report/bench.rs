@@ -108,7 +108,7 @@ impl Display for TableScreen<'_> {
     }
 }
 
-fn limit(limit: Limit) -> &'static str {
+pub(super) fn limit(limit: Limit) -> &'static str {
     match limit {
         Limit::Switch => "limited by the switch",
         Limit::Sender => "limited by the sender, not the switch",

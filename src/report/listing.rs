@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use super::columns::Columns;
-use super::units::{count, time};
+use super::units::{count, percent, time};
 use crate::control::protocol::{Entries, PortStatus};
 use crate::frame::Vlan;
 use crate::telemetry::groups::Groups;
@@ -125,7 +125,6 @@ impl Display for GroupList<'_> {
         if masks.is_empty() {
             return Ok(());
         }
-        let percent = |share: f64| format!("{:.1}%", share * 100.0);
         let mut table = Columns::new(&[
             "Mask of",
             ">groups",

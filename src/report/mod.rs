@@ -5,6 +5,8 @@ pub(crate) mod bench;
 pub(crate) mod chart;
 pub(crate) mod columns;
 pub(crate) mod listing;
+pub(crate) mod page;
+pub(crate) mod pages;
 pub(crate) mod summary;
 pub(crate) mod top;
 pub(crate) mod trace;

@@ -40,11 +40,15 @@ pub(crate) fn bytes(bytes: u64) -> String {
     scaled(bytes as f64, &["B", "kB", "MB", "GB", "TB"])
 }
 
-/// Never shows 0% for something or 100% for less than all.
 pub(crate) fn share(part: u64, whole: u64) -> String {
-    match 100.0 * part as f64 / whole.max(1) as f64 {
-        percent if part > 0 && percent < 0.05 => "<0.1%".to_owned(),
-        percent if part < whole && percent >= 99.95 => ">99.9%".to_owned(),
+    percent(part as f64 / whole.max(1) as f64)
+}
+
+/// Never shows 0% for something or 100% for less than all.
+pub(crate) fn percent(share: f64) -> String {
+    match 100.0 * share {
+        percent if share > 0.0 && percent < 0.05 => "<0.1%".to_owned(),
+        percent if share < 1.0 && percent >= 99.95 => ">99.9%".to_owned(),
         percent => format!("{percent:.1}%"),
     }
 }

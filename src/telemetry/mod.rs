@@ -5,6 +5,7 @@ mod interval;
 pub(crate) mod log;
 mod notices;
 mod summary;
+pub(crate) mod traffic;
 
 use hdrhistogram::Histogram;
 pub(crate) use notices::NoticeLog;

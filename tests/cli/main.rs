@@ -1,5 +1,6 @@
 //! The `guira` command, run as users run it. One binary, so that it is linked once.
 
+mod analyze;
 mod bench;
 mod bridge;
 mod commands;
@@ -7,6 +8,8 @@ mod failures;
 mod pcap;
 mod public_captures;
 mod replay;
+mod reports;
+mod size;
 mod snooping;
 #[path = "../support/mod.rs"]
 mod support;

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use crate::harness::{Lab, Namespace, wait_until};
-use crate::support::number;
+use crate::support::{browser, number};
 
 /// A tester whose t1, t2 and t3 lead to the lab's p1, p2 and p3.
 fn cabled(lab: &Lab) -> Namespace {
@@ -27,7 +27,7 @@ fn test(tester: &Namespace, arguments: &str) -> Value {
 
 #[test]
 fn the_linux_bridge_outruns_the_sender_and_is_not_blamed() {
-    let lab = lab!();
+    let lab = lab!("chromium");
     let tester = cabled(&lab);
     tester
         .run("guira bench wire t1 t2 --seconds 0.05")
@@ -36,7 +36,12 @@ fn the_linux_bridge_outruns_the_sender_and_is_not_blamed() {
     // It forwards on the sender's own time, so it can lose nothing.
     let result = test(
         &tester,
-        "t1 t2 t3 --sizes 64 --seconds 0.05 --addresses 400",
+        "t1 t2 t3 --sizes 64 --seconds 0.05 --addresses 400 --report wire.html",
+    );
+    assert!(
+        browser::open(&lab.folder, "wire")
+            .text
+            .contains("limited by the sender")
     );
     let size = &result["sizes"][0];
     assert_eq!(

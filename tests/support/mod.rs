@@ -1,6 +1,8 @@
 //! Running the command, and saying so when a test cannot run.
 #![allow(dead_code, reason = "each test binary uses its own part")]
 
+pub mod browser;
+
 use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};

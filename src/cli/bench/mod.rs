@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use clap::{Subcommand, value_parser};
 
+use super::export::Exports;
 use super::generate::Shape;
 use super::output::{Failure, Output, Result, say};
 use super::switch::{Configuration, number_within, stop_on_signal};
@@ -13,6 +14,7 @@ use crate::lab::wire::Test;
 use crate::lab::{pipeline, table, wire};
 use crate::port::live::Attachment;
 use crate::report::bench::{PipelineScreen, TableScreen, WireScreen};
+use crate::report::pages;
 use crate::simd::Simd;
 use crate::sys::process;
 
@@ -50,6 +52,8 @@ pub(super) struct Pipeline {
     seconds: f64,
     #[command(flatten)]
     configuration: Configuration,
+    #[command(flatten)]
+    exports: Exports,
 }
 
 #[derive(clap::Args)]
@@ -65,6 +69,8 @@ pub(super) struct Table {
     seconds: f64,
     #[command(flatten)]
     configuration: Configuration,
+    #[command(flatten)]
+    exports: Exports,
 }
 
 #[derive(clap::Args)]
@@ -93,6 +99,8 @@ pub(super) struct Wire {
     /// Seconds to wait before each trial of addresses, for the switch to forget the last
     #[arg(long, value_name = "SECONDS", default_value = "0", value_parser = number_within(0.0, 86_400.0))]
     ageing: f64,
+    #[command(flatten)]
+    exports: Exports,
 }
 
 pub(super) fn run(bench: Bench, output: Output) -> Result {
@@ -112,6 +120,7 @@ pub(super) fn run(bench: Bench, output: Output) -> Result {
 
 impl Pipeline {
     fn run(self, simd: Simd, output: Output) -> Result {
+        self.exports.check()?;
         let (config, workers) = (self.configuration.load()?, self.workers);
         let ports = self
             .ports
@@ -139,6 +148,7 @@ impl Pipeline {
         };
         let measured = pipeline::measure(&plan, config, simd, &stop_on_signal()?)?;
         output.result(&measured, PipelineScreen(&measured))?;
+        self.exports.write(&pages::bench::pipeline(&measured))?;
         match measured.misdelivered {
             0 => Ok(()),
             frames => Err(Failure::new(format!(
@@ -150,6 +160,7 @@ impl Pipeline {
 
 impl Table {
     fn run(self, simd: Simd, output: Output) -> Result {
+        self.exports.check()?;
         let settings = self.configuration.load()?.bridge;
         let table = Options {
             slots: self
@@ -167,12 +178,14 @@ impl Table {
             .into_iter()
             .for_each(|core| _ = process::pin_to(core));
         let measured = table::measure(&plan, simd)?;
-        output.result(&measured, TableScreen(&measured))
+        output.result(&measured, TableScreen(&measured))?;
+        self.exports.write(&pages::bench::table(&measured))
     }
 }
 
 impl Wire {
     fn run(self, output: Output) -> Result {
+        self.exports.check()?;
         super::switch::refuse_repeats(&self.interfaces)?;
         let possible = |test: &Test| {
             self.interfaces.len() > 2 || ![Test::Learning, Test::Capacity].contains(test)
@@ -201,6 +214,7 @@ impl Wire {
             ageing: Duration::from_secs_f64(self.ageing),
         };
         let measured = wire::measure(&plan, &*stop_on_signal()?, &|trial| say("trial", trial))?;
-        output.result(&measured, WireScreen(&measured))
+        output.result(&measured, WireScreen(&measured))?;
+        self.exports.write(&pages::bench::wire(&measured))
     }
 }

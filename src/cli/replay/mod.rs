@@ -12,6 +12,7 @@ use std::time::Duration;
 use clap::value_parser;
 
 use self::feeding::Feeding;
+use super::export::{Exports, input_name};
 use super::output::{Failure, Output, Progress, Result, say};
 use super::switch::{Configuration, stop_on_signal};
 use crate::bridge::{Fdb, Forwarder, Rules};
@@ -22,10 +23,11 @@ use crate::frame::PortId;
 use crate::port::fan_out::fan_out;
 use crate::port::replay::{self, Ingress, Replay};
 use crate::port::{Notes, Receive, Transmit};
-use crate::report::{advice, listing::GroupList, summary::Screen, trace::Trace};
+use crate::report::{advice, listing::GroupList, pages, summary::Screen, trace::Trace};
 use crate::simd::Simd;
 use crate::sys::process;
 use crate::telemetry::groups::Groups;
+use crate::telemetry::traffic::Recorders;
 use crate::telemetry::{NoticeLog, Run, Summary};
 
 const DEFAULT_PORTS: usize = 4;
@@ -64,6 +66,8 @@ pub(super) struct Arguments {
     configuration: Configuration,
     #[command(flatten)]
     sending: send::Sending,
+    #[command(flatten)]
+    exports: Exports,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -83,6 +87,7 @@ struct Setting<'a> {
     bar: Option<Progress>,
     /// Bytes of input played.
     progress: Arc<AtomicU64>,
+    recorders: Option<&'a Recorders>,
 }
 
 impl Setting<'_> {
@@ -132,6 +137,7 @@ impl Setting<'_> {
 
 pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
     arguments.check()?;
+    arguments.exports.check()?;
     let Arguments {
         files,
         passes,
@@ -160,7 +166,12 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
     let bar = (!arguments.trace).then(|| {
         Progress::bytes(files::total_size(files).map(|size| size.saturating_mul(*passes)))
     });
+    let recorders = arguments
+        .exports
+        .are_wanted()
+        .then(|| Recorders::new(config.ports.len()));
     let setting = Setting {
+        recorders: recorders.as_ref(),
         arguments,
         output,
         simd,
@@ -192,6 +203,13 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
         .filter_map(|advise| advise(&summary))
     {
         output.advise(advice)?;
+    }
+    if let Some(recorders) = recorders {
+        arguments.exports.write(&pages::run::replay(
+            input_name(files),
+            &summary,
+            &recorders.sum(),
+        ))?;
     }
     if stop.load(Ordering::Relaxed) {
         return Err(Failure::new(
@@ -238,6 +256,12 @@ fn switch(source: Replay, config: &Config, mut setting: Setting<'_>) -> Result<(
         (0..)
             .zip(sinks)
             .for_each(|(port, sink)| worker.swap_sink(PortId(port), &mut Some(sink)));
+        if let Some(recorders) = setting.recorders {
+            worker.add_watch(Watch {
+                number: 0,
+                observer: recorders.one(),
+            });
+        }
         if let Some(trace) = trace.clone() {
             worker.add_watch(Watch {
                 number: 0,

@@ -86,6 +86,10 @@ pub(super) fn send(
     setting.check_mirrors(&config, &names)?;
     let running = Running::start(config, options, setting.stop.clone())?;
 
+    setting
+        .recorders
+        .into_iter()
+        .for_each(|recorders| running.watch(recorders.one()));
     let (mut feeder, mut shares) = fan_out(1)?;
     feeder.prompt = source.has_stream();
     shares[0].pacer = Some(Pacer::new(sending.pace()));

@@ -1,0 +1,76 @@
+//! `guira analyze`.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::export::{Exports, input_name};
+use super::output::{Output, Progress, Result, say};
+use super::switch::share_within;
+use crate::frame::Mac;
+use crate::lab::analysis::{Field, Plan, analyze, is_filtered};
+use crate::report::pages;
+
+#[derive(clap::Args)]
+pub(super) struct Arguments {
+    /// A pcap or pcapng capture, plain, gzip or zstd; - is standard input
+    file: PathBuf,
+    /// Which addresses to judge the hashes on
+    #[arg(long, value_enum, default_value = "destination")]
+    field: Field,
+    /// The groups that a port wants, as IP or Ethernet addresses [default: the busiest]
+    #[arg(long, alias = "group", value_name = "LIST", value_delimiter = ',', value_parser = parse_group)]
+    groups: Vec<Mac>,
+    /// The share of other multicast that the recommended mask must reject
+    #[arg(long, value_name = "SHARE", default_value = "0.95", value_parser = share_within(0.01, 0.999_999))]
+    rejection: f64,
+    #[command(flatten)]
+    exports: Exports,
+}
+
+fn parse_group(text: &str) -> std::result::Result<Mac, &'static str> {
+    match text
+        .trim()
+        .parse()
+        .map_or_else(|_| text.parse().ok(), Mac::of_group)
+    {
+        Some(group) if is_filtered(group) => Ok(group),
+        Some(group) if group.is_group() => Err("no mask filters this group; leave it out"),
+        _ => Err("use multicast addresses, such as 239.1.2.3, ff05::2 or 01:00:5e:01:02:03"),
+    }
+}
+
+pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
+    let Arguments {
+        file,
+        field,
+        groups,
+        rejection,
+        exports,
+    } = arguments;
+    exports.check()?;
+    let (plan, read) = (
+        Plan {
+            capture: file,
+            field: *field,
+            groups,
+            rejection: *rejection,
+        },
+        Arc::<AtomicU64>::default(),
+    );
+    let size = file
+        .metadata()
+        .ok()
+        .filter(|found| found.is_file())
+        .map(|found| found.len());
+    let analysis = Progress::bytes(size).during(
+        || analyze(&plan, &read),
+        || (read.load(Ordering::Relaxed), size),
+    )?;
+    let page = pages::analysis::page(input_name(std::slice::from_ref(file)), &analysis);
+    output.result(&analysis, &page)?;
+    if output.json && !analysis.enough_addresses {
+        say("warning", &analysis.recommendation.text[0]);
+    }
+    exports.write(&page)
+}

@@ -1,0 +1,108 @@
+//! An analysis in plain words, and as configuration.
+
+use std::fmt::Write;
+
+use serde::Serialize;
+
+use super::{Analysis, FEWEST_ADDRESSES, Filtering, Hash};
+
+/// Hashes within this many bits of each other, in eight, are as good as each other.
+const AS_GOOD: f64 = 0.25;
+const FEWEST_SLOTS: usize = 4096;
+
+#[derive(Default, Serialize)]
+pub(crate) struct Recommendation {
+    pub(crate) text: Vec<String>,
+    /// TOML.
+    pub(crate) config: String,
+}
+
+fn on_hashes(analysis: &Analysis) -> String {
+    if !analysis.enough_addresses {
+        return format!(
+            "There are too few addresses to judge the hashes: {}, where at least {FEWEST_ADDRESSES} are needed. Capture for longer or on a busier link, or try --field both. CRC-32 is a safe choice meanwhile.",
+            analysis.addresses
+        );
+    }
+    let first_window = |hash: &Hash| hash.widest().next().unwrap_or(0.0);
+    let (crc, octet) = (first_window(&analysis.hashes[1]), &analysis.best_octet);
+    let mut rivals: Vec<_> = analysis.hashes[2..]
+        .iter()
+        .map(|hash| (hash.name.clone(), first_window(hash)))
+        .collect();
+    rivals.push((
+        format!("octet {} of the address alone", octet.number),
+        octet.information,
+    ));
+    rivals.retain(|(_, bits)| *bits >= crc - AS_GOOD);
+    let rivals: Vec<_> = rivals
+        .iter()
+        .map(|(name, bits)| format!("{name} ({bits:.2})"))
+        .collect();
+    let cheaper = if rivals.is_empty() {
+        "No cheaper hash comes near it.".to_owned()
+    } else {
+        format!(
+            "On these addresses, cheaper hashes do about as well or better: {}.",
+            rivals.join(", ")
+        )
+    };
+    format!(
+        "An 8-bit index from CRC-32 saves {crc:.2} steps of a binary search for each frame. {cheaper}"
+    )
+}
+
+fn on_masks(masks: &Filtering, wanted: f64, config: &mut String) -> String {
+    let groups = match (masks.groups.len(), masks.assumed) {
+        (0, _) => return "The capture has no multicast that a mask would filter, so the default mask will do; give --groups to size one.".to_owned(),
+        (1, true) => "the busiest group (choose your own with --groups)".to_owned(),
+        (count, true) => format!("the {count} busiest groups (choose your own with --groups)"),
+        (1, false) => "the group given".to_owned(),
+        (count, false) => format!("the {count} groups given"),
+    };
+    let Some((size, hash)) = masks.smallest(wanted) else {
+        *config += "\n[multicast]\nmask_bits = 65536\n";
+        return format!(
+            "For {groups}, no mask of up to 65,536 bits rejects {:.1}% of the rest. Take the largest, and leave multicast.exact on.",
+            wanted * 100.0
+        );
+    };
+    let _ = write!(
+        config,
+        "\n[multicast]\nmask_bits = {}\nhash = \"{hash}\"\n",
+        size.bits
+    );
+    let measured = match size.measured.get(&hash.to_string()) {
+        Some(share) => format!(
+            "it rejects {:.1}% of the other multicast frames here",
+            share * 100.0
+        ),
+        None => "the capture has no other multicast to try it on".to_owned(),
+    };
+    format!(
+        "For {groups}, take a mask of {} bits with {hash}: {measured}, and the formula expects {:.1}%.",
+        size.bits,
+        size.formula * 100.0
+    )
+}
+
+pub(super) fn recommend(analysis: &Analysis, rejection: f64) -> Recommendation {
+    let (stations, slots) = (
+        analysis.stations,
+        (2 * analysis.stations)
+            .next_power_of_two()
+            .max(FEWEST_SLOTS),
+    );
+    let mut config = format!("[table]\nslots = {slots}\n");
+    let table = format!(
+        "A table of {slots} slots has room for twice the capture's stations, of which there are {stations}."
+    );
+    Recommendation {
+        text: vec![
+            on_hashes(analysis),
+            on_masks(&analysis.masks, rejection, &mut config),
+            table,
+        ],
+        config,
+    }
+}

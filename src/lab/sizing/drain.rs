@@ -1,0 +1,123 @@
+//! Emptying a queue that starts with every key in it: section IV of Kirsch and Mitzenmacher.
+
+use fastrand::Rng;
+use serde::Serialize;
+
+use super::{Setup, new_key};
+use crate::cuckoo::{Options, Policy};
+use crate::lab::LabError;
+use crate::lab::trials::{self, Meter, add_up, tally};
+
+/// A trial ends after this many steps an entry.
+const MOST_STEPS: usize = 20;
+const SAMPLES_AN_ENTRY: usize = 200;
+/// Older moves are counted with these.
+const OLDEST: usize = 1000;
+
+#[derive(Serialize)]
+pub(crate) struct Measured {
+    pub(crate) slots: usize,
+    pub(crate) ways: usize,
+    pub(crate) load: f64,
+    pub(crate) entries: usize,
+    pub(crate) trials: usize,
+    pub(crate) policies: Vec<Drained>,
+}
+
+#[derive(Serialize)]
+pub(crate) struct Drained {
+    pub(crate) policy: String,
+    pub(crate) mean_steps: f64,
+    /// Trials that ended with keys that had no place.
+    pub(crate) unfinished: usize,
+    /// Pairs of a step and the mean length after it.
+    pub(crate) lengths: Vec<(usize, f64)>,
+    /// By age: the moves made, and those that evicted nothing.
+    pub(crate) moves: Vec<u64>,
+    pub(crate) placed: Vec<u64>,
+}
+
+#[derive(Default)]
+struct Counts {
+    steps: usize,
+    unfinished: usize,
+    lengths: Vec<u64>,
+    moves: Vec<u64>,
+    placed: Vec<u64>,
+}
+
+fn trial(setup: &Setup, sample_every: usize, mut random: Rng) -> Result<Counts, LabError> {
+    let table = setup.new_table(&mut random)?;
+    let (mut writer, mut counts) = (
+        table.try_writer().expect("the table is new"),
+        Counts::default(),
+    );
+    for _ in 0..setup.entries() {
+        writer
+            .insert(new_key(&mut random), 0)
+            .map_err(LabError::new)?;
+    }
+    while counts.steps < MOST_STEPS * setup.entries() {
+        if counts.steps % sample_every == 0 {
+            counts.lengths.push(writer.queue_len() as u64);
+        }
+        let Some(made) = writer.make_move() else {
+            break;
+        };
+        let age = OLDEST.min(made.age as usize);
+        tally(&mut counts.moves, age, 1);
+        tally(&mut counts.placed, age, (!made.evicted).into());
+        counts.steps += 1;
+    }
+    counts.unfinished = writer.queue_len().min(1);
+    Ok(counts)
+}
+
+/// Every policy gets the same keys and hashes.
+pub(crate) fn measure(
+    setup: &Setup,
+    policies: &[Policy],
+    meter: &Meter,
+) -> Result<Measured, LabError> {
+    let (entries, longest) = (setup.entries(), *Options::QUEUE_SIZE.end());
+    if entries > longest {
+        return Err(LabError::new(format!(
+            "{entries} keys do not fit the longest queue, of {longest}; lower --slots"
+        )));
+    }
+    meter.expect((setup.trials * policies.len()) as u64);
+    let sample_every = entries.div_ceil(SAMPLES_AN_ENTRY);
+    let drained = |policy: &Policy| {
+        let (mut setup, mut sum) = (setup.clone(), Counts::default());
+        setup.table.policy = *policy;
+        for counts in trials::run(setup.trials, setup.seed, |_, random| {
+            trial(&setup, sample_every, random).inspect(|_| meter.advance(1))
+        })? {
+            (sum.steps, sum.unfinished) =
+                (sum.steps + counts.steps, sum.unfinished + counts.unfinished);
+            add_up(&mut sum.lengths, &counts.lengths);
+            add_up(&mut sum.moves, &counts.moves);
+            add_up(&mut sum.placed, &counts.placed);
+        }
+        let mean = |total: u64| total as f64 / setup.trials as f64;
+        Ok(Drained {
+            policy: policy.to_string(),
+            mean_steps: mean(sum.steps as u64),
+            unfinished: sum.unfinished,
+            lengths: (0..)
+                .step_by(sample_every)
+                .zip(sum.lengths.into_iter().map(mean))
+                .collect(),
+            moves: sum.moves,
+            placed: sum.placed,
+        })
+    };
+    Ok(Measured {
+        slots: setup.slots(),
+        ways: setup.table.ways,
+        load: setup.load,
+        entries,
+        trials: setup.trials,
+        policies: policies.iter().map(drained).collect::<Result<_, _>>()?,
+    })
+}

@@ -1,0 +1,162 @@
+//! The results of `guira bench`.
+
+use super::{add_times, run};
+use crate::lab::{pipeline, table, wire};
+use crate::report::bench::limit;
+use crate::report::page::{Cell, Drawing, Page, Scale, Series, Table};
+use crate::report::units::{count, counted};
+
+pub(crate) fn pipeline(measured: &pipeline::Measured) -> Page {
+    let (mut page, summary, rate) = (
+        Page::new("The pipeline"),
+        &measured.summary,
+        &measured.line_rate,
+    );
+    page.text(format!(
+        "{} and {} ({}), between ports in memory and not on a wire. {} of {} were misdelivered.",
+        counted(measured.hosts.into(), "host"),
+        counted(summary.workers as u64, "worker"),
+        summary.simd,
+        count(measured.misdelivered),
+        counted(summary.frames, "frame")
+    ));
+    let row = [
+        Cell::Number(summary.mpps),
+        Cell::Number(measured.gbps),
+        Cell::Share(rate.ten),
+        Cell::Share(rate.forty),
+        Cell::Share(rate.hundred),
+    ];
+    page.table(Table::new(
+        "rate",
+        "Rate",
+        &["Mpps", "Gbit/s", "of 10 GbE", "of 40 GbE", "of 100 GbE"],
+        [row],
+    ));
+    run::add_switch(&mut page, summary);
+    page
+}
+
+pub(crate) fn table(measured: &table::Measured) -> Page {
+    let mut page = Page::new("The table");
+    page.text(format!(
+        "{} entries in {} slots, looked up 64 at a time ({}).",
+        count(measured.entries as u64),
+        count(measured.slots as u64),
+        measured.simd
+    ));
+    let row = [
+        measured.hit_mops,
+        measured.miss_mops,
+        measured.bytes_per_entry,
+    ]
+    .map(Cell::Number);
+    page.table(Table::new(
+        "lookups",
+        "Lookups, in millions a second",
+        &["hits", "misses", "bytes an entry"],
+        [row],
+    ));
+    let steps = counted(measured.ops_per_packet.into(), "step");
+    let times = [
+        (
+            format!("insert and {steps}"),
+            "insert_ns".to_owned(),
+            &measured.insert_ns,
+        ),
+        (
+            format!("another {steps}"),
+            "follow_up_ns".to_owned(),
+            &measured.follow_up_ns,
+        ),
+        (
+            "run to completion".to_owned(),
+            "run_to_completion_ns".to_owned(),
+            &measured.run_to_completion_ns,
+        ),
+    ];
+    add_times(&mut page, "Time of a call", &times);
+    page
+}
+
+pub(crate) fn wire(measured: &wire::Measured) -> Page {
+    let (mut page, sizes) = (Page::new("A switch on the wire"), &measured.sizes);
+    page.text(format!(
+        "{} links of {} Gbit/s, and trials of {} s. Rates are over all links.",
+        measured.ports, measured.line_gbps, measured.trial_seconds
+    ));
+    let mut rows = Vec::new();
+    for size in sizes {
+        rows.push((
+            format!("Frames a second under overload, {} bytes", size.size),
+            size.overload.delivered_pps,
+            size.limited_by,
+        ));
+        rows.extend(size.throughput.iter().map(|best| {
+            (
+                format!("Throughput, {} bytes", size.size),
+                best.pps,
+                best.limited_by,
+            )
+        }));
+    }
+    rows.extend(measured.learning_rate.iter().map(|rate| {
+        (
+            "Addresses learned a second".to_owned(),
+            rate.addresses_per_second,
+            rate.limited_by,
+        )
+    }));
+    rows.extend(measured.capacity.iter().map(|kept| {
+        (
+            "Addresses kept".to_owned(),
+            kept.addresses as f64,
+            kept.limited_by,
+        )
+    }));
+    let rows = rows.into_iter().map(|(test, figure, why)| {
+        [
+            Cell::Text(test),
+            Cell::Count(figure as u64),
+            Cell::text(limit(why)),
+        ]
+    });
+    page.table(Table::new(
+        "results",
+        "Results",
+        &["test", "figure", "limit"],
+        rows,
+    ));
+    page.took(measured.trial_seconds);
+    let timed = |size: &'_ wire::SizeResult| {
+        (
+            format!("{} bytes", size.size),
+            format!("latency_ns_{}", size.size),
+        )
+    };
+    let times: Vec<_> = sizes
+        .iter()
+        .filter_map(|size| Some((timed(size).0, timed(size).1, size.latency_ns.as_ref()?)))
+        .collect();
+    if !times.is_empty() {
+        add_times(&mut page, "Latency", &times);
+    }
+    let loss = |size: &wire::SizeResult| {
+        Series::new(
+            format!("{} bytes", size.size),
+            size.loss
+                .iter()
+                .map(|trial| (trial.offered_pps, 100.0 * trial.loss)),
+        )
+    };
+    page.figure(
+        "loss",
+        "Frame loss",
+        Drawing::Lines {
+            x: Scale::Linear.of("frames offered a second"),
+            y: Scale::Linear.of("% lost"),
+            series: sizes.iter().map(loss).collect(),
+        },
+    );
+    page
+}

@@ -1,0 +1,116 @@
+//! The results of `guira size mask` and `guira size wear`.
+
+use clap::ValueEnum;
+
+use super::tail;
+use crate::lab::sizing::wear::{Measured, Wear, Worn};
+use crate::mask::rejection;
+use crate::report::page::{Cell, Drawing, Page, Scale, Series, Table};
+use crate::report::units::{count, counted, percent};
+
+/// `least` is the smallest size of any kind, when the size was searched for.
+pub(crate) fn mask(groups: u64, bits: u64, least: Option<u64>) -> Page {
+    let mut page = Page::new(format!("A mask for {}", counted(groups, "group")));
+    page.text(format!(
+        "A mask of {} is expected to reject {} of the other groups.",
+        counted(bits, "bit"),
+        percent(rejection(groups, bits))
+    ));
+    if let Some(least) = least.filter(|least| *least < bits) {
+        page.text(format!("That is the smallest power of two that rejects enough. In a design that takes any size, {} would do.", count(least)));
+    }
+    if bits.is_power_of_two() && (2..=1 << 16).contains(&bits) {
+        page.code(format!("[multicast]\nmask_bits = {bits}\n"));
+    } else {
+        page.text("Guira's own masks have a power of two from 2 to 65,536 bits.");
+    }
+    let sizes = || (1..=16.max(bits.ilog2())).map(|width| 1u64 << width);
+    let curve = |groups: u64| {
+        Series::new(
+            counted(groups, "group"),
+            sizes().map(|bits| (bits as f64, 100.0 * rejection(groups, bits))),
+        )
+    };
+    let series = [1, 2, 4].map(|factor| curve(groups.max(1) * factor)).into();
+    page.figure(
+        "rejection",
+        "Other groups rejected",
+        Drawing::Lines {
+            x: Scale::Binary.of("bits in the mask"),
+            y: Scale::Linear.of("% rejected"),
+            series,
+        },
+    );
+    page.long_table(Table::new(
+        "sizes",
+        "Each size",
+        &["bits", "rejection"],
+        sizes().map(|bits| [Cell::Count(bits), Cell::Share(rejection(groups, bits))]),
+    ));
+    page
+}
+
+pub(crate) fn wear(measured: &Measured) -> Page {
+    let Measured {
+        slots,
+        ways,
+        load,
+        pairs,
+        trials,
+        methods,
+        ..
+    } = measured;
+    let mut page = Page::new("Writes to each slot");
+    page.text(format!(
+        "{} slots in {ways} ways are filled to {}. Then {pairs} keys a slot are removed and replaced. The figures are over {}.",
+        count(*slots as u64),
+        percent(*load),
+        counted(*trials as u64, "trial")
+    ));
+    let name = |worn: &Worn| {
+        worn.eviction
+            .to_possible_value()
+            .map(|value| value.get_name().to_owned())
+            .unwrap_or_default()
+    };
+    let row = |worn: &Worn| {
+        let figures = [&worn.insert_only, &worn.churn]
+            .map(|wear| [Cell::Number(wear.mean), Cell::Count(wear.max)]);
+        [Cell::Text(name(worn))]
+            .into_iter()
+            .chain(figures.into_iter().flatten())
+    };
+    page.table(Table::new(
+        "wear",
+        "Writes",
+        &[
+            "eviction",
+            "mean, filled",
+            "max, filled",
+            "mean, churned",
+            "max, churned",
+        ],
+        methods.iter().map(row),
+    ));
+    let mut plot = |phase: &str, title: &str, wear: fn(&Worn) -> &Wear| {
+        let series = methods
+            .iter()
+            .map(|worn| tail(name(worn), &wear(worn).histogram))
+            .collect();
+        page.figure(
+            phase,
+            title,
+            Drawing::Lines {
+                x: Scale::Linear.of("writes"),
+                y: Scale::Log.of("share of slots at or above"),
+                series,
+            },
+        );
+        methods.iter().for_each(|worn| {
+            page.histogram(format!("{phase}_{}", name(worn)), &wear(worn).histogram)
+        });
+    };
+    plot("filled", "Wear after filling", |worn| &worn.insert_only);
+    plot("churned", "Wear after churn", |worn| &worn.churn);
+    page
+}
