@@ -50,7 +50,7 @@ class Row:
 
     def target(self) -> str:
         bounds = [
-            f"{sign} {bound:g}"
+            f"{sign} {bound:.3g}"
             for sign, bound in [("≥", self.at_least), ("≤", self.at_most)]
             if bound
         ]

@@ -1,5 +1,6 @@
 """Comparisons with no network device: frames come from memory and are discarded."""
 
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -120,16 +121,45 @@ def workers(plan: Plan) -> list[Row]:
     ]
 
 
-def retagging(plan: Plan) -> list[Row]:
+def features(plan: Plan) -> list[Row]:
     plan = plan.finer()
+
+    def with_state() -> float:
+        """The history's thread has the other core, as it would on any machine with two."""
+        with tempfile.TemporaryDirectory(dir=plan.scratch) as folder:
+            return float(guira.pipeline(plan, "--state", folder, cores=both)["mpps"])
+
+    both = f"{OTHER_CORE},{SWITCH_CORE}"
     rates = take_turns(
         plan,
         {
-            "retag": lambda: guira.pipeline_mpps(plan, "--retag"),
-            "plain": lambda: guira.pipeline_mpps(plan),
+            "retag": lambda: float(guira.pipeline(plan, "--retag", cores=both)["mpps"]),
+            "plain": lambda: float(guira.pipeline(plan, cores=both)["mpps"]),
+            "state": with_state,
         },
     )
-    return [Row("Every frame retagged", "Mpps", rates["retag"], "No VLANs", rates["plain"], 0.7)]
+    return [
+        Row("Every frame retagged", "Mpps", rates["retag"], "No VLANs", rates["plain"], 0.7),
+        Row("With `--state`", "Mpps", rates["state"], "Without", rates["plain"], 0.95),
+    ]
+
+
+def history_memory(plan: Plan) -> list[Row]:
+    """Every frame is a new station, looked up in the history and added to it."""
+    install("time")
+    capture, stations = plan.scratch / "new.pcap", 20_000 if plan.smoke else 400_000
+
+    def peak_megabytes(frames: int) -> float:
+        run([guira.binary(), "gen", "--churn=1", "--pps=100", "--frames", frames, "--out", capture])
+        with tempfile.TemporaryDirectory(dir=plan.scratch) as folder:
+            limits = ["--set=state.memory=2MB", "--set=state.history_size=250MB"]
+            replay: Command = [guira.binary(), "replay", capture, "--ports=1", "--state", folder]
+            run(["time", "-f", "%M", "-o", plan.scratch / "peak", *replay, *limits])
+        return int((plan.scratch / "peak").read_text()) * 1024 / 1e6
+
+    small, large = peak_megabytes(stations), peak_megabytes(10 * stations)
+    work = f"Peak memory with {10 * stations:,} stations' history, budget 2 MB (one run)"
+    return [Row(work, "MB", [large], "With a tenth of them", [small], at_most=(small + 2) / small)]
 
 
 def large_capture(plan: Plan) -> list[Row]:

@@ -12,6 +12,7 @@ pub mod cuckoo;
 mod engine;
 mod frame;
 mod hash;
+mod history;
 mod lab;
 pub mod mask;
 mod pages;

@@ -117,6 +117,7 @@ impl<'fdb> Case<'_, 'fdb> {
         let arrival = Arrival {
             key,
             port: self.ingress,
+            time: self.now,
             sticky: port.sticky,
             max_stations: port.max_stations,
         };

@@ -58,14 +58,14 @@ pub(crate) enum Edit {
     Add(StaticEntry),
     Remove(Vlan, Mac),
     Flush(Selector),
-    /// A new ageing time, and the time now.
-    Ageing(Option<Duration>, Nanos),
+    Ageing(Option<Duration>),
 }
 
 /// A flush in progress. Queue steps apply it too, so that no entry escapes by moving.
 pub(super) struct Flush {
     pub(super) selector: Selector,
     pub(super) removed: u64,
+    pub(super) started: Nanos,
     sweep: Sweep,
 }
 
@@ -107,6 +107,7 @@ impl Writer<'_> {
     pub(super) fn edit(
         &mut self,
         edit: Edit,
+        now: Nanos,
         counters: &mut Counters,
     ) -> Option<Result<u64, InsertError>> {
         let epoch = self.fdb.epoch();
@@ -120,12 +121,16 @@ impl Writer<'_> {
                 }))
             }
             Edit::Remove(vlan, address) => {
-                let removed = self.table.remove(key(vlan, address));
+                let key = key(vlan, address);
+                let removed = self.table.remove(key);
                 Some(Ok(removed
-                    .is_some_and(|value| self.fdb.count_removal(epoch, Entry(value), counters))
+                    .is_some_and(|value| {
+                        self.fdb
+                            .count_removal(epoch, (key, Entry(value)), now, counters)
+                    })
                     .into()))
             }
-            Edit::Ageing(ageing, now) => {
+            Edit::Ageing(ageing) => {
                 self.set_ageing(ageing, now);
                 Some(Ok(0))
             }
@@ -136,12 +141,16 @@ impl Writer<'_> {
                 let flush = self.upkeep.flush.get_or_insert(Flush {
                     selector,
                     removed: 0,
+                    started: now,
                     sweep: Sweep::default(),
                 });
                 let keep = |key, value| !selector.matches(key, Entry(value));
-                let count = |_, value| {
+                let count = |key, value| {
                     flush.removed +=
-                        u64::from(self.fdb.count_removal(epoch, Entry(value), counters))
+                        u64::from(
+                            self.fdb
+                                .count_removal(epoch, (key, Entry(value)), now, counters),
+                        )
                 };
                 let done = self.table.sweep(&mut flush.sweep, FLUSH_LINES, keep, count);
                 self.upkeep

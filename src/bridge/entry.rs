@@ -6,7 +6,7 @@
 
 use crate::frame::{Mac, PortId, Vlan};
 
-const EPOCHS_A_LIFE: u64 = 5;
+pub(super) const EPOCHS_A_LIFE: u64 = 5;
 /// Stamps run from 1 to this. An epoch starts only after the last one's sweep and moves the stamp
 /// by at most a life, so no entry is ever more than two lives old, and stamps never wrap onto one.
 const STAMPS: u64 = 2 * EPOCHS_A_LIFE + 1;
@@ -86,7 +86,7 @@ impl Epoch {
     }
 
     /// Only the low 44 bits are kept, which at the shortest ageing time is 139 years.
-    fn number(self) -> u64 {
+    pub(super) fn number(self) -> u64 {
         self.0 >> Epoch::NUMBER_SHIFT
     }
 
@@ -116,6 +116,15 @@ impl Epoch {
     #[inline(always)]
     pub(super) fn seen_on(self, port: PortId) -> Entry {
         Entry(port.0 << 4 | self.stamp())
+    }
+
+    /// That of one seen so many epochs ago, if it would still be live.
+    pub(super) fn seen_before(self, epochs: u64, port: PortId) -> Option<Entry> {
+        (epochs < EPOCHS_A_LIFE).then(|| {
+            Entry(
+                port.0 << 4 | ((u64::from(self.stamp()) - 1 + STAMPS - epochs) % STAMPS + 1) as u16,
+            )
+        })
     }
 
     /// The epochs since a live entry was last seen; `None` for a pinned one.

@@ -4,7 +4,7 @@
 //! table's one writer, which is whichever worker wins a try-lock; a loser hands its station over.
 
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::Duration;
 
 use crossbeam_queue::ArrayQueue;
@@ -12,8 +12,9 @@ use crossbeam_utils::CachePadded;
 
 use super::counters::Counters;
 use super::edit::Flush;
-use super::entry::{Entry, Epoch, key};
+use super::entry::{EPOCHS_A_LIFE, Entry, Epoch, key};
 use super::guards::Guards;
+use super::journal::{ChangeKind, Journal};
 use super::notice::Notice;
 use super::settings::Settings;
 use super::snooping::Mdb;
@@ -27,7 +28,7 @@ const HANDOVER_SIZE: usize = 4096;
 /// Cache lines that one slice of a sweep looks at: two slots for each frame of a full batch.
 const SWEEP_LINES: usize = 16;
 /// Steps after which an entry is taken to have no place: at 95% load the mean is about 20.
-const HOPELESS_STEPS: usize = 100_000;
+pub(super) const HOPELESS_STEPS: usize = 100_000;
 const NOTICES: usize = 256;
 
 pub(crate) struct Fdb {
@@ -39,6 +40,10 @@ pub(crate) struct Fdb {
     /// A quarter of the ageing time.
     epoch_length: AtomicU64,
     epoch: AtomicU64,
+    /// Every entry that has aged, and is still there, was live in this one.
+    last_epoch: AtomicU64,
+    /// Set before the workers start, if changes are to be recorded.
+    pub(crate) journal: OnceLock<Arc<Journal>>,
     queue_size: usize,
     /// As the last writer left it.
     queue_len: CachePadded<AtomicUsize>,
@@ -52,6 +57,7 @@ pub(crate) struct Fdb {
 pub(super) struct Arrival {
     pub(super) key: u64,
     pub(super) port: PortId,
+    pub(super) time: Nanos,
     pub(super) sticky: bool,
     pub(super) max_stations: u32,
 }
@@ -106,6 +112,8 @@ impl Fdb {
             notices: ArrayQueue::new(NOTICES),
             epoch_length: AtomicU64::new(epoch_length(settings.ageing)),
             epoch: AtomicU64::new(Epoch::first().0),
+            last_epoch: AtomicU64::new(Epoch::first().0),
+            journal: OnceLock::new(),
             queue_size: settings.table.queue_size,
             queue_len: CachePadded::default(),
             handed_over: ArrayQueue::new(HANDOVER_SIZE),
@@ -173,7 +181,7 @@ impl Fdb {
             return (old, counters.count(Learning::PortFull));
         }
         if old != Entry::NONE && self.table.replace(arrival.key, old.0, new.0) {
-            return (new, self.count_change(epoch, old, new, counters));
+            return (new, self.count_change(epoch, old, arrival, counters));
         }
         if writer.is_none() {
             *writer = self.try_writer();
@@ -196,25 +204,59 @@ impl Fdb {
         &self,
         epoch: Epoch,
         old: Entry,
-        new: Entry,
+        arrival: Arrival,
         counters: &mut Counters,
     ) -> Learning {
-        self.guards.recount(old, new);
-        if !epoch.is_live(old) {
-            counters.aged += u64::from(old != Entry::NONE);
-            counters.count(Learning::Learned)
-        } else if old.port() != new.port() {
-            counters.count(Learning::Moved)
-        } else {
-            Learning::Unchanged
+        self.guards.recount(old, arrival.entry(epoch));
+        if old != Entry::NONE && !epoch.is_live(old) {
+            self.count_aged(arrival.key, old, counters);
         }
+        let (learning, kind) = match epoch.is_live(old) {
+            false => (Learning::Learned, ChangeKind::Learned),
+            true if old.port() != arrival.port => (Learning::Moved, ChangeKind::Moved),
+            true => return Learning::Unchanged,
+        };
+        self.note(kind, arrival.key, arrival.port, arrival.time);
+        counters.count(learning)
     }
 
     /// For an entry that has just been taken out. Says whether it was still live.
-    pub(super) fn count_removal(&self, epoch: Epoch, old: Entry, counters: &mut Counters) -> bool {
+    pub(super) fn count_removal(
+        &self,
+        epoch: Epoch,
+        (key, old): (u64, Entry),
+        now: Nanos,
+        counters: &mut Counters,
+    ) -> bool {
         self.guards.recount(old, Entry::NONE);
-        counters.aged += u64::from(!epoch.is_live(old));
+        if !epoch.is_live(old) {
+            self.count_aged(key, old, counters);
+        } else if !old.is_static() {
+            self.note(ChangeKind::Flushed, key, old.port(), now);
+        }
         epoch.is_live(old)
+    }
+
+    /// Its time is when its life ended, however much later it was found.
+    fn count_aged(&self, key: u64, old: Entry, counters: &mut Counters) {
+        counters.aged += 1;
+        let last = Epoch(self.last_epoch.load(Ordering::Relaxed));
+        let seen = last.number().saturating_sub(last.age_of(old).unwrap_or(0));
+        self.note(ChangeKind::Aged, key, old.port(), self.end_of_life(seen));
+    }
+
+    /// Of a station last seen in the epoch with this number.
+    pub(super) fn end_of_life(&self, epoch: u64) -> Nanos {
+        epoch
+            .saturating_add(EPOCHS_A_LIFE)
+            .saturating_mul(self.epoch_length())
+    }
+
+    #[inline]
+    pub(super) fn note(&self, kind: ChangeKind, key: u64, port: PortId, time: Nanos) {
+        if let Some(journal) = self.journal.get() {
+            journal.note(kind, key, port, time);
+        }
     }
 }
 
@@ -236,7 +278,7 @@ impl Writer<'_> {
         });
         match result {
             Ok(_) if old.is_pinned() => (old, Learning::Unchanged),
-            Ok(_) => (new, self.fdb.count_change(epoch, old, new, counters)),
+            Ok(_) => (new, self.fdb.count_change(epoch, old, arrival, counters)),
             Err(InsertError::QueueFull) => (Entry::NONE, counters.count(Learning::QueueFull)),
             Err(_) => (Entry::NONE, counters.count(Learning::TableFull)),
         }
@@ -262,12 +304,17 @@ impl Writer<'_> {
 
     /// Entries keep their age in epochs, so what is left of their lives is scaled.
     pub(super) fn set_ageing(&mut self, ageing: Option<Duration>, now: Nanos) {
-        let length = epoch_length(ageing);
-        self.fdb.epoch_length.store(length, Ordering::Relaxed);
-        self.fdb.epoch.store(
-            self.fdb.epoch().renumbered(now / length).0,
-            Ordering::Release,
-        );
+        self.fdb
+            .epoch_length
+            .store(epoch_length(ageing), Ordering::Relaxed);
+        self.start_at(now);
+    }
+
+    /// Makes the present epoch that of `now`, with no ageing on the way.
+    pub(super) fn start_at(&mut self, now: Nanos) {
+        let epoch = self.fdb.epoch().renumbered(now / self.fdb.epoch_length());
+        self.fdb.last_epoch.store(epoch.0, Ordering::Relaxed);
+        self.fdb.epoch.store(epoch.0, Ordering::Release);
     }
 
     pub(super) fn queue_len(&self) -> usize {
@@ -287,7 +334,12 @@ impl Writer<'_> {
             if epoch.is_live(entry) && flush.is_none() {
                 return true;
             }
-            let was_live = self.fdb.count_removal(epoch, entry, counters);
+            let was_live = self.fdb.count_removal(
+                epoch,
+                (key, entry),
+                flush.as_ref().map_or(0, |flush| flush.started),
+                counters,
+            );
             flush
                 .into_iter()
                 .for_each(|flush| flush.removed += u64::from(was_live));
@@ -304,11 +356,16 @@ impl Writer<'_> {
                 sweep,
                 SWEEP_LINES,
                 |_, value| epoch.is_live(Entry(value)),
-                |_, value| _ = self.fdb.count_removal(epoch, Entry(value), counters),
+                |key, value| {
+                    _ = self
+                        .fdb
+                        .count_removal(epoch, (key, Entry(value)), now, counters)
+                },
             ) {
                 self.upkeep.ageing = None;
             }
         } else if let Some(next) = epoch.advanced_to(now / self.fdb.epoch_length()) {
+            self.fdb.last_epoch.store(epoch.0, Ordering::Relaxed);
             self.fdb.epoch.store(next.0, Ordering::Release);
             self.upkeep.ageing = Some(Sweep::default());
         } else {

@@ -76,9 +76,11 @@ impl Forwarder {
 
     /// Does one bounded slice of `edit`, if the table's writer is free. Once that was the last,
     /// gives the number of entries changed.
-    pub(crate) fn edit(&mut self, edit: Edit) -> Option<Result<u64, InsertError>> {
+    pub(crate) fn edit(&mut self, edit: Edit, now: Nanos) -> Option<Result<u64, InsertError>> {
         self.idle_rounds = 0;
-        self.fdb.try_writer()?.edit(edit, &mut self.work.counters)
+        self.fdb
+            .try_writer()?
+            .edit(edit, now, &mut self.work.counters)
     }
 
     /// When [`Forwarder::advance`] will next have something to do.

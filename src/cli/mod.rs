@@ -5,6 +5,7 @@ mod bench;
 mod check;
 mod export;
 mod generate;
+mod history;
 mod manual;
 mod operate;
 mod output;
@@ -37,7 +38,7 @@ enum Command {
     Replay(replay::Arguments),
     /// Switch between live interfaces until interrupted
     Run(run::Arguments),
-    /// Show a running switch's counters, ports, stations or groups
+    /// Show a running switch's counters, ports, stations, groups or events
     Show(operate::Arguments<operate::Show>),
     /// Change a running switch's table
     Fdb(operate::Arguments<operate::Fdb>),
@@ -49,6 +50,8 @@ enum Command {
     Top(operate::top::Arguments),
     /// Record the frames of a running switch's port
     Capture(operate::capture::Arguments),
+    /// Tell where an address has been, or list stations, from a state folder
+    History(history::Arguments),
     /// Write synthetic traffic to a capture file
     Gen(generate::Arguments),
     /// Measure Guira, or any switch
@@ -94,6 +97,7 @@ pub fn run_command(arguments: impl IntoIterator<Item = impl Into<OsString> + Clo
         Command::Bench(bench) => bench::run(bench, output),
         Command::Analyze(arguments) => analyze::run(&arguments, output),
         Command::Size(size) => size::run(size, output),
+        Command::History(arguments) => history::run(arguments, output),
         Command::Manual => manual::manual(output),
         Command::Completions { shell } => manual::completions(shell, output),
         Command::Gen(arguments) => generate::run(&arguments, output),

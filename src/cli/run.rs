@@ -41,6 +41,9 @@ pub(super) struct Arguments {
     /// Serve Prometheus metrics on this address, such as 127.0.0.1:9464
     #[arg(long, value_name = "ADDR")]
     metrics: Option<String>,
+    /// Keep the table and a history of its stations in this folder
+    #[arg(long, value_name = "DIR")]
+    state: Option<PathBuf>,
     #[command(flatten)]
     configuration: Configuration,
 }
@@ -122,6 +125,7 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
         simd,
         file_sinks: Vec::new(),
         loader: Some(Box::new(load)),
+        state: arguments.state.clone(),
     };
     let running = Running::start(config, options, stop)?;
     let mut services = vec![control.serve(running.switch.clone())?];

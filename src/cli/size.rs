@@ -136,7 +136,7 @@ pub(super) fn run(size: Size, output: Output) -> Result {
     }
 }
 
-fn metered<T: Send>(experiment: impl FnOnce(&Meter) -> T + Send) -> T {
+pub(super) fn metered<T: Send>(experiment: impl FnOnce(&Meter) -> T + Send) -> T {
     let meter = Meter::default();
     Progress::count(0).during(
         || experiment(&meter),

@@ -188,7 +188,16 @@ impl Draft {
         }
     }
 
+    fn check_memory_holds_index(&self) -> Result<(), Fault> {
+        let least = self.config.state.history_size / super::state::SIZE_A_MEMORY;
+        match self.last_written(&["state.memory", "state.history_size"]) {
+            Some(place) if self.config.state.memory < least => Err(place.fault(format!("a history of this size needs a `memory` of at least {least} bytes; raise that, or lower `history_size`"))),
+            _ => Ok(()),
+        }
+    }
+
     pub(super) fn finish(mut self) -> Result<Config, Fault> {
+        self.check_memory_holds_index()?;
         self.place_statics()?;
         self.check_querier_snoops()?;
         self.check_hash_fits_address()?;

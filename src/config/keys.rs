@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::error::{Fault, Place};
 use super::ports::{self, Port};
 use super::value::Value;
-use super::{Config, addresses, mirrors, vlans};
+use super::{Config, addresses, mirrors, state, vlans};
 use crate::cuckoo::Options;
 use crate::frame::{Mac, Vlan};
 
@@ -28,6 +28,7 @@ pub(super) const SECTIONS: &[Section] = &[
     Section::Single("table", TABLE),
     Section::Single("multicast", MULTICAST),
     Section::Single("bridge", BRIDGE),
+    Section::Single("state", STATE),
     Section::Port,
     Section::Static,
     Section::Mirror,
@@ -62,6 +63,14 @@ const MULTICAST: &[Key<Config>] = &[
 const BRIDGE: &[Key<Config>] = &[
     ("pass_reserved", |c, v| put(&mut c.bridge.pass_reserved, addresses::reserved_bits(v))),
     ("guard_time", |c, v| put(&mut c.bridge.guard_time, time(v))),
+];
+
+#[rustfmt::skip]
+const STATE: &[Key<Config>] = &[
+    ("save_interval", |c, v| put(&mut c.state.save_interval, time(v))),
+    ("history_age", |c, v| put(&mut c.state.history_age, state::age(v))),
+    ("history_size", |c, v| put(&mut c.state.history_size, state::bytes(v))),
+    ("memory", |c, v| put(&mut c.state.memory, state::bytes(v))),
 ];
 
 #[rustfmt::skip]

@@ -11,6 +11,7 @@ mod keys;
 mod mirrors;
 mod ports;
 mod set;
+mod state;
 mod suggest;
 mod syntax;
 #[cfg(test)]
@@ -26,12 +27,15 @@ use draft::Draft;
 pub(crate) use error::ConfigError;
 use error::Fault;
 pub(crate) use ports::{PortConfig, check_port_name};
+pub(crate) use state::StateSettings;
+pub(crate) use value::duration_with_units;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Config {
     /// `bridge.ports` is parallel to `ports`.
     pub(crate) bridge: bridge::Settings,
     pub(crate) ports: Vec<PortConfig>,
+    pub(crate) state: StateSettings,
     /// How many of the ports have a `[[port]]` section.
     pub(crate) declared_ports: usize,
 }

@@ -170,7 +170,7 @@ impl<'a> Value<'a> {
     }
 }
 
-fn duration_with_units(text: &str) -> Option<Duration> {
+pub(crate) fn duration_with_units(text: &str) -> Option<Duration> {
     /// `humantime` can panic on a sum near 2^64 seconds, which this many digits cannot reach.
     const MAX_DIGITS: usize = 11;
     if text.bytes().filter(u8::is_ascii_digit).count() > MAX_DIGITS {

@@ -6,7 +6,7 @@ use super::mirrors::MirrorFile;
 use super::protocol::{PortStatus, Ports};
 use super::{Loader, Result, Switch, refused};
 use crate::bridge::{Edit, Kinds, PortSettings, Rules, Selector, Settings};
-use crate::config::check_port_name;
+use crate::config::{StateSettings, check_port_name};
 use crate::frame::PortId;
 use crate::port::live::{Attachment, Device, Opened, Opener, Unplugged};
 use crate::port::{PortCounters, Transmit};
@@ -23,6 +23,7 @@ pub(super) struct State {
     pub(super) captures: Vec<(u64, PortId)>,
     pub(super) mirror_files: Vec<Option<MirrorFile>>,
     pub(super) loader: Option<Loader>,
+    pub(super) state_settings: StateSettings,
     pub(super) closed: bool,
 }
 
@@ -133,6 +134,7 @@ impl State {
             captures: Vec::new(),
             mirror_files: Vec::new(),
             loader: None,
+            state_settings: StateSettings::default(),
             closed: false,
         }
     }
@@ -340,7 +342,14 @@ impl Switch {
         (0..self.crew.len()).zip(sinks).map(swap).collect()
     }
 
+    pub(super) fn tell_history(&self, state: &State) {
+        self.memory
+            .iter()
+            .for_each(|memory| memory.follow(state.names(), &state.settings));
+    }
+
     fn apply_rules(&self, state: &State) -> Result {
+        self.tell_history(state);
         let rules = Arc::new(Rules::new(&state.settings).map_err(refused)?);
         for worker in 0..self.crew.len() {
             self.crew.visit(worker, rules.clone(), |worker, rules| {

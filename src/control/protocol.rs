@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::frame::{Mac, Vlan, mac_as_text};
+use crate::history::Event;
 use crate::port::PortCounters;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -11,6 +12,10 @@ pub(crate) enum Request {
     Stats {},
     Ports {},
     Mdb {},
+    Events {
+        #[serde(default)]
+        follow: bool,
+    },
     Reload {},
     Fdb {
         port: Option<String>,
@@ -106,6 +111,13 @@ pub(crate) struct Entry<Name> {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Changed {
     pub(crate) changed: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Events {
+    pub(crate) events: Vec<Event>,
+    /// Those since the last answer that are not among them.
+    pub(crate) missed: u64,
 }
 
 /// The names of ports.

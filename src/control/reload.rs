@@ -14,7 +14,6 @@ use crate::bridge::{Edit, Kinds, PortSettings, Rules, Selector, Settings, Static
 use crate::config::Config;
 use crate::frame::PortId;
 use crate::port::live::{Attachment, Opened};
-use crate::sys::clock;
 use crate::telemetry::log::say;
 
 /// Reads the configuration as it was read at the start.
@@ -154,7 +153,9 @@ impl Switch {
                 "the configuration has no ports; is the file only half written?",
             ));
         }
-        if let Some(key) = fixed_key_changed(&state.settings, &config.bridge) {
+        if let Some(key) = fixed_key_changed(&state.settings, &config.bridge)
+            .or((state.state_settings != config.state).then_some("[state]"))
+        {
             return Err(refused(format!(
                 "{key} cannot change while the switch runs; change it back, or restart"
             )));
@@ -236,8 +237,9 @@ impl Switch {
             }
         }
 
+        self.tell_history(state);
         if old.ageing != state.settings.ageing {
-            self.edit(state, Edit::Ageing(state.settings.ageing, clock::now()))?;
+            self.edit(state, Edit::Ageing(state.settings.ageing))?;
         }
         for (worker, handover) in files.handovers.drain(..).enumerate() {
             self.crew.visit(

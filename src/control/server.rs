@@ -6,9 +6,9 @@ use std::os::unix::net::UnixStream;
 use serde::Serialize;
 
 use super::listener::{
-    BadRequest, MOST_CLIENTS, REQUEST_BYTES, REQUEST_TIME, read_request, send_line,
+    BadRequest, MOST_CLIENTS, REQUEST_BYTES, REQUEST_TIME, has_hung_up, read_request, send_line,
 };
-use super::protocol::{Changed, Ports, Reply, Request};
+use super::protocol::{Changed, Events, Ports, Reply, Request};
 use super::{Result, Switch, refused};
 
 fn reply(client: &UnixStream, answer: Result<impl Serialize>) -> io::Result<()> {
@@ -44,6 +44,29 @@ fn parse(client: &UnixStream) -> Result<Request> {
     })
 }
 
+fn events(switch: &Switch, client: &UnixStream, follow: bool) -> io::Result<()> {
+    let Some(memory) = &switch.memory else {
+        return reply(
+            client,
+            Err::<(), _>(refused(
+                "this switch keeps no history; start it with --state DIR",
+            )),
+        );
+    };
+    let (events, _, mut after) = memory.events_after(0);
+    reply(client, Ok(Events { events, missed: 0 }))?;
+    // A reader may pause for as long as it likes, and misses events meanwhile.
+    client.set_write_timeout(None)?;
+    while follow && !has_hung_up(client) && !switch.state().closed {
+        std::thread::sleep(std::time::Duration::from_millis(20));
+        let (events, missed, next) = memory.events_after(after);
+        if std::mem::replace(&mut after, next) != next {
+            send_line(client, &Events { events, missed })?;
+        }
+    }
+    Ok(())
+}
+
 pub(super) fn serve(switch: &Switch, client: &UnixStream) -> io::Result<()> {
     let request = match parse(client) {
         Ok(request) => request,
@@ -62,6 +85,7 @@ pub(super) fn serve(switch: &Switch, client: &UnixStream) -> io::Result<()> {
             )
         }
         Request::Mdb {} => reply(client, Ok(switch.groups())),
+        Request::Events { follow } => events(switch, client, follow),
         Request::Reload {} => reply(client, switch.reload()),
         Request::Fdb { port, vlan } => reply(client, switch.entries(port.as_deref(), vlan)),
         Request::FdbAdd {

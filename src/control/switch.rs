@@ -1,5 +1,6 @@
 //! Starting and stopping a live switch, and reading its counters.
 
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -13,6 +14,7 @@ use crate::bridge::{Fdb, Forwarder, Rules};
 use crate::config::Config;
 use crate::engine::{Crew, Engine, Observer, Timing, Watch, Worker};
 use crate::frame::PortId;
+use crate::history::{Keeper, Memory};
 use crate::port::live::{Attachment, Driver, Opener};
 use crate::port::{Notes, Receive, Transmit};
 use crate::simd::Simd;
@@ -30,12 +32,14 @@ pub(crate) struct Options {
     /// The ports that have no interface, each with the first worker's way out.
     pub(crate) file_sinks: Vec<(PortId, Box<dyn Transmit>)>,
     pub(crate) loader: Option<Loader>,
+    pub(crate) state: Option<PathBuf>,
 }
 
 /// What the services share.
 pub(crate) struct Switch {
     pub(super) fdb: Arc<Fdb>,
     pub(super) crew: Crew,
+    pub(super) memory: Option<Arc<Memory>>,
     started: Instant,
     /// Never taken by a worker. It also puts changes to the table in a line.
     state: Mutex<State>,
@@ -46,6 +50,7 @@ pub(crate) struct Running {
     pub(crate) switch: Arc<Switch>,
     engine: Option<Engine>,
     watcher: Option<LinkWatcher>,
+    keeper: Option<Keeper>,
     stop: Arc<AtomicBool>,
 }
 
@@ -90,6 +95,7 @@ impl Running {
             simd,
             file_sinks,
             loader,
+            state: folder,
         } = options;
         let attachments =
             attachments(&config, |id| file_sinks.iter().all(|(file, _)| *file != id))?;
@@ -101,6 +107,10 @@ impl Running {
         .map_err(refused)?;
         let fdb = Arc::new(Fdb::new(&config.bridge, simd).map_err(refused)?);
         let rules = Arc::new(Rules::new(&config.bridge).map_err(refused)?);
+        let keeper = folder
+            .map(|folder| Keeper::start(&folder, &fdb, &config, None, &cores))
+            .transpose()
+            .map_err(refused)?;
         // Before any interface is looked at, so that no change goes unseen.
         let events = LinkWatcher::subscribe()?;
         let mut opened = Vec::new();
@@ -150,11 +160,12 @@ impl Running {
         let engine = Engine::start(workers, &cores, stop.clone()).map_err(refused)?;
         process::keep_off(&cores);
         let mut state = State::new(config.bridge, ports, opener, loads);
-        state.loader = loader;
+        (state.loader, state.state_settings) = (loader, config.state);
         mirror_files.replace(&mut state.mirror_files);
         let switch = Arc::new(Switch {
             fdb,
             crew: engine.crew(),
+            memory: keeper.as_ref().map(|keeper| keeper.memory.clone()),
             started: Instant::now(),
             state: Mutex::new(state),
         });
@@ -162,6 +173,7 @@ impl Running {
             switch,
             engine: Some(engine),
             watcher: None,
+            keeper,
             stop,
         };
         running.watcher = Some(LinkWatcher::start(events, running.switch.clone())?);
@@ -205,7 +217,12 @@ impl Running {
                 log.catch_up(&self.switch.fdb, &names);
             }
         }
-        let outcome = engine.join().map_err(refused)?;
+        let mut outcome = engine.join().map_err(refused)?;
+        outcome.notes.warnings.extend(
+            self.keeper
+                .take()
+                .and_then(|keeper| keeper.finish(Some(clock::now())).1.err()),
+        );
         let mut summary = self.switch.summary();
         summary.set_elapsed(outcome.elapsed);
         Ok((summary, outcome.notes))
@@ -249,7 +266,10 @@ impl Switch {
             workers: self.crew.len(),
             elapsed: self.started.elapsed(),
         };
-        Summary::new(&run, &stats, &Notes::default())
+        Summary {
+            history: self.memory.as_ref().map(|memory| memory.counts()),
+            ..Summary::new(&run, &stats, &Notes::default())
+        }
     }
 
     pub(super) fn statuses(&self, state: &mut State) -> Vec<PortStatus> {

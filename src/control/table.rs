@@ -9,6 +9,7 @@ use super::{Result, Switch, refused};
 use crate::bridge::{Edit, Kinds, Selector, StaticEntry};
 use crate::cuckoo::InsertError;
 use crate::frame::{Mac, Vlan};
+use crate::sys::clock;
 
 /// How long a static entry waits for room in a full queue.
 const QUEUE_PATIENCE: Duration = Duration::from_secs(2);
@@ -39,7 +40,7 @@ impl Switch {
             match self
                 .crew
                 .visit(0, (edit, None), |worker, (edit, done)| {
-                    *done = worker.forwarder().edit(*edit)
+                    *done = worker.forwarder().edit(*edit, clock::now())
                 })
                 .1
             {

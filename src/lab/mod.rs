@@ -1,6 +1,7 @@
 //! Tools that make traffic and measure with the switch's real parts.
 
 pub(crate) mod analysis;
+pub(crate) mod history;
 pub(crate) mod pipeline;
 pub(crate) mod sizing;
 pub(crate) mod table;

@@ -16,7 +16,7 @@ use fastrand::Rng;
 use crate::frame::Mac;
 use options::MAX_SIZE;
 pub(crate) use options::{Addresses, Popularity, Sizes, TrafficError, TrafficOptions};
-use zipf::Zipf;
+pub(super) use zipf::Zipf;
 
 const FCS_LEN: usize = 4;
 const TIME_TO_LIVE: u8 = 64;

@@ -92,6 +92,8 @@ pub(crate) struct Notes {
     /// Packets in a capture that were not Ethernet.
     pub(crate) not_ethernet: u64,
     pub(crate) warnings: Vec<String>,
+    /// What makes a run that has finished count as failed.
+    pub(crate) fault: Option<String>,
 }
 
 #[inline(always)]

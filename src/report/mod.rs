@@ -4,6 +4,7 @@ pub(crate) mod advice;
 pub(crate) mod bench;
 pub(crate) mod chart;
 pub(crate) mod columns;
+pub(crate) mod history;
 pub(crate) mod listing;
 pub(crate) mod page;
 pub(crate) mod pages;

@@ -151,6 +151,14 @@ impl Screen<'_> {
             out,
             "       {learned} learned, {moved} moved, {aged} aged, {refused} refused ({overflows} by a full queue)"
         )?;
+        if let Some(kept) = self.0.history {
+            let [restored, events, new, lost] =
+                [kept.restored, kept.events, kept.new_stations, kept.lost].map(count);
+            writeln!(
+                out,
+                "State  {restored} restored, {new} never seen before; {events} events kept, {lost} lost"
+            )?;
+        }
         let joined = match self.0.snooping.memberships {
             0 => String::new(),
             joined => format!("; {}", counted(joined as u64, "membership")),

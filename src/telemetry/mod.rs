@@ -9,7 +9,7 @@ pub(crate) mod traffic;
 
 use hdrhistogram::Histogram;
 pub(crate) use notices::NoticeLog;
-pub(crate) use summary::{Bins, Latency, Run, Summary};
+pub(crate) use summary::{Bins, HistoryCounts, Latency, Run, Summary};
 
 use crate::bridge::Counters;
 use crate::frame::PortId;

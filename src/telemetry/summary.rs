@@ -34,6 +34,19 @@ pub(crate) struct Summary {
     /// Only at the end of a replay.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) mdb: Option<Groups>,
+    /// Only with a state folder.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) history: Option<HistoryCounts>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct HistoryCounts {
+    /// Stations of the saved table.
+    pub(crate) restored: u64,
+    pub(crate) events: u64,
+    pub(crate) new_stations: u64,
+    /// Events that came faster than the disk took them.
+    pub(crate) lost: u64,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -167,6 +180,7 @@ impl Summary {
                 counters: counters.snooping,
             },
             mdb: None,
+            history: None,
             queue: Queue {
                 size: run.fdb.queue_size(),
                 mean: lengths.mean(),

@@ -5,6 +5,7 @@ mod bench;
 mod bridge;
 mod commands;
 mod failures;
+mod history;
 mod pcap;
 mod public_captures;
 mod replay;

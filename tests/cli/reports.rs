@@ -43,6 +43,11 @@ fn every_report_is_legible_in_a_browser() {
             &["run to completion"],
         ),
         (
+            "history",
+            "bench history --addresses 50000 --lookups 2000",
+            &["zipf:0.99"],
+        ),
+        (
             "analysis",
             "analyze in.pcap",
             &[

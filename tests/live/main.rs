@@ -7,6 +7,7 @@ mod bench;
 mod capture;
 mod control;
 mod forwarding;
+mod history;
 mod hosts;
 mod interfaces;
 mod monitoring;

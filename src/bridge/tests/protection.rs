@@ -27,7 +27,7 @@ impl Bench {
     }
 
     fn edit(&mut self, edit: Edit) -> u64 {
-        std::iter::repeat_with(|| self.forwarder.edit(edit))
+        std::iter::repeat_with(|| self.forwarder.edit(edit, self.forwarder.now()))
             .flatten()
             .next()
             .unwrap()
@@ -92,11 +92,14 @@ fn each_port_s_count_of_stations_follows_the_table() {
                 }))
             }
             1..4 => {
-                _ = bench.forwarder.edit(Edit::Add(StaticEntry {
-                    address: station(host),
-                    vlan: Vlan::default(),
-                    port,
-                }))
+                _ = bench.forwarder.edit(
+                    Edit::Add(StaticEntry {
+                        address: station(host),
+                        vlan: Vlan::default(),
+                        port,
+                    }),
+                    time,
+                )
             }
             4..20 => _ = bench.edit(Edit::Remove(Vlan::default(), station(host))),
             _ => _ = bench.send(time, port.index(), host, 0),
@@ -251,7 +254,7 @@ fn a_new_ageing_time_takes_effect_on_old_entries() {
     for (seconds, alive_at, gone_at) in [(4, 4, 6), (40_000, 40_000, 50_000)] {
         let mut bench = three_ports(|_| {});
         bench.send(START, 0, 0, 9).unwrap();
-        bench.edit(Edit::Ageing(Some(Duration::from_secs(seconds)), START));
+        bench.edit(Edit::Ageing(Some(Duration::from_secs(seconds))));
         bench
             .forwarder
             .swap_rules(&mut Arc::new(Rules::new(&settings(3, 4096)).unwrap()));

@@ -1,5 +1,6 @@
 //! `guira bench`.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Subcommand, value_parser};
@@ -11,7 +12,7 @@ use super::switch::{Configuration, number_within, stop_on_signal};
 use crate::cuckoo::Options;
 use crate::frame::PortId;
 use crate::lab::wire::Test;
-use crate::lab::{pipeline, table, wire};
+use crate::lab::{history, pipeline, table, wire};
 use crate::port::live::Attachment;
 use crate::report::bench::{PipelineScreen, TableScreen, WireScreen};
 use crate::report::pages;
@@ -26,6 +27,8 @@ pub(super) enum Bench {
     Table(Table),
     /// Test any switch that lies between two or more interfaces, after RFC 2544 and RFC 2889
     Wire(Wire),
+    /// Count the reads that lookups in the history take, with elastic and with uniform filters
+    History(History),
 }
 
 #[derive(clap::Args)]
@@ -47,6 +50,9 @@ pub(super) struct Pipeline {
     /// Make every other port an access port, so that frames between neighbours gain or lose a tag
     #[arg(long, conflicts_with_all = ["vlans", "churn"])]
     retag: bool,
+    /// Keep a state folder as `guira run` does. It gets the made-up stations, so use a new one
+    #[arg(long, value_name = "DIR")]
+    state: Option<PathBuf>,
     /// How long to measure
     #[arg(long, default_value = "2", value_parser = number_within(0.01, 86_400.0))]
     seconds: f64,
@@ -103,6 +109,50 @@ pub(super) struct Wire {
     exports: Exports,
 }
 
+#[derive(clap::Args)]
+pub(super) struct History {
+    /// Addresses in the history, which takes some 25 bytes of disk for each
+    #[arg(long, value_name = "N", default_value_t = 10_000_000, value_parser = value_parser!(u32).range(1000..=1_000_000_000))]
+    addresses: u32,
+    /// For each distribution and kind of filter. Half are of absent addresses
+    #[arg(long, value_name = "N", default_value_t = 1_000_000, value_parser = value_parser!(u64).range(1..))]
+    lookups: u64,
+    /// Filter bits in memory for each address: 2, 4, 6 and so on to 16
+    #[arg(long, value_name = "N", default_value_t = 4, value_parser = value_parser!(u64).range(2..=16))]
+    bits: u64,
+    /// Where to make the history, which is removed afterwards [default: the temporary folder]
+    #[arg(long, value_name = "DIR")]
+    scratch: Option<PathBuf>,
+    /// The same seed gives the same result
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    #[command(flatten)]
+    exports: Exports,
+}
+
+impl History {
+    fn run(self, output: Output) -> Result {
+        self.exports.check()?;
+        if self.bits % 2 == 1 {
+            return Err(Failure::usage(
+                "a filter unit has 2 bits an address; give --bits an even number",
+            ));
+        }
+        let plan = history::Plan {
+            addresses: self.addresses,
+            lookups: self.lookups,
+            bits: self.bits,
+            scratch: self.scratch.unwrap_or_else(std::env::temp_dir),
+            seed: self.seed,
+        };
+        let stop = stop_on_signal()?;
+        let measured = super::size::metered(|meter| history::measure(&plan, meter, &stop))?;
+        let page = pages::bench::history(&measured);
+        output.result(&measured, &page)?;
+        self.exports.write(&page)
+    }
+}
+
 pub(super) fn run(bench: Bench, output: Output) -> Result {
     let simd = Simd::select().map_err(Failure::usage)?;
     if cfg!(debug_assertions) {
@@ -114,6 +164,7 @@ pub(super) fn run(bench: Bench, output: Output) -> Result {
     match bench {
         Bench::Pipeline(arguments) => arguments.run(simd, output),
         Bench::Table(arguments) => arguments.run(simd, output),
+        Bench::History(arguments) => arguments.run(output),
         Bench::Wire(arguments) => arguments.run(output),
     }
 }
@@ -142,6 +193,7 @@ impl Pipeline {
         let plan = pipeline::Plan {
             traffic,
             retag: self.retag,
+            state: self.state,
             load: self.load,
             workers: workers.into(),
             duration: Duration::from_secs_f64(self.seconds),

@@ -1,6 +1,7 @@
 //! The commands that talk to a running switch.
 
 pub(super) mod capture;
+mod events;
 pub(super) mod top;
 
 use std::path::PathBuf;
@@ -81,6 +82,12 @@ pub(super) enum Show {
     Fdb(Filter),
     /// The multicast groups, the router ports and how well each mask rejects
     Mdb,
+    /// The latest stations learned, moved and aged; needs a switch with --state
+    Events {
+        /// Go on printing them as they happen; with --json, one document each
+        #[arg(long, short)]
+        follow: bool,
+    },
 }
 
 #[derive(Subcommand)]
@@ -130,6 +137,7 @@ pub(super) fn show(arguments: Arguments<Show>, output: Output) -> Result {
             output.result(&summary, Screen(&summary))
         }
         Show::Ports => print_ports(&client.ask(&Request::Ports {})?, output),
+        Show::Events { follow } => events::show(&client, follow, output),
         Show::Mdb => {
             let groups: Groups = client.ask(&Request::Mdb {})?;
             output.listing(&groups, GroupList(&groups))

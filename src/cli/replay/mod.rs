@@ -19,7 +19,8 @@ use crate::bridge::{Fdb, Forwarder, Rules};
 use crate::capture::Reader;
 use crate::config::Config;
 use crate::engine::{Engine, Timing, Watch, Worker};
-use crate::frame::PortId;
+use crate::frame::{Nanos, PortId};
+use crate::history::Keeper;
 use crate::port::fan_out::fan_out;
 use crate::port::replay::{self, Ingress, Replay};
 use crate::port::{Notes, Receive, Transmit};
@@ -62,6 +63,9 @@ pub(super) struct Arguments {
     /// List the multicast groups and masks at the end, as --json always does
     #[arg(long, conflicts_with = "to")]
     mdb: bool,
+    /// Keep the table and a history of its stations in this folder
+    #[arg(long, value_name = "DIR")]
+    state: Option<PathBuf>,
     #[command(flatten)]
     configuration: Configuration,
     #[command(flatten)]
@@ -160,6 +164,10 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
     } else {
         arguments.lay_out_ports(&mut config, &readers[0])?
     };
+    let start = readers
+        .iter()
+        .filter_map(|reader| Some(reader.records().first()?.time))
+        .min();
     let source = Replay::new(files, readers, progress.clone(), ingress, *passes)?;
 
     let stop = stop_on_signal()?;
@@ -182,7 +190,7 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
     let (summary, notes) = if live {
         send::send(source, config, setting)?
     } else {
-        switch(source, &config, setting)?
+        switch(source, start, &config, setting)?
     };
 
     let groups = summary
@@ -216,11 +224,17 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
             "interrupted; the summary and the output cover the frames switched so far",
         ));
     }
-    Ok(())
+    notes.fault.map_or(Ok(()), |fault| Err(Failure::new(fault)))
 }
 
-/// One worker reads the captures itself. Several are fed by a thread that does.
-fn switch(source: Replay, config: &Config, mut setting: Setting<'_>) -> Result<(Summary, Notes)> {
+/// One worker reads the captures itself. Several are fed by a thread that does. `start` is the time
+/// of the first frame.
+fn switch(
+    source: Replay,
+    start: Option<Nanos>,
+    config: &Config,
+    mut setting: Setting<'_>,
+) -> Result<(Summary, Notes)> {
     let (names, workers, stop) = (
         config.port_names(),
         usize::from(setting.arguments.workers),
@@ -230,6 +244,10 @@ fn switch(source: Replay, config: &Config, mut setting: Setting<'_>) -> Result<(
         Arc::new(Fdb::new(&config.bridge, setting.simd)?),
         Arc::new(Rules::new(&config.bridge)?),
     );
+    let cores = process::spread_over_cores(workers);
+    let keep =
+        |folder: &PathBuf| Keeper::start(folder, &fdb, config, Some(start.unwrap_or(0)), &cores);
+    let keeper = setting.arguments.state.as_ref().map(keep).transpose()?;
     let sinks = setting.sinks(&names)?;
     setting.check_mirrors(config, &names)?;
     let mirror_files = files::mirror_files(&config.bridge.mirrors, workers)?;
@@ -277,7 +295,7 @@ fn switch(source: Replay, config: &Config, mut setting: Setting<'_>) -> Result<(
         .map(worker)
         .collect();
 
-    let engine = Engine::start(team, &process::spread_over_cores(workers), stop.clone())?;
+    let engine = Engine::start(team, &cores, stop.clone())?;
     let mut log = NoticeLog::new();
     while !engine.wait(TICK) {
         log.catch_up(&fdb, &names);
@@ -308,6 +326,11 @@ fn switch(source: Replay, config: &Config, mut setting: Setting<'_>) -> Result<(
         &outcome.stats.bridge,
         outcome.end,
     ));
+    if let Some(keeper) = keeper {
+        // With no frame there is no time to save the table at, and no change to it.
+        let (counts, result) = keeper.finish(start.map(|_| outcome.end));
+        (summary.history, outcome.notes.fault) = (Some(counts), result.err());
+    }
     Ok((summary, outcome.notes))
 }
 

@@ -82,6 +82,7 @@ pub(super) fn send(
         simd: setting.simd,
         file_sinks,
         loader: None,
+        state: setting.arguments.state.clone(),
     };
     setting.check_mirrors(&config, &names)?;
     let running = Running::start(config, options, setting.stop.clone())?;

@@ -177,6 +177,16 @@ pub(super) fn render(summary: &Summary, ports: &[PortStatus]) -> String {
     for (event, count) in { summary.snooping.counters }.each() {
         page.sample(&[("event", event)], *count);
     }
+    if let Some(history) = summary.history {
+        page.family(
+            "new_stations_total",
+            "Addresses that the history had never seen.",
+        )
+        .sample(&[], history.new_stations);
+        page.family("history_events_total", "Events for the history.")
+            .sample(&[("fate", "kept")], history.events)
+            .sample(&[("fate", "lost")], history.lost);
+    }
     page.family("queue_overflows_total", "Stations refused by a full queue.")
         .sample(&[], queue.overflows);
     page.family(

@@ -18,6 +18,7 @@ use crate::config::Config;
 use crate::cuckoo::Options;
 use crate::engine::{Engine, Timing, Worker};
 use crate::frame::{BATCH, Batch, Frame, PortId};
+use crate::history::Keeper;
 use crate::simd::Simd;
 use crate::sys::{clock, process};
 use crate::telemetry::{Run, Summary};
@@ -32,6 +33,7 @@ pub(crate) struct Plan {
     pub(crate) load: Option<f64>,
     /// Whether the even ports are access ports, and the odd ones trunks.
     pub(crate) retag: bool,
+    pub(crate) state: Option<std::path::PathBuf>,
     pub(crate) workers: usize,
     pub(crate) duration: Duration,
 }
@@ -134,6 +136,13 @@ pub(crate) fn measure(
     let fdb = Arc::new(Fdb::new(&config.bridge, simd).map_err(LabError::new)?);
     let rules = Arc::new(Rules::new(&config.bridge).map_err(LabError::new)?);
     let forwarder = || Forwarder::new(fdb.clone(), rules.clone());
+    let cores = process::spread_over_cores(plan.workers);
+    let keeper = plan
+        .state
+        .as_ref()
+        .map(|folder| Keeper::start(folder, &fdb, &config, None, &cores))
+        .transpose()
+        .map_err(LabError::new)?;
     introduce(&streams, forwarder())?;
 
     let tally = Arc::new(Tally::default());
@@ -156,12 +165,7 @@ pub(crate) fn measure(
         );
     }
 
-    let engine = Engine::start(
-        workers,
-        &process::spread_over_cores(plan.workers),
-        stop.clone(),
-    )
-    .map_err(LabError::new)?;
+    let engine = Engine::start(workers, &cores, stop.clone()).map_err(LabError::new)?;
     let started = std::time::Instant::now();
     while !engine.wait(
         plan.duration
@@ -178,7 +182,11 @@ pub(crate) fn measure(
         workers: plan.workers,
         elapsed: outcome.elapsed,
     };
-    let summary = Summary::new(&run, &outcome.stats, &outcome.notes);
+    let mut summary = Summary::new(&run, &outcome.stats, &outcome.notes);
+    if let Some((counts, result)) = keeper.map(|keeper| keeper.finish(Some(outcome.end))) {
+        summary.history = Some(counts);
+        result.map_err(LabError::new)?;
+    }
     let bytes: u64 = summary
         .ports
         .iter()

@@ -103,7 +103,7 @@ impl Receive for Source {
         }
         self.group_frames += groups;
         if let Some(churn) = &mut self.churn {
-            churn.apply(buffers, self.stride, frames.len());
+            churn.apply(buffers, self.stride, frames.len(), now);
         }
         let port = self.port;
         batch.extend(
@@ -160,10 +160,13 @@ impl Churn {
         }
     }
 
-    fn apply(&mut self, buffers: &mut [u8], stride: usize, frames: usize) {
+    fn apply(&mut self, buffers: &mut [u8], stride: usize, frames: usize, now: Nanos) {
         while self.staying.len() > self.most_staying
             && let Some(&(vlan, address)) = self.staying.front()
-            && self.remover.edit(Edit::Remove(vlan, address)).is_some()
+            && self
+                .remover
+                .edit(Edit::Remove(vlan, address), now)
+                .is_some()
         {
             self.staying.pop_front();
         }

@@ -3,7 +3,7 @@
 //! A point is drawn uniformly from the area under x^-s. The strip around rank k is a little larger
 //! than k^-s, because the curve is convex; a point in the excess is drawn again.
 
-pub(super) struct Zipf {
+pub(crate) struct Zipf {
     ranks: f64,
     exponent: f64,
     least_area: f64,
@@ -13,7 +13,7 @@ pub(super) struct Zipf {
 }
 
 impl Zipf {
-    pub(super) fn new(ranks: u32, exponent: f64) -> Zipf {
+    pub(crate) fn new(ranks: u32, exponent: f64) -> Zipf {
         let ranks = f64::from(ranks);
         Zipf {
             ranks,
@@ -26,7 +26,7 @@ impl Zipf {
     }
 
     /// A rank, counted from 0.
-    pub(super) fn draw(&self, rng: &mut fastrand::Rng) -> u32 {
+    pub(crate) fn draw(&self, rng: &mut fastrand::Rng) -> u32 {
         loop {
             let area = self.least_area + rng.f64() * (self.most_area - self.least_area);
             let point = point_at(area, self.exponent);

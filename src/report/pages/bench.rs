@@ -1,10 +1,10 @@
 //! The results of `guira bench`.
 
 use super::{add_times, run};
-use crate::lab::{pipeline, table, wire};
+use crate::lab::{history, pipeline, table, wire};
 use crate::report::bench::limit;
 use crate::report::page::{Cell, Drawing, Page, Scale, Series, Table};
-use crate::report::units::{count, counted};
+use crate::report::units::{bytes, count, counted};
 
 pub(crate) fn pipeline(measured: &pipeline::Measured) -> Page {
     let (mut page, summary, rate) = (
@@ -156,6 +156,76 @@ pub(crate) fn wire(measured: &wire::Measured) -> Page {
             x: Scale::Linear.of("frames offered a second"),
             y: Scale::Linear.of("% lost"),
             series: sizes.iter().map(loss).collect(),
+        },
+    );
+    page
+}
+
+pub(crate) fn history(measured: &history::Measured) -> Page {
+    let (mut page, workloads) = (Page::new("Lookups in the history"), &measured.workloads);
+    page.text(format!(
+        "{} addresses take {} in {} tables, and their index {}. Filters get {} bits for each, or {}. Half of each {} lookups are of absent addresses, and no block is cached.",
+        count(measured.addresses.into()), bytes(measured.bytes), measured.tables_by_level.iter().sum::<usize>(), bytes(measured.index_bytes as u64), measured.bits, bytes(measured.filter_budget as u64), count(measured.lookups)
+    ));
+    let runs = || {
+        workloads.iter().flat_map(|workload| {
+            [
+                (workload.keys, "uniform", workload.uniform),
+                (workload.keys, "elastic", workload.elastic),
+            ]
+        })
+    };
+    let rows = runs().map(|(keys, filters, reads)| {
+        [keys, filters].map(Cell::text).into_iter().chain(
+            [
+                reads.present,
+                reads.false_positive,
+                reads.filter_loads,
+                reads.peak_filter_bytes as u64,
+            ]
+            .map(Cell::Count),
+        )
+    });
+    page.table(Table::new(
+        "reads",
+        "Reads",
+        &[
+            "keys",
+            "filters",
+            "present",
+            "false positive",
+            "filter loads",
+            "filter bytes",
+        ],
+        rows,
+    ));
+    let rows = workloads.iter().map(|workload| {
+        [
+            Cell::text(workload.keys),
+            Cell::Number(workload.ratio),
+            Cell::Number(workload.paper_ratio),
+        ]
+    });
+    page.table(Table::new(
+        "ratios",
+        "Times fewer data reads with elastic filters",
+        &["keys", "here", "in the paper"],
+        rows,
+    ));
+    let bars = runs()
+        .map(|(keys, filters, reads)| {
+            (
+                format!("{keys}, {filters}"),
+                reads.present + reads.false_positive,
+            )
+        })
+        .collect();
+    page.figure(
+        "data-reads",
+        "Data reads, by keys and filters",
+        Drawing::Bars {
+            unit: "reads",
+            bars,
         },
     );
     page

@@ -1,0 +1,112 @@
+//! The table as it is saved, and filling a new one from that.
+
+use super::edit::{Kinds, Selector};
+use super::entry::{Entry, key};
+use super::fdb::{Fdb, HOPELESS_STEPS};
+use super::journal::ChangeKind;
+use super::settings::Settings;
+use crate::frame::{Mac, Nanos, PortId, Vlan};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Standing {
+    /// Last heard then, or up to a quarter of the ageing time later.
+    Seen(Nanos),
+    Sticky,
+    Static,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Saved {
+    pub(crate) vlan: Vlan,
+    pub(crate) address: Mac,
+    pub(crate) port: PortId,
+    pub(crate) standing: Standing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Restored {
+    Yes,
+    Aged,
+    /// The configuration or the table has no place for it now.
+    Refused,
+}
+
+impl Fdb {
+    pub(crate) fn save(&self, now: Nanos) -> impl Iterator<Item = Saved> + use<> {
+        let stations = self.stations(Selector {
+            kinds: Kinds::All,
+            ..Selector::default()
+        });
+        let epoch_start = match self.epoch_length() {
+            Nanos::MAX => now,
+            length => self.epoch().number().saturating_mul(length),
+        };
+        stations.into_iter().map(move |station| {
+            let pinned = if station.sticky {
+                Standing::Sticky
+            } else {
+                Standing::Static
+            };
+            let standing = station.age.map_or(pinned, |age| {
+                Standing::Seen(epoch_start.saturating_sub(age))
+            });
+            Saved {
+                vlan: station.vlan,
+                address: station.address,
+                port: station.port,
+                standing,
+            }
+        })
+    }
+
+    /// Before any worker runs. An entry of the configuration's own stands.
+    pub(crate) fn restore(&self, saved: Saved, settings: &Settings, now: Nanos) -> Restored {
+        let (key, length) = (key(saved.vlan, saved.address), self.epoch_length());
+        let (Some(port), Some(mut writer)) =
+            (settings.ports.get(saved.port.index()), self.try_writer())
+        else {
+            return Restored::Refused;
+        };
+        if self.table.get(key).is_some()
+            || !settings.switches(saved.port)
+            || !port.vlans.carries(saved.vlan)
+        {
+            return Restored::Refused;
+        }
+        writer.start_at(now);
+        let entry = match saved.standing {
+            Standing::Static => Entry::fixed(saved.port),
+            _ if !port.learning
+                || port.locked
+                || port
+                    .max_stations
+                    .is_some_and(|most| self.guards.stations(saved.port) >= most.into()) =>
+            {
+                return Restored::Refused;
+            }
+            Standing::Sticky if port.sticky => Entry::sticky(saved.port),
+            Standing::Sticky => return Restored::Refused,
+            Standing::Seen(time) => match self
+                .epoch()
+                .seen_before((now / length).saturating_sub(time / length), saved.port)
+            {
+                Some(entry) => entry,
+                None => {
+                    self.note(
+                        ChangeKind::Aged,
+                        key,
+                        saved.port,
+                        self.end_of_life(time / length),
+                    );
+                    return Restored::Aged;
+                }
+            },
+        };
+        if writer.table.insert(key, entry.0).is_err() {
+            return Restored::Refused;
+        }
+        (0..HOPELESS_STEPS).find(|_| !writer.table.step());
+        self.guards.recount(Entry::NONE, entry);
+        Restored::Yes
+    }
+}

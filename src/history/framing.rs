@@ -1,0 +1,152 @@
+//! What all the files share: a header with a version, and then checksummed frames.
+
+use std::path::Path;
+
+use super::{Result, StateError};
+
+const VERSION: u32 = 1;
+pub(super) const HEADER: usize = 16;
+/// The payload's length, a checksum of that, and one of the payload.
+pub(super) const FRAME_HEAD: usize = 12;
+
+pub(super) type Magic = &'static [u8; 8];
+
+pub(super) fn header(magic: Magic) -> Vec<u8> {
+    let mut bytes = [&magic[..], &VERSION.to_le_bytes()].concat();
+    bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+    bytes
+}
+
+pub(super) fn damaged(path: &Path, offset: u64) -> StateError {
+    StateError::Damaged {
+        path: path.to_owned(),
+        offset,
+    }
+}
+
+pub(super) fn check_header(bytes: &[u8], magic: Magic, path: &Path) -> Result {
+    let mut fields = Fields(bytes);
+    match (fields.array(), fields.u32(), fields.u32()) {
+        (Some(found), Some(version), Some(sum))
+            if found == *magic && sum == crc32fast::hash(&bytes[..12]) =>
+        {
+            if version > VERSION {
+                Err(StateError::Newer {
+                    path: path.to_owned(),
+                    version,
+                })
+            } else {
+                Ok(())
+            }
+        }
+        _ => Err(damaged(path, 0)),
+    }
+}
+
+pub(super) fn add_frame(out: &mut Vec<u8>, payload: &[u8]) {
+    let len = (payload.len() as u32).to_le_bytes();
+    out.extend(
+        [
+            len,
+            crc32fast::hash(&len).to_le_bytes(),
+            crc32fast::hash(payload).to_le_bytes(),
+        ]
+        .as_flattened(),
+    );
+    out.extend(payload);
+}
+
+pub(super) enum Flaw {
+    /// The bytes end inside a frame, as a crash leaves them.
+    Cut,
+    Wrong,
+}
+
+/// The payload of the frame that `bytes` start with.
+pub(super) fn frame(bytes: &[u8]) -> std::result::Result<&[u8], Flaw> {
+    let mut fields = Fields(bytes);
+    let [Some(len), Some(len_sum), Some(sum)] = [(); 3].map(|()| fields.u32()) else {
+        return Err(Flaw::Cut);
+    };
+    if len_sum != crc32fast::hash(&bytes[..4]) {
+        return Err(Flaw::Wrong);
+    }
+    let payload = fields.bytes(len as usize).ok_or(Flaw::Cut)?;
+    if sum == crc32fast::hash(payload) {
+        Ok(payload)
+    } else {
+        Err(Flaw::Wrong)
+    }
+}
+
+/// Shows `each` every sound frame of a whole file, going on behind any that is not. Gives the first
+/// damage. A file that is `appended` to may end anywhere.
+pub(super) fn walk(
+    bytes: &[u8],
+    (magic, appended): (Magic, bool),
+    path: &Path,
+    mut each: impl FnMut(&[u8]) -> Option<()>,
+) -> Result<Option<StateError>> {
+    let mut damage = match check_header(bytes, magic, path) {
+        Err(newer @ StateError::Newer { .. }) => return Err(newer),
+        checked => checked
+            .err()
+            .filter(|_| !(appended && header(magic).starts_with(bytes))),
+    };
+    let mut at = HEADER;
+    while at < bytes.len() {
+        let (sound, len) = match frame(&bytes[at..]) {
+            Ok(payload) => (each(payload).is_some(), FRAME_HEAD + payload.len()),
+            Err(Flaw::Cut) => (appended, bytes.len() - at),
+            Err(Flaw::Wrong) => (false, 1),
+        };
+        if !sound && damage.is_none() {
+            damage = Some(damaged(path, at as u64));
+        }
+        at += len;
+    }
+    Ok(damage)
+}
+
+/// Reads little-endian fields off the front.
+pub(super) struct Fields<'a>(pub(super) &'a [u8]);
+
+impl<'a> Fields<'a> {
+    pub(super) fn bytes(&mut self, len: usize) -> Option<&'a [u8]> {
+        self.0.split_off(..len)
+    }
+
+    pub(super) fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        self.bytes(N)?.try_into().ok()
+    }
+
+    pub(super) fn u8(&mut self) -> Option<u8> {
+        self.array().map(u8::from_le_bytes)
+    }
+
+    pub(super) fn u16(&mut self) -> Option<u16> {
+        self.array().map(u16::from_le_bytes)
+    }
+
+    pub(super) fn u32(&mut self) -> Option<u32> {
+        self.array().map(u32::from_le_bytes)
+    }
+
+    pub(super) fn u64(&mut self) -> Option<u64> {
+        self.array().map(u64::from_le_bytes)
+    }
+
+    /// Behind a byte that gives its length.
+    pub(super) fn text(&mut self) -> Option<&'a str> {
+        let len = self.u8()?;
+        str::from_utf8(self.bytes(len.into())?).ok()
+    }
+
+    /// Reads with `read` until nothing is left.
+    pub(super) fn all<T>(
+        mut self,
+        mut read: impl FnMut(&mut Fields<'a>) -> Option<T>,
+    ) -> Option<Vec<T>> {
+        std::iter::from_fn(|| (!self.0.is_empty()).then(|| read(&mut self))).collect()
+    }
+}

@@ -1,0 +1,44 @@
+//! The log: events as they come, until a table has them.
+
+use super::disk::Disk;
+use super::event::Event;
+use super::framing::{self, Magic};
+use super::{Result, StateError};
+
+const MAGIC: Magic = b"GUIRAlog";
+/// Damage costs a whole frame.
+const EVENTS_A_FRAME: usize = 64;
+
+pub(super) fn name(number: u64) -> String {
+    format!("{number:08}.log")
+}
+
+pub(super) fn create(disk: &dyn Disk, number: u64) -> Result {
+    disk.append(&name(number), &framing::header(MAGIC))?;
+    disk.sync(&name(number))
+}
+
+pub(super) fn append(disk: &dyn Disk, number: u64, events: &[Event]) -> Result {
+    let (mut frames, mut payload) = (Vec::new(), Vec::new());
+    for events in events.chunks(EVENTS_A_FRAME) {
+        payload.clear();
+        events.iter().for_each(|event| event.encode(&mut payload));
+        framing::add_frame(&mut frames, &payload);
+    }
+    disk.append(&name(number), &frames)
+}
+
+/// Adds the events that are intact, and gives the damage if some are not.
+pub(super) fn read(
+    disk: &dyn Disk,
+    number: u64,
+    events: &mut Vec<Event>,
+) -> Result<Option<StateError>> {
+    let bytes = disk.read(&name(number))?.unwrap_or_default();
+    framing::walk(
+        &bytes,
+        (MAGIC, true),
+        &disk.path(&name(number)),
+        |payload| Event::decode_all(payload).map(|read| events.extend(read)),
+    )
+}

@@ -1,0 +1,89 @@
+//! The manifest: which log and which tables make up the history now.
+
+use super::disk::Disk;
+use super::framing::{self, Fields, Magic};
+use super::{Result, StateError};
+
+pub(super) const NAME: &str = "manifest";
+const MAGIC: Magic = b"GUIRAman";
+/// The level of tables that are damaged. They are read, but never rewritten or removed.
+pub(super) const QUARANTINE: u8 = u8::MAX;
+
+#[derive(Clone, Default, PartialEq, Eq)]
+pub(super) struct Manifest {
+    /// More than one only if the manifest has been lost.
+    pub(super) logs: Vec<u64>,
+    /// Pairs of a level and a table's number. The tables of level 0 are oldest first.
+    pub(super) tables: Vec<(u8, u64)>,
+}
+
+/// The numbers in the names that end with `ending`, ascending.
+pub(super) fn numbers(names: &[String], ending: &str) -> Vec<u64> {
+    let number = |name: &String| {
+        name.strip_suffix(ending)?
+            .parse()
+            .ok()
+            .filter(|number: &u64| format!("{number:08}{ending}") == *name)
+    };
+    let mut numbers: Vec<u64> = names.iter().filter_map(number).collect();
+    numbers.sort();
+    numbers
+}
+
+impl Manifest {
+    pub(super) fn write(&self, disk: &dyn Disk) -> Result {
+        let (mut bytes, mut payload) = (
+            framing::header(MAGIC),
+            (self.logs.len() as u32).to_le_bytes().to_vec(),
+        );
+        payload.extend(self.logs.iter().flat_map(|log| log.to_le_bytes()));
+        for (level, number) in &self.tables {
+            payload.push(*level);
+            payload.extend(number.to_le_bytes());
+        }
+        framing::add_frame(&mut bytes, &payload);
+        // The files that it names must outlast a crash if it does.
+        disk.sync("")?;
+        disk.replace(NAME, &bytes)
+    }
+
+    fn decode(payload: &[u8]) -> Option<Manifest> {
+        let mut fields = Fields(payload);
+        let logs = (0..fields.u32()?)
+            .map(|_| fields.u64())
+            .collect::<Option<_>>()?;
+        Some(Manifest {
+            logs,
+            tables: fields.all(|fields| Some((fields.u8()?, fields.u64()?)))?,
+        })
+    }
+
+    /// If it is missing or damaged, every log and table in the folder is taken to count.
+    pub(super) fn read(disk: &dyn Disk) -> Result<(Manifest, Option<StateError>)> {
+        let (mut manifest, mut damage, path) = (None, None, disk.path(NAME));
+        if let Some(bytes) = disk.read(NAME)? {
+            damage = framing::walk(&bytes, (MAGIC, false), &path, |payload| {
+                Manifest::decode(payload).map(|read| manifest = Some(read))
+            })?;
+            damage = damage.or_else(|| {
+                manifest
+                    .is_none()
+                    .then(|| framing::damaged(&path, bytes.len() as u64))
+            });
+        }
+        if let Some(manifest) = manifest {
+            return Ok((manifest, damage));
+        }
+        let names = disk.list()?;
+        Ok((
+            Manifest {
+                logs: numbers(&names, ".log"),
+                tables: numbers(&names, ".table")
+                    .into_iter()
+                    .map(|number| (0, number))
+                    .collect(),
+            },
+            damage,
+        ))
+    }
+}

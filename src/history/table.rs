@@ -1,0 +1,331 @@
+//! A table: events sorted by address, in a file that never changes.
+//!
+//! Its frames are the blocks of events, the filter units, the index of the blocks and a footer.
+
+use std::cell::OnceCell;
+use std::path::PathBuf;
+
+use super::disk::{Disk, Source};
+use super::event::Event;
+use super::filters::{self, UNITS};
+use super::framing::{self, FRAME_HEAD, Fields, HEADER, Magic};
+use super::{Result, StateError};
+use crate::frame::{Mac, Nanos};
+
+const MAGIC: Magic = b"GUIRAtab";
+const BLOCK_BYTES: usize = 4096;
+const FOOTER: usize = FRAME_HEAD + 8 * 8;
+const WRITTEN_AT_ONCE: usize = 1 << 20;
+
+pub(super) fn name(number: u64) -> String {
+    format!("{number:08}.table")
+}
+
+/// What the footer says.
+#[derive(Clone, Copy)]
+pub(super) struct Facts {
+    pub(super) first: Mac,
+    pub(super) last: Mac,
+    pub(super) oldest: Nanos,
+    pub(super) newest: Nanos,
+    pub(super) addresses: u64,
+    pub(super) events: u64,
+    pub(super) blocks: u64,
+    blocks_end: u64,
+}
+
+/// A block's last address, and where it ends.
+type IndexEntry = (Mac, u64);
+
+pub(super) struct Table {
+    pub(super) number: u64,
+    pub(super) facts: Facts,
+    pub(super) bytes: u64,
+    path: PathBuf,
+    file: Box<dyn Source>,
+    index: OnceCell<Vec<IndexEntry>>,
+}
+
+impl Facts {
+    pub(super) fn unit_bytes(&self) -> usize {
+        filters::unit_bytes(self.addresses)
+    }
+
+    /// Where a unit starts; the index is where one more would.
+    fn unit_start(&self, unit: usize) -> u64 {
+        self.blocks_end + (unit * (FRAME_HEAD + self.unit_bytes())) as u64
+    }
+
+    pub(super) fn index_bytes(&self) -> usize {
+        self.blocks as usize * size_of::<IndexEntry>()
+    }
+}
+
+impl Table {
+    pub(super) fn open(disk: &dyn Disk, number: u64) -> Result<Table> {
+        let (path, file) = (disk.path(&name(number)), disk.open(&name(number))?);
+        let (bytes, mut header, mut footer) = (
+            file.len().map_err(StateError::io(&path))?,
+            [0; HEADER],
+            [0; FOOTER],
+        );
+        let at = bytes
+            .checked_sub(FOOTER as u64)
+            .ok_or_else(|| framing::damaged(&path, bytes))?;
+        file.read_at(&mut header, 0)
+            .and_then(|()| file.read_at(&mut footer, at))
+            .map_err(StateError::io(&path))?;
+        framing::check_header(&header, MAGIC, &path)?;
+        let words = framing::frame(&footer)
+            .ok()
+            .and_then(|payload| Fields(payload).all(Fields::u64));
+        let Some(
+            &[
+                first,
+                last,
+                oldest,
+                newest,
+                addresses,
+                events,
+                blocks,
+                blocks_end,
+            ],
+        ) = words.as_deref()
+        else {
+            return Err(framing::damaged(&path, at));
+        };
+        let facts = Facts {
+            first: Mac::from_bits(first),
+            last: Mac::from_bits(last),
+            oldest,
+            newest,
+            addresses,
+            events,
+            blocks,
+            blocks_end,
+        };
+        if [addresses, events, blocks, blocks_end]
+            .iter()
+            .any(|count| !(1..bytes).contains(count))
+            || facts.unit_start(UNITS) > at
+        {
+            return Err(framing::damaged(&path, at));
+        }
+        Ok(Table {
+            number,
+            facts,
+            bytes,
+            path,
+            file,
+            index: OnceCell::new(),
+        })
+    }
+
+    /// The events in those blocks of a damaged table that are sound.
+    pub(super) fn salvage(disk: &dyn Disk, number: u64) -> Result<Vec<Event>> {
+        let (bytes, mut events) = (disk.read(&name(number))?.unwrap_or_default(), Vec::new());
+        let take = |payload: &[u8]| {
+            Event::decode_all(payload.strip_prefix(BLOCK_MARK)?).map(|read| events.extend(read))
+        };
+        framing::walk(&bytes, (MAGIC, false), &disk.path(&name(number)), take)?;
+        Ok(events)
+    }
+
+    fn read<T>(&self, start: u64, end: u64, decode: impl FnOnce(&[u8]) -> Option<T>) -> Result<T> {
+        let damaged = || framing::damaged(&self.path, start);
+        let mut bytes = vec![
+            0;
+            end.checked_sub(start)
+                .filter(|_| end <= self.bytes)
+                .ok_or_else(damaged)? as usize
+        ];
+        self.file
+            .read_at(&mut bytes, start)
+            .map_err(StateError::io(&self.path))?;
+        framing::frame(&bytes)
+            .ok()
+            .and_then(decode)
+            .ok_or_else(damaged)
+    }
+
+    fn index(&self) -> Result<&[IndexEntry]> {
+        if let Some(index) = self.index.get() {
+            return Ok(index);
+        }
+        let decode = |payload: &[u8]| {
+            Fields(payload)
+                .all(|fields| Some((Mac::new(fields.array()?), fields.u64()?)))
+                .filter(|index| index.len() as u64 == self.facts.blocks)
+        };
+        let mut index = self.read(
+            self.facts.unit_start(UNITS),
+            self.bytes - FOOTER as u64,
+            decode,
+        )?;
+        index.shrink_to_fit();
+        Ok(self.index.get_or_init(|| index))
+    }
+
+    fn read_block<T>(&self, block: usize, decode: impl FnOnce(&[u8]) -> Option<T>) -> Result<T> {
+        let index = self.index()?;
+        let start = block
+            .checked_sub(1)
+            .map_or(HEADER as u64, |before| index[before].1);
+        self.read(start, index[block].1, |payload| {
+            decode(payload.strip_prefix(BLOCK_MARK)?)
+        })
+    }
+
+    pub(super) fn block(&self, block: usize) -> Result<Vec<Event>> {
+        self.read_block(block, Event::decode_all)
+    }
+
+    pub(super) fn unit(&self, unit: usize) -> Result<Box<[u8]>> {
+        self.read(
+            self.facts.unit_start(unit),
+            self.facts.unit_start(unit + 1),
+            |payload| Some(payload.into()),
+        )
+    }
+
+    pub(super) fn verify(&self) -> Result {
+        (0..self.facts.blocks as usize).try_for_each(|block| self.block(block).map(drop))?;
+        (0..UNITS).try_for_each(|unit| self.unit(unit).map(drop))
+    }
+
+    pub(super) fn covers(&self, address: Mac) -> bool {
+        (self.facts.first..=self.facts.last).contains(&address)
+    }
+
+    /// The blocks that may have events of an address that the table covers.
+    pub(super) fn blocks_of(&self, address: Mac) -> Result<std::ops::RangeInclusive<usize>> {
+        let index = self.index()?;
+        let [first, last] = [
+            index.partition_point(|entry| entry.0 < address),
+            index.partition_point(|entry| entry.0 <= address),
+        ]
+        .map(|block| block.min(index.len() - 1));
+        Ok(first..=last)
+    }
+
+    /// In one read.
+    pub(super) fn has(&self, address: Mac) -> Result<bool> {
+        self.read_block(*self.blocks_of(address)?.start(), |events| {
+            Some(Event::any_of(events, address))
+        })
+    }
+}
+
+/// Tells a block from the other frames when there is no index to go by.
+const BLOCK_MARK: &[u8] = b"events";
+
+/// A table being written. It is given events in the order of their addresses.
+pub(super) struct Builder {
+    number: u64,
+    /// What the file does not have yet, and how much it has.
+    pending: Vec<u8>,
+    written: u64,
+    block: Vec<u8>,
+    index: Vec<u8>,
+    addresses: Vec<Mac>,
+    pub(super) facts: Facts,
+}
+
+impl Builder {
+    pub(super) fn new(number: u64, first: Mac) -> Builder {
+        let facts = Facts {
+            first,
+            last: first,
+            oldest: Nanos::MAX,
+            newest: 0,
+            addresses: 0,
+            events: 0,
+            blocks: 0,
+            blocks_end: 0,
+        };
+        Builder {
+            number,
+            pending: framing::header(MAGIC),
+            written: 0,
+            block: BLOCK_MARK.to_vec(),
+            index: Vec::new(),
+            addresses: vec![first],
+            facts,
+        }
+    }
+
+    pub(super) fn add(&mut self, event: &Event, disk: &dyn Disk) -> Result {
+        if self.block.len() >= BLOCK_BYTES {
+            self.end_block();
+        }
+        if self.pending.len() >= WRITTEN_AT_ONCE {
+            disk.append(&name(self.number), &self.pending)?;
+            self.written += self.pending.drain(..).len() as u64;
+        }
+        let facts = &mut self.facts;
+        if std::mem::replace(&mut facts.last, event.address) != event.address {
+            self.addresses.push(event.address);
+        }
+        (facts.oldest, facts.newest, facts.events) = (
+            facts.oldest.min(event.time),
+            facts.newest.max(event.time),
+            facts.events + 1,
+        );
+        event.encode(&mut self.block);
+        Ok(())
+    }
+
+    fn end_block(&mut self) {
+        framing::add_frame(&mut self.pending, &self.block);
+        self.block.truncate(BLOCK_MARK.len());
+        (self.facts.blocks, self.facts.blocks_end) = (
+            self.facts.blocks + 1,
+            self.written + self.pending.len() as u64,
+        );
+        self.index.extend(
+            self.facts
+                .last
+                .octets()
+                .into_iter()
+                .chain(self.facts.blocks_end.to_le_bytes()),
+        );
+    }
+
+    pub(super) fn finish(mut self, disk: &dyn Disk) -> Result<Table> {
+        self.end_block();
+        (0..UNITS).for_each(|unit| {
+            framing::add_frame(
+                &mut self.pending,
+                &filters::build_unit(&self.addresses, self.number, unit),
+            )
+        });
+        framing::add_frame(&mut self.pending, &self.index);
+        let Facts {
+            first,
+            last,
+            oldest,
+            newest,
+            events,
+            blocks,
+            blocks_end,
+            ..
+        } = self.facts;
+        let footer = [
+            first.to_bits(),
+            last.to_bits(),
+            oldest,
+            newest,
+            self.addresses.len() as u64,
+            events,
+            blocks,
+            blocks_end,
+        ];
+        framing::add_frame(
+            &mut self.pending,
+            footer.map(u64::to_le_bytes).as_flattened(),
+        );
+        disk.append(&name(self.number), &self.pending)?;
+        disk.sync(&name(self.number))?;
+        Table::open(disk, self.number)
+    }
+}
