@@ -150,5 +150,6 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
     [advice::on_refusals(&summary), advice::on_losses(&summary)]
         .into_iter()
         .flatten()
-        .try_for_each(|advice| output.advise(advice))
+        .try_for_each(|advice| output.advise(advice))?;
+    notes.fault.map_or(Ok(()), |fault| Err(Failure::new(fault)))
 }

@@ -218,11 +218,11 @@ impl Running {
             }
         }
         let mut outcome = engine.join().map_err(refused)?;
-        outcome.notes.warnings.extend(
-            self.keeper
-                .take()
-                .and_then(|keeper| keeper.finish(Some(clock::now())).1.err()),
-        );
+        let unsaved = self
+            .keeper
+            .take()
+            .and_then(|keeper| keeper.finish(Some(clock::now())).1.err());
+        outcome.notes.fault = outcome.notes.fault.or(unsaved);
         let mut summary = self.switch.summary();
         summary.set_elapsed(outcome.elapsed);
         Ok((summary, outcome.notes))

@@ -19,7 +19,7 @@ const FALSE_POSITIVES: f64 = 0.3935;
 /// A swap must lose less than this share of what it gains, or near-equals would swap for ever.
 const WORTH_A_LOAD: f64 = 0.8;
 /// Counts are halved after this many lifetimes, so that they follow a change of fashion.
-const LIFETIMES_A_HALVING: u64 = 1024;
+const LIFETIMES_A_HALVING: u64 = 128;
 
 pub(super) fn unit_bytes(addresses: u64) -> usize {
     (addresses * BITS_A_KEY).div_ceil(8) as usize

@@ -209,6 +209,10 @@ impl Store {
     pub(crate) fn flush(&mut self) -> Result {
         // If this fails half-way, the manifest on disk may no longer name the old log.
         self.log = None;
+        if self.manifest.logs.is_empty() {
+            // Without one, a table that a crash cuts short would be taken for a damaged one.
+            self.manifest.write(&*self.disk)?;
+        }
         let (log, mut manifest) = (self.next_number, self.manifest.clone());
         self.next_number += 1;
         let tables = self

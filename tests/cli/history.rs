@@ -87,7 +87,7 @@ fn the_history_tells_where_a_station_has_been_in_the_captures_time() {
         [
             "0 learned p0 true",
             "10 moved p1 false",
-            "375 aged p1 false",
+            "325 aged p1 false",
             "1000 learned p0 false"
         ]
     );
@@ -170,7 +170,7 @@ fn a_replay_loses_no_event_however_fast_they_come() {
     let summary = folder
         .run("guira replay new.pcap --workers 2 --state state --json")
         .json();
-    let learned = number(&summary, "/table/learned");
+    let learned = number(&summary, "/fdb/learned");
     assert!(learned > 150_000);
     assert_eq!(
         [
