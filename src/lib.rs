@@ -1,7 +1,7 @@
 //! Guira is a userspace Ethernet switch whose work per frame has a fixed bound.
 //!
-//! The switch is the `guira` command. The library offers the two structures behind it, each usable
-//! alone: the [`cuckoo`] table and the multicast [`mask`].
+//! The switch is the `guira` command. The library offers the structures behind it, each usable
+//! alone: the [`cuckoo`] table, the multicast [`mask`], and the [`sketch`] that compares two tables.
 
 mod bridge;
 mod capture;
@@ -10,6 +10,7 @@ mod config;
 mod control;
 pub mod cuckoo;
 mod engine;
+mod fabric;
 mod frame;
 mod hash;
 mod history;
@@ -19,6 +20,7 @@ mod pages;
 mod port;
 mod report;
 mod simd;
+pub mod sketch;
 mod sys;
 mod telemetry;
 #[cfg(test)]

@@ -9,7 +9,7 @@ use super::notice::Flaps;
 use super::rules::Rules;
 use super::verdict::Outcome;
 use super::vlan::Placed;
-use crate::frame::{BATCH, Frame, Header, Nanos, PortId, Vlan, lowest};
+use crate::frame::{BATCH, Frame, Header, Nanos, PortId, Remote, Vlan, lowest};
 
 /// Every value that an entry's port field can take, so that indexing by it needs no check.
 pub(super) const PORT_FIELD: usize = 1 << 12;
@@ -32,6 +32,9 @@ pub(super) struct Work {
     /// For each port, the frames it gets, exclusive-or `flooded`.
     pub(super) egress: [u64; PORT_FIELD],
     pub(super) flooded: u64,
+    /// The frames that go to one endpoint of a VXLAN port, and for those, which.
+    pub(super) addressed: u64,
+    pub(super) remotes: [Remote; BATCH],
     pub(super) counters: Counters,
     pub(super) flaps: Flaps,
 }
@@ -92,6 +95,8 @@ impl Work {
             admitted: 0,
             egress: [0; PORT_FIELD],
             flooded: 0,
+            addressed: 0,
+            remotes: [Remote::NONE; BATCH],
             counters: Counters::default(),
             flaps: Flaps::new(),
         })
@@ -100,7 +105,7 @@ impl Work {
     #[inline(always)]
     pub(super) fn clear(&mut self, rules: &Rules) {
         self.egress[..rules.ports.len()].fill(0);
-        (self.flooded, self.outcomes) = (0, [Outcome::default(); BATCH]);
+        (self.flooded, self.addressed, self.outcomes) = (0, 0, [Outcome::default(); BATCH]);
     }
 
     #[inline(always)]
@@ -198,6 +203,8 @@ impl Work {
     fn reaches(&self, rules: &Rules, i: usize, egress: PortId) -> bool {
         let word = match egress.index() / 64 {
             0 => self.reach[i],
+            // An endpoint, which the full rules deal with.
+            word if word >= rules.members.words() => 0,
             word => rules.reach(self.vlan(i), self.ingress[i], word),
         };
         word >> (egress.index() % 64) & 1 != 0

@@ -1,7 +1,7 @@
 //! The forwarding rules in full, for one frame.
 
 use super::batch::{PORT_FIELD, Work};
-use super::entry::{Entry, station_of};
+use super::entry::{Entry, place, station_of};
 use super::fdb::{Arrival, Fdb, Writer};
 use super::multicast;
 use super::notice::Notice;
@@ -9,7 +9,7 @@ use super::rules::{PortRule, Rules};
 use super::snooping::{Audience, Visit};
 use super::verdict::{DropReason, Flood, Learning, Outcome, Verdict};
 use super::vlan::Placed;
-use crate::frame::{Frame, Header, Mac, Nanos, PortId, Vlan, ones};
+use crate::frame::{Frame, Header, Mac, Nanos, PortId, Remote, Vlan, ones};
 
 /// One frame of the batch, and all that deciding it needs.
 pub(super) struct Case<'a, 'fdb> {
@@ -60,11 +60,11 @@ impl<'fdb> Case<'_, 'fdb> {
             .ok_or(DropReason::Vlan)?;
 
         let source = Entry(self.work.sources.entries[self.position]);
-        if source.is_sticky() && source.port() != ingress {
+        if source.is_sticky() && source.port() != place(ingress, frame.remote) {
             return Err(DropReason::Sticky);
         }
         if port.learning && header.destination != Mac::PAUSE {
-            *learning = self.learn(port, source, writer);
+            *learning = self.learn(port, frame.remote, source, writer);
         }
         if port.locked && !source.is_pinned_to(ingress)
             || port.sticky && *learning == Learning::PortFull
@@ -110,6 +110,7 @@ impl<'fdb> Case<'_, 'fdb> {
     fn learn(
         &mut self,
         port: &PortRule,
+        remote: Remote,
         old: Entry,
         writer: &mut Option<Writer<'fdb>>,
     ) -> Learning {
@@ -117,6 +118,7 @@ impl<'fdb> Case<'_, 'fdb> {
         let arrival = Arrival {
             key,
             port: self.ingress,
+            remote,
             time: self.now,
             sticky: port.sticky,
             max_stations: port.max_stations,
@@ -130,7 +132,7 @@ impl<'fdb> Case<'_, 'fdb> {
         }
         match learning {
             Learning::Moved if self.work.flaps.moved(key, self.now) => {
-                let (vlan, address) = station_of(key);
+                let ((vlan, address), old) = (station_of(key), self.fdb.overlays.on_port(key, old));
                 self.work.counters.flaps += 1;
                 self.notify(Notice::Flapping {
                     address,
@@ -146,7 +148,11 @@ impl<'fdb> Case<'_, 'fdb> {
 
     fn unicast(&mut self, port: &PortRule, vlan: Vlan) -> Decided {
         let entry = Entry(self.work.destinations.entries[self.position]);
-        let egress = entry.port();
+        let egress = self
+            .fdb
+            .overlays
+            .on_port(self.work.destinations.keys[self.position], entry)
+            .port();
         // After a reload, an entry outlasts its port's VLAN until the flush reaches it.
         if !self.fdb.epoch().is_live(entry) || !self.rules.members.has(vlan, egress) {
             self.flood(port, vlan, Flood::UnknownUnicast)
@@ -158,6 +164,10 @@ impl<'fdb> Case<'_, 'fdb> {
             Err(DropReason::BpduGuard)
         } else {
             self.work.egress[egress.index()] |= 1 << self.position;
+            if entry.remote() != Remote::NONE {
+                self.work.remotes[self.position] = entry.remote();
+                self.work.addressed |= 1 << self.position;
+            }
             Ok(Verdict::Forward)
         }
     }

@@ -3,11 +3,12 @@
 use std::time::Duration;
 
 use super::counters::Counters;
-use super::entry::{Entry, key, station_of};
+use super::entry::{Entry, Epoch, key, station_of};
 use super::fdb::{Fdb, Writer};
+use super::overlay::Advertisement;
 use super::settings::StaticEntry;
 use crate::cuckoo::{InsertError, Sweep};
-use crate::frame::{Mac, Nanos, PortId, Vlan};
+use crate::frame::{Mac, Nanos, PortId, Remote, Vlan};
 
 /// Cache lines in one slice of a flush: some 10 µs of work.
 const FLUSH_LINES: usize = 128;
@@ -19,9 +20,17 @@ pub(crate) struct Station {
     pub(crate) vlan: Vlan,
     pub(crate) address: Mac,
     pub(crate) port: PortId,
-    /// Since its last frame, in whole epochs; `None` for a static or sticky entry.
+    pub(crate) remote: Remote,
+    /// Since its last frame, in whole epochs; `None` for a static, sticky or advertised entry.
     pub(crate) age: Option<Nanos>,
     pub(crate) sticky: bool,
+    pub(crate) advertised: bool,
+}
+
+impl Station {
+    pub(crate) fn is_static(&self) -> bool {
+        self.age.is_none() && !self.sticky && !self.advertised
+    }
 }
 
 /// Some of the entries; by default, all that age.
@@ -36,17 +45,24 @@ pub(crate) struct Selector {
 pub(crate) enum Kinds {
     #[default]
     Ageing,
-    AgeingAndSticky,
+    AllButStatic,
     All,
 }
 
 impl Selector {
-    pub(super) fn matches(&self, key: u64, entry: Entry) -> bool {
-        self.port.is_none_or(|port| port == entry.port())
+    pub(crate) const ALL: Selector = Selector {
+        port: None,
+        vlan: None,
+        kinds: Kinds::All,
+    };
+
+    pub(super) fn matches(&self, fdb: &Fdb, key: u64, entry: Entry) -> bool {
+        self.port
+            .is_none_or(|port| port == fdb.overlays.on_port(key, entry).port())
             && self.vlan.is_none_or(|vlan| vlan == station_of(key).0)
             && match self.kinds {
-                Kinds::Ageing => !entry.is_pinned(),
-                Kinds::AgeingAndSticky => !entry.is_static(),
+                Kinds::Ageing => entry.ages(),
+                Kinds::AllButStatic => !entry.is_static(),
                 Kinds::All => true,
             }
     }
@@ -57,6 +73,7 @@ impl Selector {
 pub(crate) enum Edit {
     Add(StaticEntry),
     Remove(Vlan, Mac),
+    Advertise(Advertisement),
     Flush(Selector),
     Ageing(Option<Duration>),
 }
@@ -87,18 +104,35 @@ impl Fdb {
             }
         }
         let epoch = self.epoch();
-        entries.retain(|(key, entry)| epoch.is_live(*entry) && selector.matches(*key, *entry));
-        let station = |(key, entry): (u64, Entry)| {
-            let ((vlan, address), age) = (station_of(key), epoch.age_of(entry));
-            Station {
-                vlan,
-                address,
-                port: entry.port(),
-                age: age.map(|epochs| self.epoch_length().saturating_mul(epochs)),
-                sticky: entry.is_sticky(),
-            }
-        };
-        entries.into_iter().map(station).collect()
+        entries
+            .retain(|(key, entry)| epoch.is_live(*entry) && selector.matches(self, *key, *entry));
+        entries
+            .into_iter()
+            .map(|(key, entry)| self.describe(epoch, key, entry))
+            .collect()
+    }
+
+    pub(crate) fn station(&self, vlan: Vlan, address: Mac) -> Option<Station> {
+        let key = key(vlan, address);
+        let (entry, epoch) = (Entry(self.table.get(key)?), self.epoch());
+        epoch
+            .is_live(entry)
+            .then(|| self.describe(epoch, key, entry))
+    }
+
+    fn describe(&self, epoch: Epoch, key: u64, entry: Entry) -> Station {
+        let (vlan, address) = station_of(key);
+        Station {
+            vlan,
+            address,
+            port: self.overlays.on_port(key, entry).port(),
+            remote: entry.remote(),
+            age: epoch
+                .age_of(entry)
+                .map(|epochs| self.epoch_length().saturating_mul(epochs)),
+            sticky: entry.is_sticky(),
+            advertised: entry.is_advertised(),
+        }
     }
 }
 
@@ -113,10 +147,16 @@ impl Writer<'_> {
         let epoch = self.fdb.epoch();
         match edit {
             Edit::Add(entry) => {
-                let new = Entry::fixed(entry.port);
-                let old = self.table.insert(key(entry.vlan, entry.address), new.0);
+                let (key, new) = (key(entry.vlan, entry.address), Entry::fixed(entry.port));
+                let old = self.table.insert(key, new.0);
+                self.fdb.touch(key);
                 Some(old.map(|old| {
-                    self.fdb.guards.recount(old.map_or(Entry::NONE, Entry), new);
+                    self.fdb.guards.recount(
+                        self.fdb
+                            .overlays
+                            .on_port(key, old.map_or(Entry::NONE, Entry)),
+                        new,
+                    );
                     1
                 }))
             }
@@ -130,6 +170,7 @@ impl Writer<'_> {
                     })
                     .into()))
             }
+            Edit::Advertise(news) => Some(self.advertise(news, now, counters)),
             Edit::Ageing(ageing) => {
                 self.set_ageing(ageing, now);
                 Some(Ok(0))
@@ -144,7 +185,7 @@ impl Writer<'_> {
                     started: now,
                     sweep: Sweep::default(),
                 });
-                let keep = |key, value| !selector.matches(key, Entry(value));
+                let keep = |key, value| !selector.matches(self.fdb, key, Entry(value));
                 let count = |key, value| {
                     flush.removed +=
                         u64::from(
@@ -164,7 +205,7 @@ impl Writer<'_> {
     fn forget_handed_over(&mut self, selector: Selector) {
         let (waiting, epoch) = (&self.fdb.handed_over, self.fdb.epoch());
         for arrival in (0..waiting.len()).map_while(|_| waiting.pop()) {
-            if !selector.matches(arrival.key, arrival.entry(epoch)) {
+            if !selector.matches(self.fdb, arrival.key, arrival.entry(epoch)) {
                 // If another took its place, the station's next frame tries again.
                 let _ = waiting.push(arrival);
             }

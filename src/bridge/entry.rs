@@ -4,25 +4,36 @@
 //! in which it was last seen, and counts as gone five epochs later, whether or not a sweep has
 //! removed it yet. So it lives more than the ageing time and at most 1.25 times that.
 
-use crate::frame::{Mac, PortId, Vlan};
+use crate::frame::{Mac, PortId, Remote, Vlan};
 
 pub(super) const EPOCHS_A_LIFE: u64 = 5;
 /// Stamps run from 1 to this. An epoch starts only after the last one's sweep and moves the stamp
 /// by at most a life, so no entry is ever more than two lives old, and stamps never wrap onto one.
 const STAMPS: u64 = 2 * EPOCHS_A_LIFE + 1;
+const ADVERTISED: u16 = 13;
 const STICKY: u16 = 14;
 const STATIC: u16 = 15;
 
 #[inline(always)]
-pub(super) fn key(vlan: Vlan, address: Mac) -> u64 {
+pub(crate) fn key(vlan: Vlan, address: Mac) -> u64 {
     u64::from(vlan.id()) << 48 | address.to_bits()
 }
 
-pub(super) fn station_of(key: u64) -> (Vlan, Mac) {
+pub(crate) fn station_of(key: u64) -> (Vlan, Mac) {
     (Vlan::from_tci((key >> 48) as u16), Mac::from_bits(key))
 }
 
-/// A port above a four-bit stamp. Zero is no entry.
+/// What stands in an entry's port field. Past the ports come the endpoints of whichever VXLAN port
+/// has the entry's VLAN.
+#[inline]
+pub(super) fn place(port: PortId, remote: Remote) -> PortId {
+    match remote {
+        Remote::NONE => port,
+        Remote(number) => PortId(PortId::LIMIT as u16 - 1 + number),
+    }
+}
+
+/// A [`place`] above a four-bit stamp. Zero is no entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Entry(pub(super) u16);
 
@@ -36,6 +47,28 @@ impl Entry {
     #[inline(always)]
     pub(super) fn port(self) -> PortId {
         PortId(self.0 >> 4)
+    }
+
+    #[inline]
+    pub(super) fn remote(self) -> Remote {
+        Remote(self.port().0.saturating_sub(PortId::LIMIT as u16 - 1))
+    }
+
+    pub(super) fn on(self, port: PortId) -> Entry {
+        Entry(port.0 << 4 | self.0 & 15)
+    }
+
+    /// From a control plane: it does not age, but a frame on another port moves it.
+    pub(super) fn advertised(remote: Remote) -> Entry {
+        Entry(place(PortId::default(), remote).0 << 4 | ADVERTISED)
+    }
+
+    pub(super) fn is_advertised(self) -> bool {
+        self.0 & 15 == ADVERTISED
+    }
+
+    pub(super) fn ages(self) -> bool {
+        self.0 & 15 < ADVERTISED
     }
 
     pub(super) fn is_static(self) -> bool {
@@ -79,9 +112,10 @@ impl Epoch {
     }
 
     fn new(number: u64, stamp: u64) -> Epoch {
-        let live = (0..EPOCHS_A_LIFE).fold(1 << STATIC | 1 << STICKY, |live, age| {
-            live | 2 << ((stamp - 1 + STAMPS - age) % STAMPS)
-        });
+        let live = (0..EPOCHS_A_LIFE)
+            .fold(1 << STATIC | 1 << STICKY | 1 << ADVERTISED, |live, age| {
+                live | 2 << ((stamp - 1 + STAMPS - age) % STAMPS)
+            });
         Epoch(number << Epoch::NUMBER_SHIFT | stamp << 16 | live)
     }
 
@@ -127,9 +161,10 @@ impl Epoch {
         })
     }
 
-    /// The epochs since a live entry was last seen; `None` for a pinned one.
+    /// The epochs since a live entry was last seen; `None` for one that does not age.
     pub(super) fn age_of(self, entry: Entry) -> Option<u64> {
-        (!entry.is_pinned())
+        entry
+            .ages()
             .then(|| (u64::from(self.stamp()) + STAMPS - u64::from(entry.0 & 15)) % STAMPS)
     }
 

@@ -12,15 +12,17 @@ use crossbeam_utils::CachePadded;
 
 use super::counters::Counters;
 use super::edit::Flush;
-use super::entry::{EPOCHS_A_LIFE, Entry, Epoch, key};
+use super::entry::{EPOCHS_A_LIFE, Entry, Epoch, key, place};
+use super::feed::Feed;
 use super::guards::Guards;
 use super::journal::{ChangeKind, Journal};
 use super::notice::Notice;
+use super::overlay::Overlays;
 use super::settings::Settings;
 use super::snooping::Mdb;
 use super::verdict::Learning;
 use crate::cuckoo::{self, InsertError, Sweep, Table};
-use crate::frame::{Mac, Nanos, PortId};
+use crate::frame::{Mac, Nanos, PortId, Remote};
 use crate::simd::Simd;
 
 /// Stations that can wait for the writer: some 60 batches of nothing but new ones.
@@ -35,6 +37,8 @@ pub(crate) struct Fdb {
     pub(super) table: Table,
     pub(crate) groups: Mdb,
     pub(crate) guards: Guards,
+    pub(crate) overlays: Overlays,
+    pub(super) feeds: [OnceLock<Feed>; 2],
     /// For whoever keeps the log.
     pub(crate) notices: ArrayQueue<Notice>,
     /// A quarter of the ageing time.
@@ -57,6 +61,7 @@ pub(crate) struct Fdb {
 pub(super) struct Arrival {
     pub(super) key: u64,
     pub(super) port: PortId,
+    pub(super) remote: Remote,
     pub(super) time: Nanos,
     pub(super) sticky: bool,
     pub(super) max_stations: u32,
@@ -64,10 +69,11 @@ pub(super) struct Arrival {
 
 impl Arrival {
     pub(super) fn entry(self, epoch: Epoch) -> Entry {
+        let place = place(self.port, self.remote);
         if self.sticky {
-            Entry::sticky(self.port)
+            Entry::sticky(place)
         } else {
-            epoch.seen_on(self.port)
+            epoch.seen_on(place)
         }
     }
 }
@@ -109,6 +115,8 @@ impl Fdb {
             table,
             groups: Mdb::new(settings, simd).map_err(FdbError::Groups)?,
             guards: Guards::new(),
+            overlays: Overlays::new(settings),
+            feeds: Default::default(),
             notices: ArrayQueue::new(NOTICES),
             epoch_length: AtomicU64::new(epoch_length(settings.ageing)),
             epoch: AtomicU64::new(Epoch::first().0),
@@ -181,7 +189,10 @@ impl Fdb {
             return (old, counters.count(Learning::PortFull));
         }
         if old != Entry::NONE && self.table.replace(arrival.key, old.0, new.0) {
-            return (new, self.count_change(epoch, old, arrival, counters));
+            return (
+                new,
+                self.count_change(epoch, arrival.key, [old, new], arrival.time, counters),
+            );
         }
         if writer.is_none() {
             *writer = self.try_writer();
@@ -196,31 +207,34 @@ impl Fdb {
     }
 
     fn is_over_limit(&self, arrival: Arrival, old: Entry) -> bool {
-        old.learned_on() != Some(arrival.port)
+        self.overlays.on_port(arrival.key, old).learned_on() != Some(arrival.port)
             && self.guards.stations(arrival.port) >= arrival.max_stations.into()
     }
 
-    fn count_change(
+    pub(super) fn count_change(
         &self,
         epoch: Epoch,
-        old: Entry,
-        arrival: Arrival,
+        key: u64,
+        entries: [Entry; 2],
+        time: Nanos,
         counters: &mut Counters,
     ) -> Learning {
-        self.guards.recount(old, arrival.entry(epoch));
+        let [old, new] = entries.map(|entry| self.overlays.on_port(key, entry));
+        self.guards.recount(old, new);
         if old != Entry::NONE && !epoch.is_live(old) {
-            self.count_aged(arrival.key, old, counters);
+            self.count_aged(key, old, counters);
         }
         let (learning, kind) = match epoch.is_live(old) {
             false => (Learning::Learned, ChangeKind::Learned),
-            true if old.port() != arrival.port => (Learning::Moved, ChangeKind::Moved),
+            true if entries[0].port() != entries[1].port() => (Learning::Moved, ChangeKind::Moved),
             true => return Learning::Unchanged,
         };
-        self.note(kind, arrival.key, arrival.port, arrival.time);
+        self.touch(key);
+        self.note(kind, key, new.port(), time);
         counters.count(learning)
     }
 
-    /// For an entry that has just been taken out. Says whether it was still live.
+    /// For an entry that is being taken out. Says whether it was still live.
     pub(super) fn count_removal(
         &self,
         epoch: Epoch,
@@ -228,6 +242,8 @@ impl Fdb {
         now: Nanos,
         counters: &mut Counters,
     ) -> bool {
+        let old = self.overlays.on_port(key, old);
+        self.touch(key);
         self.guards.recount(old, Entry::NONE);
         if !epoch.is_live(old) {
             self.count_aged(key, old, counters);
@@ -278,7 +294,11 @@ impl Writer<'_> {
         });
         match result {
             Ok(_) if old.is_pinned() => (old, Learning::Unchanged),
-            Ok(_) => (new, self.fdb.count_change(epoch, old, arrival, counters)),
+            Ok(_) => (
+                new,
+                self.fdb
+                    .count_change(epoch, arrival.key, [old, new], arrival.time, counters),
+            ),
             Err(InsertError::QueueFull) => (Entry::NONE, counters.count(Learning::QueueFull)),
             Err(_) => (Entry::NONE, counters.count(Learning::TableFull)),
         }
@@ -330,7 +350,7 @@ impl Writer<'_> {
                 .upkeep
                 .flush
                 .as_mut()
-                .filter(|flush| flush.selector.matches(key, entry));
+                .filter(|flush| flush.selector.matches(self.fdb, key, entry));
             if epoch.is_live(entry) && flush.is_none() {
                 return true;
             }

@@ -20,7 +20,7 @@ use super::verdict::{Flood, Outcome};
 use super::vlan::{Mode, Retagging};
 use crate::cuckoo::InsertError;
 use crate::frame::membership::{self, QueryFrame};
-use crate::frame::{BATCH, CUSTOMER_TAG, Frame, Nanos, PortId, Vlan, ones};
+use crate::frame::{BATCH, CUSTOMER_TAG, Frame, Nanos, PortId, Remote, Vlan, ones};
 
 /// The ingress of a frame that the switch itself sends.
 const NO_PORT: PortId = PortId(PortId::LIMIT as u16);
@@ -280,6 +280,24 @@ impl Forwarder {
             Some(Mode::Native(native)) => self.those(frames, |i| self.work.vlan(i) == native),
             _ => 0,
         }
+    }
+
+    /// For a VXLAN port, the endpoint that each frame goes to.
+    #[inline]
+    pub(crate) fn remotes_on(&self, port: PortId) -> Option<impl Fn(usize) -> Remote> {
+        self.rules
+            .ports
+            .get(port.index())
+            .filter(|port| port.overlay)?;
+        // A mirror's copies go to all.
+        let addressed = self.work.addressed & self.work.egress[port.index()];
+        Some(move |i: usize| {
+            if addressed >> i & 1 != 0 {
+                self.work.remotes[i]
+            } else {
+                Remote::NONE
+            }
+        })
     }
 
     /// `None` if the rules neither change nor mirror any frame.

@@ -1,11 +1,11 @@
 //! The table as it is saved, and filling a new one from that.
 
-use super::edit::{Kinds, Selector};
-use super::entry::{Entry, key};
+use super::edit::Selector;
+use super::entry::{Entry, key, place};
 use super::fdb::{Fdb, HOPELESS_STEPS};
 use super::journal::ChangeKind;
 use super::settings::Settings;
-use crate::frame::{Mac, Nanos, PortId, Vlan};
+use crate::frame::{Mac, Nanos, PortId, Remote, Vlan};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Standing {
@@ -13,6 +13,8 @@ pub(crate) enum Standing {
     Seen(Nanos),
     Sticky,
     Static,
+    /// From the configuration or a control plane, which will give it again if it still holds.
+    Given,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,23 +22,22 @@ pub(crate) struct Saved {
     pub(crate) vlan: Vlan,
     pub(crate) address: Mac,
     pub(crate) port: PortId,
+    pub(crate) remote: Remote,
     pub(crate) standing: Standing,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Restored {
     Yes,
-    Aged,
+    /// It has aged, or is not the saved table's to give.
+    Needless,
     /// The configuration or the table has no place for it now.
     Refused,
 }
 
 impl Fdb {
     pub(crate) fn save(&self, now: Nanos) -> impl Iterator<Item = Saved> + use<> {
-        let stations = self.stations(Selector {
-            kinds: Kinds::All,
-            ..Selector::default()
-        });
+        let stations = self.stations(Selector::ALL);
         let epoch_start = match self.epoch_length() {
             Nanos::MAX => now,
             length => self.epoch().number().saturating_mul(length),
@@ -44,6 +45,8 @@ impl Fdb {
         stations.into_iter().map(move |station| {
             let pinned = if station.sticky {
                 Standing::Sticky
+            } else if station.advertised {
+                Standing::Given
             } else {
                 Standing::Static
             };
@@ -54,6 +57,7 @@ impl Fdb {
                 vlan: station.vlan,
                 address: station.address,
                 port: station.port,
+                remote: station.remote,
                 standing,
             }
         })
@@ -74,7 +78,9 @@ impl Fdb {
             return Restored::Refused;
         }
         writer.start_at(now);
+        let place = place(saved.port, saved.remote);
         let entry = match saved.standing {
+            Standing::Given => return Restored::Needless,
             Standing::Static => Entry::fixed(saved.port),
             _ if !port.learning
                 || port.locked
@@ -84,11 +90,11 @@ impl Fdb {
             {
                 return Restored::Refused;
             }
-            Standing::Sticky if port.sticky => Entry::sticky(saved.port),
+            Standing::Sticky if port.sticky => Entry::sticky(place),
             Standing::Sticky => return Restored::Refused,
             Standing::Seen(time) => match self
                 .epoch()
-                .seen_before((now / length).saturating_sub(time / length), saved.port)
+                .seen_before((now / length).saturating_sub(time / length), place)
             {
                 Some(entry) => entry,
                 None => {
@@ -98,7 +104,7 @@ impl Fdb {
                         saved.port,
                         self.end_of_life(time / length),
                     );
-                    return Restored::Aged;
+                    return Restored::Needless;
                 }
             },
         };
@@ -106,7 +112,7 @@ impl Fdb {
             return Restored::Refused;
         }
         (0..HOPELESS_STEPS).find(|_| !writer.table.step());
-        self.guards.recount(Entry::NONE, entry);
+        self.guards.recount(Entry::NONE, entry.on(saved.port));
         Restored::Yes
     }
 }

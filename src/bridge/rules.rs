@@ -34,6 +34,7 @@ pub(crate) struct Rules {
 pub(super) struct PortRule {
     pub(super) mode: Mode,
     pub(super) switches: bool,
+    pub(super) overlay: bool,
     pub(super) learning: bool,
     pub(super) max_stations: u32,
     pub(super) sticky: bool,
@@ -71,6 +72,7 @@ impl PortRule {
         PortRule {
             mode: port.vlans.mode(),
             switches,
+            overlay: port.overlay,
             learning: port.learning && !port.locked,
             max_stations: port.max_stations.unwrap_or(u32::MAX),
             sticky: port.sticky,
@@ -116,6 +118,7 @@ impl Rules {
             .collect();
         let is_guarded = |port: &PortSettings| {
             port.vlans != VlanSettings::default()
+                || port.overlay
                 || !port.flood
                 || port.isolated
                 || port.locked

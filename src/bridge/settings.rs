@@ -84,6 +84,8 @@ pub(crate) struct MulticastSettings {
 pub(crate) struct PortSettings {
     /// False for the place of a port that has been removed.
     pub(crate) present: bool,
+    /// Whether it leads to several endpoints, as a VXLAN port does. Such ports share no VLAN.
+    pub(crate) overlay: bool,
     pub(crate) vlans: VlanSettings,
     pub(crate) learning: bool,
     pub(crate) max_stations: Option<u32>,
@@ -109,6 +111,7 @@ impl Default for PortSettings {
     fn default() -> PortSettings {
         PortSettings {
             present: true,
+            overlay: false,
             vlans: VlanSettings::default(),
             learning: true,
             max_stations: None,

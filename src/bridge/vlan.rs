@@ -4,7 +4,7 @@ use super::ports::bit;
 use super::settings::PortSettings;
 use crate::frame::{BATCH, CUSTOMER_TAG, Header, PortId, SERVICE_TAG, Vlan};
 
-const VLANS: usize = 4096;
+pub(super) const VLANS: usize = 4096;
 
 /// By default, every VLAN, tagged. `access` and `tunnel` each exclude all the others.
 #[derive(Clone, Debug, Default, PartialEq)]

@@ -29,7 +29,7 @@ fn unwritable(path: &Path, error: io::Error) -> Failure {
 }
 
 /// An option that has swallowed the next argument must not cost the user that file.
-fn check_file(path: &Path, option: &str, start: &str) -> Result {
+pub(super) fn check_file(path: &Path, option: &str, start: &str) -> Result {
     let mut head = Vec::new();
     if path.is_file() {
         fs::File::open(path)

@@ -3,6 +3,7 @@
 mod analyze;
 mod bench;
 mod check;
+mod diff;
 mod export;
 mod generate;
 mod history;
@@ -52,6 +53,10 @@ enum Command {
     Capture(operate::capture::Arguments),
     /// Tell where an address has been, or list stations, from a state folder
     History(history::Arguments),
+    /// Estimate how many entries two switches' tables do not share
+    Diff(diff::Diff),
+    /// Save the sketch of a table, for diff
+    Sketch(diff::Save),
     /// Write synthetic traffic to a capture file
     Gen(generate::Arguments),
     /// Measure Guira, or any switch
@@ -59,7 +64,7 @@ enum Command {
     Bench(bench::Bench),
     /// Judge address hashes and mask sizes on a capture
     Analyze(analyze::Arguments),
-    /// Size a mask, a queue or a table's wear
+    /// Size a mask, a queue, a table's wear or a sketch
     #[command(subcommand)]
     Size(size::Size),
     /// Validate a configuration file
@@ -98,6 +103,8 @@ pub fn run_command(arguments: impl IntoIterator<Item = impl Into<OsString> + Clo
         Command::Analyze(arguments) => analyze::run(&arguments, output),
         Command::Size(size) => size::run(size, output),
         Command::History(arguments) => history::run(arguments, output),
+        Command::Diff(diff) => diff.run(output),
+        Command::Sketch(save) => save.run(output),
         Command::Manual => manual::manual(output),
         Command::Completions { shell } => manual::completions(shell, output),
         Command::Gen(arguments) => generate::run(&arguments, output),

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use super::output::{Failure, Output, Result, say};
 use super::switch::{Configuration, stop_on_signal};
-use crate::control::{ControlSocket, MetricsListener, Options, Running, default_path};
+use crate::control::{ControlSocket, MetricsListener, Options, Running, Share, default_path};
 use crate::port::live::{Attachment, Driver};
 use crate::report::advice;
 use crate::report::summary::Screen;
@@ -41,6 +41,9 @@ pub(super) struct Arguments {
     /// Serve Prometheus metrics on this address, such as 127.0.0.1:9464
     #[arg(long, value_name = "ADDR")]
     metrics: Option<String>,
+    /// Let whoever reaches the metrics compare tables with this switch
+    #[arg(long, value_enum, value_name = "WHAT", requires = "metrics")]
+    share: Option<Share>,
     /// Keep the table and a history of its stations in this folder
     #[arg(long, value_name = "DIR")]
     state: Option<PathBuf>,
@@ -131,7 +134,7 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
     let mut services = vec![control.serve(running.switch.clone())?];
     if let Some(metrics) = metrics {
         ready += &format!("; metrics at {}", metrics.url()?);
-        services.push(metrics.serve(running.switch.clone())?);
+        services.push(metrics.serve(running.switch.clone(), arguments.share)?);
     }
     say("ready", ready);
 

@@ -13,7 +13,7 @@ use super::switch::{number_within, share_within};
 use crate::cuckoo::{Options, Policy};
 use crate::lab::sizing::wear::Method;
 use crate::lab::sizing::workload::{Arrivals, Lifetimes};
-use crate::lab::sizing::{Setup, drain, steady, wear};
+use crate::lab::sizing::{Setup, drain, sketch, steady, wear};
 use crate::lab::trials::Meter;
 use crate::mask;
 use crate::report::pages;
@@ -29,6 +29,8 @@ pub(super) enum Size {
     Queue(Queue),
     /// How often the table's slots are written
     Wear(Wear),
+    /// How well two tables are compared from a message of a given size
+    Sketch(Sketch),
 }
 
 #[derive(clap::Args)]
@@ -128,11 +130,30 @@ pub(super) struct Wear {
     exports: Exports,
 }
 
+#[derive(clap::Args)]
+pub(super) struct Sketch {
+    /// In each table
+    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = value_parser!(u32).range(2..=1 << 26))]
+    entries: u32,
+    /// The entries that only one of them has
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = value_parser!(u32).range(1..))]
+    differences: u32,
+    /// Runs, each with its own keys and hashes
+    #[arg(long, value_name = "N", default_value_t = 100, value_parser = value_parser!(u32).range(1..=10_000))]
+    trials: u32,
+    /// The same seed gives the same result
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    #[command(flatten)]
+    exports: Exports,
+}
+
 pub(super) fn run(size: Size, output: Output) -> Result {
     match size {
         Size::Mask(arguments) => arguments.run(output),
         Size::Queue(arguments) => arguments.run(output),
         Size::Wear(arguments) => arguments.run(output),
+        Size::Sketch(arguments) => arguments.run(output),
     }
 }
 
@@ -262,6 +283,29 @@ impl Wear {
             .map_or(Method::value_variants().to_vec(), |method| vec![method]);
         let measured = metered(|meter| wear::measure(&setup, &methods, self.pairs, meter))?;
         let page = pages::sizing::wear(&measured);
+        output.result(&measured, &page)?;
+        self.exports.write(&page)
+    }
+}
+
+impl Sketch {
+    fn run(self, output: Output) -> Result {
+        if self.differences > 2 * self.entries {
+            return Err(Failure::usage(format!(
+                "two tables of {} differ by at most {}; lower --differences",
+                self.entries,
+                2 * self.entries
+            )));
+        }
+        self.exports.check()?;
+        let plan = sketch::Plan {
+            entries: self.entries as usize,
+            differences: self.differences as usize,
+            trials: self.trials as usize,
+            seed: self.seed,
+        };
+        let measured = metered(|meter| sketch::measure(plan, meter))?;
+        let page = pages::sizing::sketch(&measured);
         output.result(&measured, &page)?;
         self.exports.write(&page)
     }

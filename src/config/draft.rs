@@ -198,6 +198,7 @@ impl Draft {
 
     pub(super) fn finish(mut self) -> Result<Config, Fault> {
         self.check_memory_holds_index()?;
+        super::vxlan::finish(&mut self.config)?;
         self.place_statics()?;
         self.check_querier_snoops()?;
         self.check_hash_fits_address()?;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use super::error::{Fault, Place};
 use super::ports::{self, Port};
 use super::value::Value;
-use super::{Config, addresses, mirrors, state, vlans};
+use super::{Config, addresses, mirrors, state, vlans, vxlan};
 use crate::cuckoo::Options;
 use crate::frame::{Mac, Vlan};
 
@@ -79,6 +79,7 @@ pub(super) const PORT: &[Key<Port>] = &[
     ("interface", |p, v| put(&mut p.config.interface, v.choice().map(Some))),
     ("driver", |p, v| put(&mut p.config.driver, v.choice().map(Some))),
     ("tap", |p, v| put(&mut p.config.tap, v.choice().map(Some))),
+    ("vxlan", |p, v| put(&mut p.config.vxlan, vxlan::settings(v).map(Some))),
     ("learning", |p, v| put(&mut p.settings.learning, v.boolean())),
     ("groups", |p, v| put(&mut p.settings.groups, addresses::groups(v).map(Some))),
     ("access", |p, v| put(&mut p.settings.vlans.access, vlans::one(v))),
@@ -121,7 +122,7 @@ pub(super) struct Static {
     pub(super) vlan: Option<Vlan>,
 }
 
-fn put<T>(field: &mut T, value: Result<T, Fault>) -> Result<(), Fault> {
+pub(super) fn put<T>(field: &mut T, value: Result<T, Fault>) -> Result<(), Fault> {
     *field = value?;
     Ok(())
 }

@@ -18,6 +18,7 @@ mod syntax;
 mod tests;
 mod value;
 mod vlans;
+mod vxlan;
 
 use std::path::Path;
 

@@ -7,7 +7,7 @@ use super::value::Value;
 use super::{Config, suggest, vlans};
 use crate::bridge::PortSettings;
 use crate::frame::PortId;
-use crate::port::live::{Attachment, Driver, InterfaceName};
+use crate::port::live::{Attachment, Driver, InterfaceName, VxlanSettings};
 
 const MAX_NAME_BYTES: usize = 64;
 
@@ -18,11 +18,19 @@ pub(crate) struct PortConfig {
     pub(super) interface: Option<InterfaceName>,
     pub(super) tap: Option<InterfaceName>,
     pub(super) driver: Option<Driver>,
+    pub(super) vxlan: Option<(VxlanSettings, Place)>,
 }
 
 impl PortConfig {
+    pub(crate) fn vxlan(&self) -> Option<&VxlanSettings> {
+        self.vxlan.as_ref().map(|(settings, _)| settings)
+    }
+
     /// With neither `interface` nor `tap`, the port's name is its interface's.
     pub(crate) fn attachment(&self) -> Result<Attachment, String> {
+        if let Some(settings) = self.vxlan() {
+            return Ok(Attachment::of_vxlan(settings.clone()));
+        }
         let (interface, driver) = match (&self.tap, &self.interface) {
             (Some(tap), _) => (tap.clone(), Some(Driver::Tap)),
             (_, Some(interface)) => (interface.clone(), self.driver),
@@ -33,7 +41,11 @@ impl PortConfig {
                 self.driver,
             ),
         };
-        Ok(Attachment { interface, driver })
+        Ok(Attachment {
+            interface,
+            driver,
+            vxlan: None,
+        })
     }
 }
 
@@ -51,7 +63,11 @@ impl Port {
             interface,
             tap,
             driver,
+            vxlan,
         } = &self.config;
+        if vxlan.is_some() && (tap.is_some() || interface.is_some() || driver.is_some()) {
+            return Err(place.fault(format!("port {name} has `vxlan`, which sends by the machine's routes; remove `interface`, `tap` and `driver`")));
+        }
         if tap.is_some() && (interface.is_some() || driver.is_some()) {
             return Err(place.fault(format!("port {name} has `tap`, which makes its own interface; remove `interface` and `driver`")));
         }

@@ -148,6 +148,23 @@ impl<'a> Value<'a> {
             .ok_or_else(|| self.expected_unquoted("a number above 0 and at most 1, such as 0.95"))
     }
 
+    /// Those of a table, in the order written, each with the place of its key.
+    pub(super) fn fields(self) -> Option<Vec<(Place, Value<'a>)>> {
+        let mut fields: Vec<_> = self.toml?.as_table()?.iter().collect();
+        fields.sort_by_key(|(key, _)| key.span().start);
+        Some(
+            fields
+                .into_iter()
+                .map(|(key, node)| {
+                    (
+                        self.place.part_at(key.span().start),
+                        Value::parsed(key.get_ref(), node, self.place),
+                    )
+                })
+                .collect(),
+        )
+    }
+
     pub(super) fn list<T>(
         self,
         read: impl Fn(Value<'_>) -> Result<T, Fault>,

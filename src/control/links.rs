@@ -1,12 +1,14 @@
 //! Following the interfaces: links that go down, and devices that vanish and return.
 //!
-//! A notification only prompts a look at how things are now, so a lost one does no harm.
+//! A notification only prompts a look at how things are now, so a lost one does no harm. The same
+//! thread gives the fabric its turns.
 
 use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use super::fabric::Fabric;
 use super::ports::State;
 use super::{Result, Switch, refused};
 use crate::bridge::{Edit, Selector};
@@ -36,9 +38,18 @@ impl LinkWatcher {
         let quit = Arc::new(Bell::new().map_err(refused)?);
         let (bell, mut poller) = (quit.clone(), Poller::with_capacity(2));
         let watch = move || {
-            while !poller.wait([events.as_fd()].into_iter(), bell.as_fd(), LOOK_EVERY) {
+            let (mut fabric, mut looked) = (Fabric::default(), Instant::now());
+            while !poller.wait(
+                [events.as_fd()].into_iter(),
+                bell.as_fd(),
+                fabric.turn(&switch),
+            ) {
                 let mut changed = false;
                 changed |= events.notifications(|_, _| changed = true);
+                if !changed && looked.elapsed() < LOOK_EVERY {
+                    continue;
+                }
+                looked = Instant::now();
                 let mut state = switch.state();
                 let unwatched = state.ports.iter().flatten().any(|port| {
                     port.device
@@ -113,7 +124,7 @@ impl Switch {
             );
         }
 
-        let is_back = attachment.driver == Some(Driver::Tap)
+        let is_back = attachment.makes_its_own()
             || links.iter().any(|link| link.name == *attachment.interface);
         if state.port(id).device.is_none() && is_back {
             let opened = state.opener.open(&attachment, id).map_err(refused);

@@ -4,6 +4,7 @@
 
 mod capture;
 pub(crate) mod client;
+mod fabric;
 mod links;
 mod listener;
 mod metrics;
@@ -16,7 +17,7 @@ mod socket;
 mod switch;
 mod table;
 
-pub(crate) use metrics::MetricsListener;
+pub(crate) use metrics::{MetricsListener, Share};
 pub(crate) use reload::Loader;
 pub(crate) use socket::{ControlSocket, default_path};
 pub(crate) use switch::{Options, Running, Switch};

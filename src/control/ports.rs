@@ -7,6 +7,7 @@ use super::protocol::{PortStatus, Ports};
 use super::{Loader, Result, Switch, refused};
 use crate::bridge::{Edit, Kinds, PortSettings, Rules, Selector, Settings};
 use crate::config::{StateSettings, check_port_name};
+use crate::fabric::Census;
 use crate::frame::PortId;
 use crate::port::live::{Attachment, Device, Opened, Opener, Unplugged};
 use crate::port::{PortCounters, Transmit};
@@ -24,6 +25,8 @@ pub(super) struct State {
     pub(super) mirror_files: Vec<Option<MirrorFile>>,
     pub(super) loader: Option<Loader>,
     pub(super) state_settings: StateSettings,
+    /// Here, so that it is never read in the middle of a flush.
+    pub(super) census: Option<Census>,
     pub(super) closed: bool,
 }
 
@@ -114,6 +117,7 @@ impl Port {
             mtu: device.map_or(0, |device| device.link.mtu),
             workers: self.workers.clone(),
             stations: 0,
+            vxlan: device.and_then(|device| Some(device.tunnel.as_ref()?.status())),
             counters,
         }
     }
@@ -135,6 +139,7 @@ impl State {
             mirror_files: Vec::new(),
             loader: None,
             state_settings: StateSettings::default(),
+            census: None,
             closed: false,
         }
     }
@@ -307,7 +312,19 @@ impl Switch {
 
     /// Closes the port's device. The workers hand their halves back, to be closed on this thread.
     pub(super) fn unplug(&self, state: &mut State, id: PortId) {
+        let had_endpoints = state.tunnel(id).is_some();
         drop(self.take_back(state, id));
+        if had_endpoints {
+            // Their numbers mean nothing now. A flush cannot fail.
+            let _ = self.edit(
+                state,
+                Edit::Flush(Selector {
+                    port: Some(id),
+                    vlan: None,
+                    kinds: Kinds::AllButStatic,
+                }),
+            );
+        }
     }
 
     fn take_back(&self, state: &mut State, id: PortId) -> impl Send + use<> {
@@ -343,9 +360,15 @@ impl Switch {
     }
 
     pub(super) fn tell_history(&self, state: &State) {
+        let tunnels = || {
+            state
+                .ports
+                .iter()
+                .map(|port| port.as_ref()?.attachment.as_ref()?.vxlan.as_ref())
+        };
         self.memory
             .iter()
-            .for_each(|memory| memory.follow(state.names(), &state.settings));
+            .for_each(|memory| memory.follow(state.names(), tunnels(), &state.settings));
     }
 
     fn apply_rules(&self, state: &State) -> Result {

@@ -5,6 +5,8 @@ use serde::{Deserialize, Serialize};
 use crate::frame::{Mac, Vlan, mac_as_text};
 use crate::history::Event;
 use crate::port::PortCounters;
+use crate::port::live::TunnelStatus;
+use crate::sketch::Parameters;
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case", deny_unknown_fields)]
@@ -16,6 +18,8 @@ pub(crate) enum Request {
         #[serde(default)]
         follow: bool,
     },
+    Sketch(Parameters),
+    Keys {},
     Reload {},
     Fdb {
         port: Option<String>,
@@ -87,6 +91,8 @@ pub(crate) struct PortStatus {
     pub(crate) workers: Vec<usize>,
     /// Its entries, other than static ones.
     pub(crate) stations: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) vxlan: Option<TunnelStatus>,
     #[serde(flatten)]
     pub(crate) counters: PortCounters,
 }
@@ -106,6 +112,17 @@ pub(crate) struct Entry<Name> {
     pub(crate) is_static: bool,
     pub(crate) sticky: bool,
     pub(crate) age: f64,
+    /// Behind a VXLAN port, its endpoint, and whether EVPN gave it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) remote: Option<std::net::IpAddr>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) evpn: bool,
+}
+
+/// What precedes a message that is not JSON.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Binary {
+    pub(crate) bytes: u64,
 }
 
 #[derive(Serialize, Deserialize)]

@@ -170,19 +170,26 @@ impl Switch {
             )));
         }
         let files = Prepared::new(&settings.mirrors, &state.mirror_files, self.crew.len())?;
-        self.open_ports(state, &mut wanted)?;
+        self.open_ports(state, &settings, &mut wanted)?;
         self.commit(state, (settings, rules, files), wanted, &leaving)
     }
 
-    fn open_ports(&self, state: &mut State, wanted: &mut [Wanted]) -> Result {
+    fn open_ports(&self, state: &mut State, settings: &Settings, wanted: &mut [Wanted]) -> Result {
         let attachment_of =
             |state: &State, id: PortId| state.ports.get(id.index())?.as_ref()?.attachment.clone();
         // An interface must be let go before another driver can have it, so those come last. If
         // one then fails, the link watcher opens them again as they were.
         for reopening in [false, true] {
             for port in wanted.iter_mut() {
+                let [was, is] =
+                    [&state.settings, settings].map(|all| all.ports.get(port.id.index()));
+                let moves_vni = was
+                    .zip(is)
+                    .is_some_and(|(was, is)| was.overlay && was.vlans != is.vlans);
                 match attachment_of(state, port.id) {
-                    Some(had) if reopening && had != port.attachment => self.unplug(state, port.id),
+                    Some(had) if reopening && (had != port.attachment || moves_vni) => {
+                        self.unplug(state, port.id)
+                    }
                     None if !reopening => {}
                     _ => continue,
                 }
@@ -238,6 +245,7 @@ impl Switch {
         }
 
         self.tell_history(state);
+        self.fdb.overlays.follow(&state.settings);
         if old.ageing != state.settings.ageing {
             self.edit(state, Edit::Ageing(state.settings.ageing))?;
         }
@@ -280,7 +288,7 @@ impl Switch {
                     Edit::Flush(Selector {
                         port: Some(id),
                         vlan: None,
-                        kinds: Kinds::AgeingAndSticky,
+                        kinds: Kinds::AllButStatic,
                     }),
                 )?;
                 self.fdb.groups.forget(|vlan, port| {

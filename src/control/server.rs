@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::listener::{
     BadRequest, MOST_CLIENTS, REQUEST_BYTES, REQUEST_TIME, has_hung_up, read_request, send_line,
 };
-use super::protocol::{Changed, Events, Ports, Reply, Request};
+use super::protocol::{Binary, Changed, Events, Ports, Reply, Request};
 use super::{Result, Switch, refused};
 
 fn reply(client: &UnixStream, answer: Result<impl Serialize>) -> io::Result<()> {
@@ -67,6 +67,19 @@ fn events(switch: &Switch, client: &UnixStream, follow: bool) -> io::Result<()> 
     Ok(())
 }
 
+fn binary(mut client: &UnixStream, message: Result<Vec<u8>>) -> io::Result<()> {
+    match message {
+        Ok(message) => reply(
+            client,
+            Ok(Binary {
+                bytes: message.len() as u64,
+            }),
+        )
+        .and_then(|()| io::Write::write_all(&mut client, &message)),
+        Err(error) => reply(client, Err::<(), _>(error)),
+    }
+}
+
 pub(super) fn serve(switch: &Switch, client: &UnixStream) -> io::Result<()> {
     let request = match parse(client) {
         Ok(request) => request,
@@ -86,6 +99,8 @@ pub(super) fn serve(switch: &Switch, client: &UnixStream) -> io::Result<()> {
         }
         Request::Mdb {} => reply(client, Ok(switch.groups())),
         Request::Events { follow } => events(switch, client, follow),
+        Request::Sketch(parameters) => binary(client, switch.sketch_message(parameters)),
+        Request::Keys {} => binary(client, Ok(switch.keys_message())),
         Request::Reload {} => reply(client, switch.reload()),
         Request::Fdb { port, vlan } => reply(client, switch.entries(port.as_deref(), vlan)),
         Request::FdbAdd {

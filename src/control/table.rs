@@ -8,7 +8,7 @@ use super::protocol::{Changed, Entries, Entry};
 use super::{Result, Switch, refused};
 use crate::bridge::{Edit, Kinds, Selector, StaticEntry};
 use crate::cuckoo::InsertError;
-use crate::frame::{Mac, Vlan};
+use crate::frame::{Mac, PortId, Vlan};
 use crate::sys::clock;
 
 /// How long a static entry waits for room in a full queue.
@@ -64,6 +64,9 @@ impl Switch {
     ) -> Result<Entries<Arc<str>>> {
         let state = self.state();
         let (selector, names) = (selector(&state, port, vlan, true)?, state.names());
+        let endpoints: Vec<_> = (0..names.len())
+            .map(|port| Some(state.tunnel(PortId(port as u16))?.endpoints()))
+            .collect();
         drop(state);
         let names: Vec<Arc<str>> = names.into_iter().map(Arc::from).collect();
         let entries = self
@@ -78,7 +81,11 @@ impl Switch {
                         .get(station.port.index())
                         .filter(|name| !name.is_empty())?
                         .clone(),
-                    is_static: station.age.is_none() && !station.sticky,
+                    is_static: station.is_static(),
+                    remote: endpoints
+                        .get(station.port.index())
+                        .and_then(|known| known.as_ref()?.address(station.remote).copied()),
+                    evpn: station.advertised,
                     sticky: station.sticky,
                     age: station.age.unwrap_or(0) as f64 / 1e9,
                 })

@@ -5,7 +5,7 @@ use hdrhistogram::Histogram;
 
 use super::retag::{Copies, Retagger};
 use crate::bridge::Forwarder;
-use crate::frame::{BATCH, Frame, Nanos, PortId};
+use crate::frame::{BATCH, Batch, Frame, Nanos, PortId};
 use crate::port::{PortCounters, PortError, Transmit};
 use crate::sys::clock;
 use crate::telemetry::latency_histogram;
@@ -129,6 +129,20 @@ impl Path {
             return forwarder
                 .egress()
                 .try_for_each(|(port, selection)| send(port, frames, selection));
+        };
+        let mut send = |port, frames: &[Frame<'_>], selection| {
+            let Some(remote_of) = forwarder.remotes_on(port) else {
+                return send(port, frames, selection);
+            };
+            let addressed = frames
+                .iter()
+                .take(BATCH)
+                .enumerate()
+                .map(|(i, frame)| Frame {
+                    remote: remote_of(i),
+                    ..*frame
+                });
+            send(port, &addressed.collect::<Batch<'_>>(), selection)
         };
         let mut copies = Copies::new();
         retagger.copy(frames, &plan, &mut copies);

@@ -98,6 +98,35 @@ pub(crate) fn detect_partial(data: &[u8]) -> Offload {
     })
 }
 
+/// Likewise for a frame that may also have been left uncut: a datagram with the `size` that it was
+/// to be cut to, or a TCP segment that is over `mtu`.
+pub(crate) fn detect_uncut(data: &[u8], size: Option<u16>, mtu: usize) -> Offload {
+    let partial = detect_partial(data);
+    let Some(layers) = Layers::find(data, None).filter(|_| !partial.is_finished()) else {
+        return partial;
+    };
+    let (kind, size) = match (layers.tcp, size) {
+        (false, Some(size)) => (Offload::UDP, size),
+        (true, _) if data.len() - layers.network > mtu => {
+            let kind = if layers.ipv6 {
+                Offload::TCP6
+            } else {
+                Offload::TCP4
+            };
+            (
+                kind,
+                mtu.saturating_sub(layers.payload - layers.network) as u16,
+            )
+        }
+        _ => return partial,
+    };
+    Offload {
+        kind,
+        segment_size: size,
+        ..partial
+    }
+}
+
 fn finish_checksum(data: &mut [u8], start: usize, offset: usize) {
     let sum = Sum16BitWords::new().add_slice(data.get(start..).unwrap_or_default());
     // UDP reserves zero for "no checksum"; TCP takes either form of zero, and sends the plain one.
@@ -347,7 +376,7 @@ mod tests {
                 segment_size: random.u16(..60),
                 kind: random.u16(..6),
             };
-            detect_partial(&data);
+            detect_uncut(&data, Some(offload.segment_size), random.usize(..200));
             cut += usize::from(pieces(&data, offload).is_some_and(|pieces| pieces.len() > 1));
         }
         assert!(cut > 1000, "{cut}");

@@ -4,6 +4,7 @@ pub(crate) mod finish;
 mod mac;
 pub(crate) mod membership;
 mod offload;
+pub(crate) mod vxlan;
 
 use std::fmt;
 
@@ -81,6 +82,17 @@ impl PortId {
     }
 }
 
+/// One of a VXLAN port's endpoints, numbered from 1.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Remote(pub(crate) u16);
+
+impl Remote {
+    /// On the way out, all of them.
+    pub(crate) const NONE: Remote = Remote(0);
+    /// What the table's 12-bit port field has left.
+    pub(crate) const LIMIT: usize = (1 << 12) - PortId::LIMIT;
+}
+
 /// A received frame.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Frame<'a> {
@@ -90,6 +102,8 @@ pub(crate) struct Frame<'a> {
     /// More than `data.len()` when a capture cut the frame short.
     pub(crate) wire_len: u32,
     pub(crate) ingress: PortId,
+    /// Where it came from or, as a VXLAN port is handed it, where it goes.
+    pub(crate) remote: Remote,
     pub(crate) offload: Offload,
 }
 
@@ -102,6 +116,7 @@ impl<'a> Frame<'a> {
             time,
             wire_len: data.len() as u32,
             ingress,
+            remote: Remote::NONE,
             offload: Offload::default(),
         }
     }

@@ -14,7 +14,7 @@ use super::store::{Shape, Store};
 use super::{Result, StateError, snapshot};
 use crate::bridge::{Change, ChangeKind, Fdb, Journal, Restored, Saved, Standing};
 use crate::config::{Config, StateSettings};
-use crate::frame::{Nanos, PortId};
+use crate::frame::{Nanos, PortId, Remote};
 use crate::sys::{clock, process};
 use crate::telemetry::HistoryCounts;
 use crate::telemetry::log::say;
@@ -107,7 +107,11 @@ impl Keeper {
             say("error", error);
         }
         let (memory, quit) = (Arc::<Memory>::default(), Arc::<AtomicBool>::default());
-        memory.follow(config.port_names(), &config.bridge);
+        memory.follow(
+            config.port_names(),
+            config.ports.iter().map(|port| port.vxlan()),
+            &config.bridge,
+        );
         let journal = fdb
             .journal
             .get_or_init(|| Arc::new(Journal::new(replay_start.is_some())))
@@ -187,18 +191,36 @@ impl Drop for Keeper {
 impl Work {
     fn restore(&mut self, ports: Vec<(String, Vec<Saved>)>, config: &Config, now: Nanos) {
         let (names, mut restored, mut refused) = (config.port_names(), 0, 0);
-        for (name, stations) in ports {
-            let port = names
-                .iter()
-                .position(|known| *known == name)
-                .map(|port| PortId(port as u16));
-            for saved in stations {
-                match port.map_or(Restored::Refused, |port| {
-                    self.fdb
-                        .restore(Saved { port, ..saved }, &config.bridge, now)
+        let endpoints = self.memory.shared().endpoints.clone();
+        let find = |place: &str| {
+            let (name, endpoint) = place
+                .split_once('/')
+                .map_or((place, None), |(name, endpoint)| (name, Some(endpoint)));
+            let port = names.iter().position(|known| known == name)?;
+            let remote = endpoint.map_or(Some(Remote::NONE), |endpoint| {
+                endpoints[port].number(endpoint.parse().ok()?)
+            })?;
+            Some((PortId(port as u16), remote))
+        };
+        for (place, stations) in ports {
+            let place = find(&place);
+            for saved in stations
+                .into_iter()
+                .filter(|saved| saved.standing != Standing::Given)
+            {
+                match place.map_or(Restored::Refused, |(port, remote)| {
+                    self.fdb.restore(
+                        Saved {
+                            port,
+                            remote,
+                            ..saved
+                        },
+                        &config.bridge,
+                        now,
+                    )
                 }) {
                     Restored::Yes => restored += 1,
-                    Restored::Aged => {}
+                    Restored::Needless => {}
                     Restored::Refused => refused += 1,
                 }
             }
@@ -218,15 +240,28 @@ impl Work {
 
     fn save(&self, now: Nanos) -> Result {
         let stations = self.fdb.save(now);
-        let (names, configured) = {
+        let (names, endpoints, configured) = {
             let shared = self.memory.shared();
-            (shared.names.clone(), shared.configured.clone())
+            (
+                shared.names.clone(),
+                shared.endpoints.clone(),
+                shared.configured.clone(),
+            )
         };
-        let stations = stations.filter(|station| {
-            station.standing != Standing::Static
-                || !configured.contains(&(station.vlan, station.address))
+        let stations = stations.map(|station| match station.standing {
+            Standing::Static if configured.contains(&(station.vlan, station.address)) => Saved {
+                standing: Standing::Given,
+                ..station
+            },
+            _ => station,
         });
-        snapshot::write(&self.folder, stations.collect(), &names)
+        snapshot::write(&self.folder, stations.collect(), |port, remote| {
+            let name = names.get(port.index()).cloned().unwrap_or_default();
+            let endpoint = endpoints
+                .get(port.index())
+                .and_then(|known| known.address(remote));
+            endpoint.map_or_else(|| name.clone(), |endpoint| format!("{name}/{endpoint}"))
+        })
     }
 
     fn run(&mut self, quit: &AtomicBool, live: bool) {

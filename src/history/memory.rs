@@ -6,6 +6,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use super::event::Event;
 use crate::bridge::Settings;
 use crate::frame::{Mac, Vlan};
+use crate::port::live::{Endpoints, VxlanSettings};
 use crate::telemetry::HistoryCounts;
 
 #[derive(Default)]
@@ -15,7 +16,9 @@ pub(crate) struct Memory(Mutex<Shared>);
 pub(super) struct Shared {
     /// A removed port keeps its name, for the events that are still on their way.
     pub(super) names: Vec<String>,
-    /// The configuration answers for its own static entries, so they are not saved.
+    /// By port, the endpoints that it is configured with.
+    pub(super) endpoints: Vec<Endpoints>,
+    /// The configuration answers for its own static entries, so they are not restored.
     pub(super) configured: HashSet<(Vlan, Mac)>,
     pub(super) recent: VecDeque<Event>,
     /// How many events have been through `recent`.
@@ -28,8 +31,16 @@ impl Memory {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    pub(crate) fn follow(&self, names: Vec<String>, settings: &Settings) {
+    pub(crate) fn follow<'a>(
+        &self,
+        names: Vec<String>,
+        tunnels: impl Iterator<Item = Option<&'a VxlanSettings>>,
+        settings: &Settings,
+    ) {
         let mut shared = self.shared();
+        shared.endpoints = tunnels
+            .map(|tunnel| Endpoints::of(tunnel.map_or(&[], |tunnel| &tunnel.remotes)))
+            .collect();
         shared.configured = settings
             .statics
             .iter()

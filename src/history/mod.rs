@@ -29,6 +29,7 @@ pub(crate) use event::{Event, PortName};
 pub(crate) use filters::{Allocation, Reads};
 pub(crate) use keeper::Keeper;
 pub(crate) use memory::Memory;
+pub(crate) use snapshot::saved_keys;
 pub(crate) use store::{Shape, Store};
 pub(crate) use view::{Filter, Station, View};
 
@@ -44,6 +45,8 @@ pub(crate) enum StateError {
     InUse(PathBuf),
     #[error("{}: holds no history; give the folder that a switch was given with --state", .0.display())]
     NoHistory(PathBuf),
+    #[error("{}: holds no saved table; give the folder that a switch was given with --state, once it has saved", .0.display())]
+    NoTable(PathBuf),
 }
 
 type Result<T = ()> = std::result::Result<T, StateError>;

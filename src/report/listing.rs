@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use super::columns::Columns;
-use super::units::{count, percent, time};
+use super::units::{count, percent, reasons, time};
 use crate::control::protocol::{Entries, PortStatus};
 use crate::frame::Vlan;
 use crate::telemetry::groups::Groups;
@@ -58,7 +58,37 @@ impl Display for PortList<'_> {
                 .chain(counts),
             );
         }
-        table.fmt(out)
+        table.fmt(out)?;
+        for (name, vxlan) in self
+            .0
+            .iter()
+            .filter_map(|port| Some((&port.name, port.vxlan.as_ref()?)))
+        {
+            let remotes: Vec<String> = vxlan.remotes.iter().map(ToString::to_string).collect();
+            writeln!(
+                out,
+                "\n{name} at {} reaches {}",
+                vxlan.local,
+                if remotes.is_empty() {
+                    "no endpoint".to_owned()
+                } else {
+                    remotes.join(", ")
+                }
+            )?;
+            if vxlan.refused.values().any(|count| *count > 0) {
+                writeln!(
+                    out,
+                    "and has refused {}",
+                    reasons(
+                        vxlan
+                            .refused
+                            .iter()
+                            .map(|(reason, count)| (reason.as_str(), *count))
+                    )
+                )?;
+            }
+        }
+        Ok(())
     }
 }
 
@@ -72,13 +102,20 @@ impl Display for StationList<'_> {
             let age = match entry.age {
                 _ if entry.sticky => "sticky".to_owned(),
                 _ if entry.is_static => "static".to_owned(),
+                _ if entry.evpn => "evpn".to_owned(),
                 0.0 => "recent".to_owned(),
                 seconds => time((seconds * 1e9) as u64),
             };
             writeln!(
                 out,
-                "{}  {:>4}  {age:>7}  {}",
-                entry.address, entry.vlan, entry.port
+                "{}  {:>4}  {age:>7}  {}{}",
+                entry.address,
+                entry.vlan,
+                entry.port,
+                entry
+                    .remote
+                    .map(|remote| format!(" at {remote}"))
+                    .unwrap_or_default()
             )?;
         }
         Ok(())

@@ -19,6 +19,7 @@ pub(crate) struct Link {
     pub(crate) name: String,
     /// The driver of a virtual device, such as `veth`.
     pub(crate) kind: Option<String>,
+    pub(crate) alias: Option<String>,
     pub(crate) is_ethernet: bool,
     /// Whether it has been set up, whatever its carrier.
     pub(crate) enabled: bool,
@@ -46,6 +47,7 @@ impl Link {
             kind: get(libc::IFLA_LINKINFO)
                 .and_then(|info| attribute(info, libc::IFLA_INFO_KIND))
                 .map(text),
+            alias: get(libc::IFLA_IFALIAS).map(text),
             is_ethernet: header[2..4] == libc::ARPHRD_ETHER.to_ne_bytes(),
             enabled: flags & libc::IFF_UP as u32 != 0,
             running: flags & RUNNING == RUNNING,

@@ -3,12 +3,14 @@
 //! Attributes are picked out one by one, so one that a newer kernel adds or widens harms nothing.
 
 use std::io;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use netlink_packet_core::{
     NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
     NlasIterator,
 };
+use rustix::buffer::spare_capacity;
 use rustix::io::{Errno, retry_on_intr};
 use rustix::net::netlink::SocketAddrNetlink;
 use rustix::net::{
@@ -38,6 +40,13 @@ pub(super) fn text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes)
         .trim_end_matches('\0')
         .to_owned()
+}
+
+pub(super) fn octets(address: IpAddr) -> Vec<u8> {
+    match address {
+        IpAddr::V4(address) => address.octets().into(),
+        IpAddr::V6(address) => address.octets().into(),
+    }
 }
 
 pub(super) fn encode_attribute(kind: u16, value: &[u8]) -> Vec<u8> {
@@ -89,10 +98,11 @@ impl Netlink {
         header.set_flags(flags | NLM_F_REQUEST | if flags == NLM_F_DUMP { 0 } else { NLM_F_ACK });
         retry_on_intr(|| send(&self.0, &request, SendFlags::empty()))?;
 
-        let (mut datagram, mut disturbed) = (vec![0; DATAGRAM], false);
+        let (mut datagram, mut disturbed) = (Vec::with_capacity(DATAGRAM), false);
         loop {
-            let (len, _) = retry_on_intr(|| recv(&self.0, &mut datagram[..], RecvFlags::empty()))?;
-            for message in messages(&datagram[..len]) {
+            datagram.clear();
+            retry_on_intr(|| recv(&self.0, spare_capacity(&mut datagram), RecvFlags::empty()))?;
+            for message in messages(&datagram) {
                 disturbed |= message.flags() & NLM_F_DUMP_INTR != 0;
                 if ![NLMSG_DONE, NLMSG_ERROR].contains(&message.message_type()) {
                     each(message.payload());

@@ -4,6 +4,7 @@ mod analyze;
 mod bench;
 mod bridge;
 mod commands;
+mod diff;
 mod failures;
 mod history;
 mod pcap;

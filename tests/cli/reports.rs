@@ -56,6 +56,11 @@ fn every_report_is_legible_in_a_browser() {
                 "mask_bits =",
             ],
         ),
+        (
+            "sketch",
+            "size sketch --entries 5000 --trials 4",
+            &["tug-of-war", "mean relative error"],
+        ),
         ("mask", "size mask --groups 10 --bits 64", &["85.4%"]),
         (
             "steady",

@@ -6,6 +6,8 @@ mod harness;
 mod bench;
 mod capture;
 mod control;
+mod diff;
+mod evpn;
 mod forwarding;
 mod history;
 mod hosts;
@@ -26,3 +28,4 @@ mod startup;
 #[path = "../support/mod.rs"]
 mod support;
 mod vlans;
+mod vxlan;

@@ -107,7 +107,7 @@ fn each_port_s_count_of_stations_follows_the_table() {
         let listed = bench.fdb.stations(Selector {
             port: Some(port),
             vlan: None,
-            kinds: Kinds::AgeingAndSticky,
+            kinds: Kinds::AllButStatic,
         });
         assert_eq!(bench.fdb.guards.stations(port), listed.len() as u64);
         assert!(listed.len() <= [40, 20, 256][port.index()]);

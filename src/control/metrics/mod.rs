@@ -1,4 +1,4 @@
-//! The read-only HTTP listener for Prometheus.
+//! The read-only HTTP listener for Prometheus, and for `guira diff`.
 
 mod text;
 
@@ -9,8 +9,18 @@ use std::sync::Arc;
 
 use super::listener::{BadRequest, Service, read_request};
 use super::{Result, Switch, refused};
+use crate::sketch::Parameters;
 
 const PLAIN: &str = "text/plain; charset=utf-8";
+
+/// What the listener tells of the table.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
+pub(crate) enum Share {
+    /// Its sketch, for `guira diff`
+    Sketch,
+    /// Its addresses too, for `guira diff --exact`
+    Addresses,
+}
 
 pub(crate) struct MetricsListener(TcpListener);
 
@@ -31,8 +41,8 @@ impl MetricsListener {
         Ok(format!("http://{}/metrics", self.0.local_addr()?))
     }
 
-    pub(crate) fn serve(self, switch: Arc<Switch>) -> io::Result<Service> {
-        let serve = move |client: OwnedFd| answer(&switch, client.into());
+    pub(crate) fn serve(self, switch: Arc<Switch>, share: Option<Share>) -> io::Result<Service> {
+        let serve = move |client: OwnedFd| answer(&switch, share, client.into());
         let turn_away =
             |client: OwnedFd| Response::plain("503 Service Unavailable").send(client.into(), true);
         Service::start("metrics", self.0.into(), serve, turn_away)
@@ -50,7 +60,16 @@ impl Response {
         Response {
             status,
             content_type: PLAIN,
-            body: format!("{status}. Guira answers GET /metrics.\n").into(),
+            body: format!("{status}. Guira answers GET /metrics, and what --share allows.\n")
+                .into(),
+        }
+    }
+
+    fn binary(body: Vec<u8>) -> Response {
+        Response {
+            status: "200 OK",
+            content_type: "application/octet-stream",
+            body,
         }
     }
 
@@ -70,25 +89,48 @@ impl Response {
     }
 }
 
-/// The method and the path, once the whole head has come.
-fn parse(bytes: &[u8]) -> std::result::Result<Option<(&str, &str)>, httparse::Error> {
+/// The method, the path and the query.
+type Head<'a> = (&'a str, (&'a str, &'a str));
+
+/// `None` until the whole head has come.
+fn parse(bytes: &[u8]) -> std::result::Result<Option<Head<'_>>, httparse::Error> {
     let mut headers = [httparse::EMPTY_HEADER; 64];
     let mut request = httparse::Request::new(&mut headers);
     let whole = request.parse(bytes)?.is_complete();
     Ok(request
         .method
-        .zip(request.path.and_then(|target| target.split('?').next()))
+        .zip(
+            request
+                .path
+                .map(|target| target.split_once('?').unwrap_or((target, ""))),
+        )
         .filter(|_| whole))
 }
 
-fn answer(switch: &Switch, client: TcpStream) -> io::Result<()> {
+fn parameters(query: &str) -> Option<Parameters> {
+    query
+        .split_terminator('&')
+        .try_fold(Parameters::default(), |mut parameters, pair| {
+            match pair.split_once('=')? {
+                ("method", name) => {
+                    parameters.method = clap::ValueEnum::from_str(name, true).ok()?
+                }
+                ("cells", number) => parameters.cells = number.parse().ok()?,
+                ("seed", number) => parameters.seed = number.parse().ok()?,
+                _ => return None,
+            }
+            Some(parameters)
+        })
+}
+
+fn answer(switch: &Switch, share: Option<Share>, client: TcpStream) -> io::Result<()> {
     let request = read_request(&client, |bytes| parse(bytes) != Ok(None));
     let parsed = request.as_deref().map(|bytes| parse(bytes).ok().flatten());
     let response = match parsed {
         Err(BadRequest::TooSlow) => Response::plain("408 Request Timeout"),
         Err(BadRequest::TooLong) => Response::plain("431 Request Header Fields Too Large"),
         Ok(None) => Response::plain("400 Bad Request"),
-        Ok(Some(("GET" | "HEAD", "/metrics"))) => {
+        Ok(Some(("GET" | "HEAD", ("/metrics", _)))) => {
             let ports = switch.statuses(&mut switch.state());
             let body = text::render(&switch.summary(), &ports).into();
             Response {
@@ -97,6 +139,15 @@ fn answer(switch: &Switch, client: TcpStream) -> io::Result<()> {
                 body,
             }
         }
+        Ok(Some(("GET" | "HEAD", ("/sketch", query)))) if share.is_some() => {
+            let message =
+                parameters(query).and_then(|parameters| switch.sketch_message(parameters).ok());
+            message.map_or_else(|| Response::plain("400 Bad Request"), Response::binary)
+        }
+        Ok(Some(("GET" | "HEAD", ("/keys", _)))) if share == Some(Share::Addresses) => {
+            Response::binary(switch.keys_message())
+        }
+        Ok(Some(("GET" | "HEAD", ("/sketch" | "/keys", _)))) => Response::plain("403 Forbidden"),
         Ok(Some(("GET" | "HEAD", _))) => Response::plain("404 Not Found"),
         Ok(Some(_)) => Response::plain("405 Method Not Allowed"),
     };

@@ -177,6 +177,15 @@ pub(super) fn render(summary: &Summary, ports: &[PortStatus]) -> String {
     for (event, count) in { summary.snooping.counters }.each() {
         page.sample(&[("event", event)], *count);
     }
+    page.family(
+        "vxlan_refused_total",
+        "Datagrams that a VXLAN port did not take.",
+    );
+    for port in ports {
+        for (reason, count) in port.vxlan.iter().flat_map(|vxlan| &vxlan.refused) {
+            page.sample(&[("port", &port.name), ("reason", reason)], count);
+        }
+    }
     if let Some(history) = summary.history {
         page.family(
             "new_stations_total",

@@ -2,6 +2,7 @@
 
 pub(crate) mod drain;
 pub(crate) mod overflow;
+pub(crate) mod sketch;
 pub(crate) mod steady;
 pub(crate) mod wear;
 pub(crate) mod workload;

@@ -3,6 +3,8 @@
 use std::fmt;
 use std::str::FromStr;
 
+use super::VxlanSettings;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Driver {
     #[default]
@@ -11,6 +13,7 @@ pub(crate) enum Driver {
     Xdp,
     Socket,
     Tap,
+    Vxlan,
 }
 
 impl Driver {
@@ -20,7 +23,7 @@ impl Driver {
 
 impl fmt::Display for Driver {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.pad(["auto", "packet", "xdp", "socket", "tap"][*self as usize])
+        out.pad(["auto", "packet", "xdp", "socket", "tap", "vxlan"][*self as usize])
     }
 }
 
@@ -73,6 +76,23 @@ pub(crate) struct Attachment {
     pub(crate) interface: InterfaceName,
     /// `None` leaves the choice to `--driver`.
     pub(crate) driver: Option<Driver>,
+    pub(crate) vxlan: Option<VxlanSettings>,
+}
+
+impl Attachment {
+    /// The port is known by its VNI, under a name that no interface can have.
+    pub(crate) fn of_vxlan(settings: VxlanSettings) -> Attachment {
+        Attachment {
+            interface: InterfaceName(format!("vni:{}", settings.vni)),
+            driver: Some(Driver::Vxlan),
+            vxlan: Some(settings),
+        }
+    }
+
+    /// Whether it needs no interface to be there already.
+    pub(crate) fn makes_its_own(&self) -> bool {
+        matches!(self.driver, Some(Driver::Tap | Driver::Vxlan))
+    }
 }
 
 /// From `eth0`, or `xdp:eth0`.
@@ -91,6 +111,7 @@ impl FromStr for Attachment {
         Ok(Attachment {
             interface: interface.parse()?,
             driver,
+            vxlan: None,
         })
     }
 }

@@ -39,6 +39,10 @@ impl Refusal {
                 grant(",cap_bpf,cap_ipc_lock")
             }
             (libc::EPERM | libc::EACCES, _) => grant(""),
+            (libc::EADDRNOTAVAIL, Driver::Vxlan) => "give `local` an address of this machine, as `ip address` lists them".to_owned(),
+            (libc::EADDRINUSE, Driver::Vxlan) => "another switch or a kernel VXLAN device has that UDP port; remove it, or give all endpoints another `port`".to_owned(),
+            (libc::EEXIST, Driver::Vxlan) => "another device has this VNI, or a name that starts with guira and ends with it; remove that".to_owned(),
+            (libc::EOPNOTSUPP, Driver::Vxlan) => "load the kernel's bridge, veth and vxlan modules".to_owned(),
             (libc::EBUSY | libc::EEXIST, Driver::Xdp) => {
                 "another program has XDP on this interface; stop it, or use --driver packet"
                     .to_owned()
@@ -55,6 +59,7 @@ impl Refusal {
                 "this needs /dev/net/tun; try modprobe tun, or pass it to the container".to_owned()
             }
             (libc::EMFILE | libc::ENFILE, _) => "raise the limit on open files".to_owned(),
+            (_, Driver::Vxlan) => "check it with: ip address".to_owned(),
             _ => format!("check it with: ip link show {interface}"),
         };
         OpenError(format!(

@@ -7,6 +7,7 @@ mod ingress;
 mod packet;
 mod socket;
 mod tap;
+mod vxlan;
 mod xdp;
 
 use std::net::IpAddr;
@@ -15,6 +16,7 @@ use std::sync::Arc;
 pub(crate) use attachment::{Attachment, Driver, InterfaceName};
 pub(crate) use egress::Unplugged;
 pub(crate) use error::OpenError;
+pub(crate) use vxlan::{Endpoints, Tunnel, TunnelStatus, VxlanSettings};
 
 use self::egress::Gate;
 use self::error::{Attempt, Refusal};
@@ -47,7 +49,7 @@ trait Backend: Send {
     fn take_drops(&mut self) -> u64;
 
     /// Whether it can go on with the interface as that is now; `None` if that has gone.
-    fn serves(&self, link: Option<&Link>) -> bool {
+    fn serves(&self, link: Option<&Link>, _all: &[Link]) -> bool {
         link.is_some()
     }
 }
@@ -58,6 +60,7 @@ pub(crate) struct Device {
     pub(crate) mode: String,
     /// As it was last seen.
     pub(crate) link: Link,
+    pub(crate) tunnel: Option<Arc<Tunnel>>,
     gate: Arc<Gate>,
     backend: Box<dyn Backend>,
     /// Keeps the interface promiscuous, and shows whether it has ever been away. A TAP has none.
@@ -102,10 +105,10 @@ impl Device {
         let link = links
             .iter()
             .find(|link| attached && link.index == self.link.index && link.kind == self.link.kind);
-        if !self.backend.serves(link) {
+        if !self.backend.serves(link, links) {
             return Change::Gone;
         }
-        // A TAP device in another namespace is taken to be up.
+        // A VXLAN port, and a TAP device in another namespace, are taken to be up.
         let link = link.cloned().unwrap_or_else(|| Link {
             running: true,
             ..self.link.clone()
@@ -138,6 +141,7 @@ pub(crate) struct Opener {
     /// How many ports are expected to share AF_XDP buffers.
     xdp_ports: usize,
     areas: xdp::Areas,
+    underlays: vxlan::Underlays,
 }
 
 /// The Ethernet interface called `name`.
@@ -165,8 +169,9 @@ impl Opener {
             driver,
             xdp_ports: 0,
             areas: xdp::Areas::default(),
+            underlays: vxlan::Underlays::default(),
         };
-        for attachment in planned.filter(|attachment| attachment.driver != Some(Driver::Tap)) {
+        for attachment in planned.filter(|attachment| !attachment.makes_its_own()) {
             find(&attachment.interface)?;
             opener.xdp_ports += usize::from(attachment.driver.unwrap_or(driver) == Driver::Xdp);
         }
@@ -183,6 +188,26 @@ impl Opener {
             attachment.driver.unwrap_or(self.driver),
         );
         let explain = |refusal: Refusal| refusal.explain(name, driver);
+        if let Some(settings) = &attachment.vxlan {
+            let (parts, tunnel, link) =
+                vxlan::open(settings, port, self.workers, &mut self.underlays).map_err(explain)?;
+            let device = Device {
+                driver,
+                mode: parts.mode,
+                link,
+                tunnel: Some(tunnel),
+                gate: Arc::default(),
+                backend: parts.backend,
+                anchor: None,
+                _raised: Raised(None),
+            };
+            return Ok(Opened {
+                device,
+                receivers: parts.receivers,
+                senders: parts.senders,
+                warnings: Vec::new(),
+            });
+        }
         let tap = (driver == Driver::Tap)
             .then(|| Tap::open(name).to("make a TAP device"))
             .transpose()
@@ -240,6 +265,7 @@ impl Opener {
                 driver,
                 mode: parts.mode,
                 link,
+                tunnel: None,
                 gate,
                 backend: parts.backend,
                 anchor,

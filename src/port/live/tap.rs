@@ -53,7 +53,7 @@ impl Backend for Device {
         })
     }
 
-    fn serves(&self, _: Option<&Link>) -> bool {
+    fn serves(&self, _: Option<&Link>, _: &[Link]) -> bool {
         self.tap.exists()
     }
 }

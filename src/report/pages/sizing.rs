@@ -1,8 +1,9 @@
-//! The results of `guira size mask` and `guira size wear`.
+//! The results of `guira size mask`, `wear` and `sketch`.
 
 use clap::ValueEnum;
 
 use super::tail;
+use crate::lab::sizing::sketch;
 use crate::lab::sizing::wear::{Measured, Wear, Worn};
 use crate::mask::rejection;
 use crate::report::page::{Cell, Drawing, Page, Scale, Series, Table};
@@ -112,5 +113,64 @@ pub(crate) fn wear(measured: &Measured) -> Page {
     };
     plot("filled", "Wear after filling", |worn| &worn.insert_only);
     plot("churned", "Wear after churn", |worn| &worn.churn);
+    page
+}
+
+pub(crate) fn sketch(measured: &sketch::Measured) -> Page {
+    /// A logarithmic axis has no zero.
+    const LEAST_DRAWN: f64 = 1e-4;
+    let (
+        sketch::Plan {
+            entries,
+            differences,
+            trials,
+            ..
+        },
+        methods,
+    ) = (measured.plan, &measured.methods);
+    let mut page = Page::new("Estimating the difference of two tables");
+    page.text(format!(
+        "Tables of {} entries differ by {}, half on each side. Errors are means over {}, as a share of that. The keys alone would take {}.",
+        count(entries as u64),
+        count(differences as u64),
+        counted(trials as u64, "trial"),
+        crate::report::units::bytes(8 * entries as u64)
+    ));
+    let row = |curve: &sketch::Curve, point: &sketch::Point| {
+        [
+            Cell::text(curve.name),
+            Cell::Count(point.cells.into()),
+            Cell::Count(point.bytes.round() as u64),
+            Cell::Share(point.error),
+        ]
+    };
+    let rows = methods
+        .iter()
+        .flat_map(|curve| curve.points.iter().map(move |point| row(curve, point)));
+    page.table(Table::new(
+        "errors",
+        "Error by size",
+        &["method", "cells", "bytes", "error"],
+        rows,
+    ));
+    page.text("`guira diff` offers wrapped and tug-of-war, with --cells. Uncorrected is the wrapped filter's bare residue. The last three have no cells, and get half a byte for each.");
+    let series = |curve: &sketch::Curve| {
+        Series::new(
+            curve.name,
+            curve
+                .points
+                .iter()
+                .map(|point| (point.bytes, point.error.max(LEAST_DRAWN))),
+        )
+    };
+    page.figure(
+        "sketches",
+        "Error against the size of the message",
+        Drawing::Lines {
+            x: Scale::Log.of("bytes"),
+            y: Scale::Log.of("mean relative error"),
+            series: methods.iter().map(series).collect(),
+        },
+    );
     page
 }

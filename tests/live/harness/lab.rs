@@ -117,8 +117,13 @@ impl Lab {
 
     /// A new host. One on a TAP port has no `eth0` until the switch has started.
     pub fn host(&self, driver: Driver) -> Host {
+        let number = self.hosts.lock().unwrap().len() as u8 + 1;
+        self.host_numbered(number, driver)
+    }
+
+    /// For hosts of several labs, which must differ.
+    pub fn host_numbered(&self, number: u8, driver: Driver) -> Host {
         let mut hosts = self.hosts.lock().unwrap();
-        let number = hosts.len() as u8 + 1;
         let host = Host {
             namespace: Arc::new(Namespace::new(self.folder.clone())),
             number,

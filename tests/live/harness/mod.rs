@@ -10,6 +10,7 @@
 //!
 //! Hosts send nothing unless asked, so counts are exact. Everything is removed when dropped.
 
+mod fabric;
 pub mod frames;
 mod lab;
 mod namespace;
@@ -20,6 +21,7 @@ mod wire;
 
 use std::time::{Duration, Instant};
 
+pub use fabric::{Frr, Spine, kernel_vxlan};
 pub use lab::{Driver, Host, Lab};
 pub use namespace::Namespace;
 pub use process::Process;

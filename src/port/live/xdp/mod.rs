@@ -209,7 +209,7 @@ impl Backend for Device {
         total.saturating_sub(std::mem::replace(&mut self.drops, total))
     }
 
-    fn serves(&self, link: Option<&Link>) -> bool {
+    fn serves(&self, link: Option<&Link>, _: &[Link]) -> bool {
         link.is_some_and(|link| {
             (self.chained || link.mtu <= ONE_CHUNK_MTU) && link.queues() == self.sockets.len()
         })

@@ -1,0 +1,140 @@
+//! A port's `vxlan` table, and the rules between VXLAN ports.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+
+use super::error::{Fault, Place};
+use super::keys::{Key, put};
+use super::value::Value;
+use super::{Config, suggest};
+use crate::bridge::VlanSettings;
+use crate::frame::{Remote, Vlan, vxlan};
+use crate::port::live::VxlanSettings;
+
+const IANA_PORT: u16 = 4789;
+const EXAMPLE: &str = r#"{ vni = 10, local = "192.0.2.1", remotes = ["192.0.2.2"] }"#;
+
+#[derive(Default)]
+struct Written {
+    vni: Option<u32>,
+    local: Option<IpAddr>,
+    remotes: Option<Vec<(IpAddr, Place)>>,
+    port: Option<u16>,
+    evpn: bool,
+}
+
+#[rustfmt::skip]
+const KEYS: &[Key<Written>] = &[
+    ("vni", |w, v| put(&mut w.vni, v.integer(0..=vxlan::LAST_VNI).map(Some))),
+    ("local", |w, v| put(&mut w.local, endpoint(v).map(Some))),
+    ("remotes", |w, v| put(&mut w.remotes, v.list(|v| Ok((endpoint(v)?, v.place))).map(Some))),
+    ("port", |w, v| put(&mut w.port, v.integer(1..=u16::MAX).map(Some))),
+    ("evpn", |w, v| put(&mut w.evpn, v.boolean())),
+];
+
+fn endpoint(value: Value<'_>) -> Result<IpAddr, Fault> {
+    let is_usable = |address: &IpAddr| match address {
+        IpAddr::V4(address) => !address.is_broadcast(),
+        IpAddr::V6(address) => !address.is_unicast_link_local(),
+    } && !address.is_unspecified() && !address.is_multicast();
+    let address = value
+        .as_text()
+        .and_then(|text| text.trim().parse::<IpAddr>().ok());
+    address
+        .map(|address| address.to_canonical())
+        .filter(is_usable)
+        .ok_or_else(|| {
+            value.expected(r#"one machine's routable IPv4 or IPv6 address, such as "192.0.2.1""#)
+        })
+}
+
+/// The settings, and where they were written.
+pub(super) fn settings(value: Value<'_>) -> Result<(VxlanSettings, Place), Fault> {
+    let (mut written, names) = (Written::default(), || KEYS.iter().map(|(name, _)| *name));
+    for (place, field) in value
+        .fields()
+        .ok_or_else(|| value.expected(format!("a table such as {EXAMPLE}")))?
+    {
+        let Some((_, store)) = KEYS.iter().find(|(name, _)| *name == field.key) else {
+            let fix = suggest::nearest(field.key, names()).map_or_else(
+                || format!("its keys are {}", names().collect::<Vec<_>>().join(", ")),
+                |meant| format!("did you mean `{meant}`?"),
+            );
+            return Err(place.fault(format!("`vxlan` has no key `{}`; {fix}", field.key)));
+        };
+        store(&mut written, field)?;
+    }
+    let lacks = |key| value.fault(format!("`vxlan` has no {key}; write it like {EXAMPLE}"));
+    let (vni, local) = (
+        written.vni.ok_or_else(|| lacks("`vni`"))?,
+        written.local.ok_or_else(|| lacks("`local`"))?,
+    );
+    let listed = match (written.remotes, written.evpn) {
+        (None, false) => return Err(lacks("`remotes`, nor `evpn = true`")),
+        (Some(listed), true) if !listed.is_empty() => {
+            return Err(value.fault("with `evpn` the endpoints come from BGP; remove `remotes`"));
+        }
+        (listed, _) => listed.unwrap_or_default(),
+    };
+    if let Some((other, place)) = listed
+        .iter()
+        .find(|(remote, _)| remote.is_ipv4() != local.is_ipv4())
+    {
+        return Err(place.fault(format!(
+            "{other} and the local {local} are of different IP versions; use one"
+        )));
+    }
+    // All nodes can have the same list.
+    let mut remotes: Vec<IpAddr> = listed
+        .into_iter()
+        .map(|(remote, _)| remote)
+        .filter(|remote| *remote != local)
+        .collect();
+    remotes.sort();
+    remotes.dedup();
+    if remotes.len() > Remote::LIMIT {
+        return Err(value.fault(format!(
+            "a port has at most {} `remotes`; spread them over several VNIs",
+            Remote::LIMIT
+        )));
+    }
+    Ok((
+        VxlanSettings {
+            vni,
+            local: (local, written.port.unwrap_or(IANA_PORT)).into(),
+            remotes,
+            evpn: written.evpn,
+        },
+        value.place,
+    ))
+}
+
+/// Gives the VXLAN ports their switching settings, and sees that they share no VLAN or VNI.
+pub(super) fn finish(config: &mut Config) -> Result<(), Fault> {
+    let (mut by_vlan, mut by_vni) = (HashMap::new(), HashMap::new());
+    for (port, settings) in config.ports.iter().zip(&mut config.bridge.ports) {
+        let (name, Some((vxlan, place))) = (&port.name, &port.vxlan) else {
+            continue;
+        };
+        if settings.vlans == VlanSettings::default() {
+            // The RFC allows tags inside the tunnel only where they are asked for.
+            settings.vlans.trunk = Some(vec![Vlan::default()]);
+        }
+        (settings.overlay, settings.learning) = (true, settings.learning && !vxlan.evpn);
+        if let Some(other) = by_vni.insert(vxlan.vni, name) {
+            return Err(place.fault(format!("ports {other} and {name} both have VNI {}; make them one port with all the `remotes`", vxlan.vni)));
+        }
+        for vlan in (0..4096)
+            .map(Vlan::from_tci)
+            .filter(|vlan| settings.vlans.carries(*vlan))
+        {
+            if vxlan.evpn && vlan != settings.vlans.untagged() {
+                return Err(place.fault(format!("port {name} has `evpn`, which takes one VLAN a VNI; give it `access` in place of `trunk` and `native`")));
+            }
+            if let Some(other) = by_vlan.insert(vlan, name) {
+                return Err(place.fault(format!("ports {other} and {name} both give VLAN {vlan} a VNI; give each its own `access` VLAN")));
+            }
+        }
+    }
+    Ok(())
+}

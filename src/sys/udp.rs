@@ -1,0 +1,202 @@
+//! Sending and receiving many datagrams a call, with the kernel's UDP segmentation and coalescing.
+
+use std::io;
+use std::mem::zeroed;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::os::fd::AsRawFd;
+
+use rustix::io::Errno;
+use rustix::net::addr::SocketAddrArg;
+use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with, sockopt};
+
+use super::socket::{enlarge_buffers, option, set_numbers};
+
+/// Messages in one call.
+pub(crate) const AT_ONCE: usize = 32;
+/// Holds any datagram, and keeps the starts of several from sharing cache sets.
+pub(crate) const LONGEST: usize = (64 << 10) + 192;
+const BUFFER_BYTES: usize = 4 << 20;
+
+/// A control message with a segment size, which the kernel takes as 16 bits and gives as 32.
+#[derive(Clone, Copy)]
+#[repr(C)]
+struct SegmentSize<T> {
+    header: libc::cmsghdr,
+    size: T,
+}
+
+/// A socket that shares its address with others, among which the kernel spreads the flows.
+pub(crate) fn listen(address: SocketAddr) -> io::Result<UdpSocket> {
+    let family = if address.is_ipv4() {
+        AddressFamily::INET
+    } else {
+        AddressFamily::INET6
+    };
+    let socket = socket_with(
+        family,
+        SocketType::DGRAM,
+        SocketFlags::CLOEXEC | SocketFlags::NONBLOCK,
+        None,
+    )?;
+    sockopt::set_socket_reuseport(&socket, true)?;
+    rustix::net::bind(&socket, &address)?;
+    enlarge_buffers(&socket, BUFFER_BYTES);
+    // Older kernels do without: coalescing, and zero checksums over IPv6 (RFC 6935).
+    for name in [libc::UDP_GRO, libc::UDP_NO_CHECK6_RX] {
+        let _ = set_numbers(&socket, libc::SOL_UDP, name, [1]);
+    }
+    Ok(socket.into())
+}
+
+/// A socket that only sends, and never in fragments.
+pub(crate) fn speak_from(address: SocketAddr) -> io::Result<UdpSocket> {
+    let socket = UdpSocket::bind(address)?;
+    socket.set_nonblocking(true)?;
+    enlarge_buffers(&socket, BUFFER_BYTES);
+    sockopt::set_socket_recv_buffer_size(&socket, 0)?;
+    let (level, name) = if address.is_ipv4() {
+        (libc::SOL_IP, libc::IP_MTU_DISCOVER)
+    } else {
+        (libc::SOL_IPV6, libc::IPV6_MTU_DISCOVER)
+    };
+    set_numbers(&socket, level, name, [libc::IP_PMTUDISC_DO as u32])?;
+    Ok(socket)
+}
+
+/// By the kernel's routes. Nothing is sent.
+pub(crate) fn path_mtu(from: IpAddr, to: SocketAddr) -> io::Result<u32> {
+    let socket = UdpSocket::bind((from, 0))?;
+    socket.connect(to)?;
+    Ok(if to.is_ipv4() {
+        sockopt::ip_mtu(&socket)?
+    } else {
+        sockopt::ipv6_mtu(&socket)?
+    })
+}
+
+/// The datagrams that have found the socket full.
+pub(crate) fn drops(socket: &UdpSocket) -> u32 {
+    option::<[u32; 9]>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO)
+        .map_or(0, |counts| counts[libc::SK_MEMINFO_DROPS as usize])
+}
+
+/// One datagram, or several back to back that all have `size` bytes, but for a shorter last one.
+#[derive(Clone, Copy)]
+pub(crate) struct Train<'a> {
+    pub(crate) bytes: &'a [u8],
+    pub(crate) size: usize,
+    pub(crate) to: SocketAddr,
+}
+
+/// Sends some of the first [`AT_ONCE`] trains. Gives how many, or why the first failed.
+pub(crate) fn send<'a>(
+    socket: &UdpSocket,
+    trains: impl Iterator<Item = Train<'a>>,
+) -> Result<usize, Errno> {
+    let mut parts = arrayvec::ArrayVec::<_, AT_ONCE>::new();
+    for train in trains.take(AT_ONCE) {
+        // SAFETY: it holds only integers, for which zero is valid.
+        let mut control: SegmentSize<u16> = unsafe { zeroed() };
+        (control.header.cmsg_level, control.header.cmsg_type) = (libc::SOL_UDP, libc::UDP_SEGMENT);
+        (control.header.cmsg_len, control.size) =
+            ((size_of::<libc::cmsghdr>() + 2) as _, train.size as u16);
+        let vector = libc::iovec {
+            iov_base: train.bytes.as_ptr().cast_mut().cast(),
+            iov_len: train.bytes.len(),
+        };
+        parts.push((train.to.as_any(), vector, control));
+    }
+    let mut messages = arrayvec::ArrayVec::<_, AT_ONCE>::new();
+    for (to, vector, control) in &mut parts {
+        // SAFETY: it holds only integers and raw pointers, for which zero is valid.
+        let mut message: libc::mmsghdr = unsafe { zeroed() };
+        let header = &mut message.msg_hdr;
+        (header.msg_name, header.msg_namelen) = (to.as_mut_ptr().cast(), to.addr_len());
+        if vector.iov_len > control.size.into() {
+            (header.msg_control, header.msg_controllen) = (
+                std::ptr::from_mut(control).cast(),
+                size_of_val(control) as _,
+            );
+        }
+        (header.msg_iov, header.msg_iovlen) = (vector, 1);
+        messages.push(message);
+    }
+    // SAFETY: every pointer is to `parts` or a train's bytes, which outlive the call and are as long
+    // as stated. The kernel writes only to `messages`.
+    let sent = unsafe {
+        libc::sendmmsg(
+            socket.as_raw_fd(),
+            messages.as_mut_ptr(),
+            messages.len() as _,
+            0,
+        )
+    };
+    usize::try_from(sent)
+        .map_err(|_| Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO))
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Received {
+    pub(crate) from: IpAddr,
+    /// Zero if it was too long.
+    pub(crate) len: usize,
+    /// If the kernel says that it stands for several datagrams of this size.
+    pub(crate) size: Option<u16>,
+}
+
+/// Fills the first few of `buffers`, and says what each got.
+pub(crate) fn receive(
+    socket: &UdpSocket,
+    buffers: &mut [[u8; LONGEST]],
+    received: &mut arrayvec::ArrayVec<Received, AT_ONCE>,
+) {
+    type Parts = (libc::sockaddr_in6, libc::iovec, SegmentSize<i32>);
+    // SAFETY: both hold only integers and raw pointers, for which zero is valid.
+    let (mut parts, mut messages): ([Parts; AT_ONCE], [libc::mmsghdr; AT_ONCE]) =
+        unsafe { zeroed() };
+    let count = buffers.len().min(AT_ONCE);
+    for ((message, (from, vector, control)), buffer) in
+        messages.iter_mut().zip(&mut parts).zip(buffers)
+    {
+        *vector = libc::iovec {
+            iov_base: buffer.as_mut_ptr().cast(),
+            iov_len: LONGEST,
+        };
+        let header = &mut message.msg_hdr;
+        (header.msg_namelen, header.msg_name) =
+            (size_of_val(from) as _, std::ptr::from_mut(from).cast());
+        (header.msg_controllen, header.msg_control) = (
+            size_of_val(control) as _,
+            std::ptr::from_mut(control).cast(),
+        );
+        (header.msg_iov, header.msg_iovlen) = (vector, 1);
+    }
+    // SAFETY: the first `count` messages point at `parts` and `buffers`, which outlive the call and
+    // are as long as stated.
+    let count = unsafe {
+        libc::recvmmsg(
+            socket.as_raw_fd(),
+            messages.as_mut_ptr(),
+            count as _,
+            0,
+            std::ptr::null_mut(),
+        )
+    };
+    received.clear();
+    for (message, (from, _, control)) in messages.iter().zip(&parts).take(count.max(0) as usize) {
+        received.push(Received {
+            from: match i32::from(from.sin6_family) {
+                libc::AF_INET6 => Ipv6Addr::from(from.sin6_addr.s6_addr).into(),
+                // That is where `sockaddr_in` has its address.
+                _ => Ipv4Addr::from(from.sin6_flowinfo.to_ne_bytes()).into(),
+            },
+            len: if message.msg_hdr.msg_flags & libc::MSG_TRUNC == 0 {
+                message.msg_len as usize
+            } else {
+                0
+            },
+            size: (control.header.cmsg_type == libc::UDP_GRO && control.size > 0)
+                .then_some(control.size as u16),
+        });
+    }
+}
