@@ -12,7 +12,7 @@ import guira
 import ovs
 from compare import Plan, Row, best, take_turns
 from machine import BenchError, cpu_seconds, huge_pages, install, run
-from network import Network, guira_switch, linux_bridge, network, started
+from network import Namespace, Network, guira_switch, linux_bridge, network, started
 
 Switch = Callable[[Network], AbstractContextManager[int | None]]
 
@@ -38,17 +38,19 @@ def idle(plan: Plan) -> list[Row]:
     ]
 
 
+def iperf_gbits(plan: Plan, hosts: list[Namespace], *options: str) -> float:
+    """From the first host to the second, which is 192.0.2.2."""
+    client, server = hosts
+    listen = server.command(["iperf3", "-s", "--forceflush"])
+    with started(listen, plan.scratch / "iperf.log", "listening"):
+        amount = ["-n", "50M"] if plan.smoke else ["-t", str(round(plan.seconds))]
+        result = json.loads(client.run("iperf3", "-c", "192.0.2.2", "--json", *amount, *options))
+    return float(result["end"]["sum_received"]["bits_per_second"]) / 1e9
+
+
 def tcp_gbits(plan: Plan, switch: Switch) -> float:
     with network(plan, hosts=2) as net, switch(net):
-        client, server = net.hosts
-        with started(
-            server.command(["iperf3", "-s", "--forceflush"]),
-            plan.scratch / "iperf.log",
-            "listening",
-        ):
-            amount = ["-n", "50M"] if plan.smoke else ["-t", str(round(plan.seconds))]
-            result = json.loads(client.run("iperf3", "-c", "192.0.2.2", "--json", *amount))
-    return float(result["end"]["sum_received"]["bits_per_second"]) / 1e9
+        return iperf_gbits(plan, net.hosts)
 
 
 def tcp(plan: Plan) -> list[Row]:

@@ -38,8 +38,8 @@ class Network:
 
 
 @contextmanager
-def network(plan: Plan, hosts: int) -> Iterator[Network]:
-    """With one host, that holds both far ends and no addresses, as a tester does."""
+def namespaces() -> Iterator[Callable[[str, int], Namespace]]:
+    """Gives a function that makes one from a name and a core."""
     install("iproute2")
     with ExitStack() as undo:
 
@@ -50,6 +50,13 @@ def network(plan: Plan, hosts: int) -> Iterator[Network]:
             made.run("sh", "-c", "echo 1 > /proc/sys/net/ipv6/conf/default/disable_ipv6")
             return made
 
+        yield namespace
+
+
+@contextmanager
+def network(plan: Plan, hosts: int) -> Iterator[Network]:
+    """With one host, that holds both far ends and no addresses, as a tester does."""
+    with namespaces() as namespace:
         switch = namespace("switch", SWITCH_CORE)
         made = [namespace(f"host{number}", OTHER_CORE) for number in range(hosts)]
         for number, port in enumerate(PORTS, 1):

@@ -11,6 +11,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+import fabric
 import guira
 import in_memory
 import live
@@ -31,6 +32,9 @@ SUITES: dict[str, Callable[[Plan], list[Row]]] = {
     "idle": live.idle,
     "tcp": live.tcp,
     "pacing": live.pacing,
+    "vxlan": fabric.throughput,
+    "evpn": fabric.convergence,
+    "diff": fabric.unwrapping,
 }
 
 

@@ -4,9 +4,6 @@ use super::Result;
 use super::merge::{self, Blocks};
 use super::store::Store;
 
-/// Level 0 is merged down at this many tables, and no more than twice that at a time.
-const FIRST_LEVEL_TABLES: usize = 4;
-
 impl Store {
     fn events_in(&self, numbers: &[u64]) -> u64 {
         numbers
@@ -34,7 +31,7 @@ impl Store {
     /// The level that is furthest over its size, and the tables to move down from it.
     fn next_compaction(&self) -> Option<(usize, Vec<u64>)> {
         let fullness = |level: usize| match level {
-            0 => self.levels[0].len() as f64 / FIRST_LEVEL_TABLES as f64,
+            0 => self.levels[0].len() as f64 / self.shape.growth as f64,
             _ => {
                 self.events_in(&self.levels[level]) as f64
                     / (self.shape.events as f64 * (self.shape.growth as f64).powi(level as i32)
@@ -50,7 +47,7 @@ impl Store {
                 self.levels[0]
                     .iter()
                     .copied()
-                    .take(2 * FIRST_LEVEL_TABLES)
+                    .take(2 * self.shape.growth as usize)
                     .collect(),
             ));
         }

@@ -18,15 +18,15 @@ use crate::frame::Mac;
 pub(crate) struct Shape {
     /// In a table, and at most in memory.
     pub(crate) events: usize,
-    /// Each level holds this many times the one above.
+    /// Level 0 is merged down at this many tables, and each level holds this many times the one above.
     pub(crate) growth: u64,
 }
 
 impl Default for Shape {
     fn default() -> Shape {
         Shape {
-            events: 1 << 15,
-            growth: 4,
+            events: 1 << 14,
+            growth: 8,
         }
     }
 }
