@@ -203,7 +203,7 @@ fn a_report_replaces_only_a_report() {
 fn the_walk_through_s_commands_work_and_its_plots_are_current() {
     let folder = Folder::new();
     folder
-        .run("sed -n '/^```sh/,/^```$/p' $PROJECT/docs/sizing.md | grep -v '^```' | bash -e")
+        .run("sed -n '/^```sh/,/^```$/p' $PROJECT/docs/sizing.md | grep -v '^```' | bash -e; grep '^guira size' $PROJECT/docs/diff.md | bash -e")
         .ok();
     folder
         .run("for plot in $PROJECT/docs/plots/*.svg; do cmp $plot plots/${plot##*/}; done")
