@@ -172,6 +172,7 @@ def frr(node: Node) -> Iterator[None]:
                 own,
                 "-P0",
             ]
+            options += ["-s90000000"] if name == "zebra" else []
             command = node.space.command([f"/usr/lib/frr/{name}", *map(str, options)])
             undo.enter_context(background(command, node.folder / f"{name}.log"))
             wait_for("zebra", (own / "zserv").exists, node.folder / "zebra.log")

@@ -27,7 +27,7 @@ for n in 1 2 3; do
   done
 
   frr=(-z "$own/zserv" --vty_socket "$own" -P 0)
-  "${node[@]}" /usr/lib/frr/zebra "${frr[@]}" -i "$own/zebra.pid" -f /dev/null &>/dev/null &
+  "${node[@]}" /usr/lib/frr/zebra "${frr[@]}" -s 90000000 -i "$own/zebra.pid" -f /dev/null &>/dev/null &
   "${node[@]}" "$guira" run --config "$own/evpn.toml" --control "$scratch/node$n.sock" >/dev/null &
   await_switch $! "$scratch/node$n.sock"
   for _ in {1..100}; do

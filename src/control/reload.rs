@@ -177,6 +177,12 @@ impl Switch {
     fn open_ports(&self, state: &mut State, settings: &Settings, wanted: &mut [Wanted]) -> Result {
         let attachment_of =
             |state: &State, id: PortId| state.ports.get(id.index())?.as_ref()?.attachment.clone();
+        let reserved = wanted
+            .iter()
+            .map(|port| state.opener.reserve(&port.attachment));
+        let _reserved: Vec<_> = reserved
+            .collect::<std::result::Result<_, _>>()
+            .map_err(refused)?;
         // An interface must be let go before another driver can have it, so those come last. If
         // one then fails, the link watcher opens them again as they were.
         for reopening in [false, true] {

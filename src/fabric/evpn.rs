@@ -8,11 +8,12 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::daemon::Daemons;
+use super::daemon::Daemon;
 use super::segment::{Segment, Side, Step};
 use crate::bridge::{Advertisement, Fdb, Reader, Selector};
 use crate::frame::{Mac, PortId, Remote, Vlan};
 use crate::port::live::Tunnel;
+use crate::sys::link::Link;
 use crate::sys::neighbour::Neighbour;
 use crate::sys::netlink::Netlink;
 use crate::sys::socket::enlarge_buffers;
@@ -24,6 +25,10 @@ const STATIONS_A_ROUND: usize = 2048;
 const SLOW_PERIOD: Duration = Duration::from_secs(1);
 /// The time that a daemon gets to put back what it still holds to be true.
 const GRACE: Duration = Duration::from_secs(3);
+
+/// The seconds for which a new daemon is reminded of a VNI that stays empty, and how often.
+const REMINDING: u32 = 90;
+const BETWEEN_REMINDERS: u32 = 5;
 
 /// A port with `evpn`.
 pub(crate) struct Member {
@@ -44,7 +49,7 @@ pub(crate) struct Evpn {
     segments: HashMap<u32, Segment>,
     /// Whether the segments have missed something of the kernel's, and of the table's.
     behind: [bool; 2],
-    daemons: Daemons,
+    daemon: Daemon,
     looked: Instant,
     /// Until then, nothing is withdrawn from the table.
     grace: Option<Instant>,
@@ -61,7 +66,7 @@ impl Evpn {
             requests: Netlink::open(0)?,
             segments: HashMap::new(),
             behind: [true; 2],
-            daemons: Daemons::default(),
+            daemon: Daemon::default(),
             looked: Instant::now(),
             grace: None,
             postponed: Vec::new(),
@@ -90,10 +95,15 @@ impl Evpn {
                 self.look_around(members)?;
             }
             let mut budget = STATIONS_A_ROUND;
-            members
+            // One VNI's fault must not hold up the others.
+            let settled: Vec<_> = members
                 .iter()
-                .try_for_each(|member| self.settle(member, fdb, advertise, &mut budget))?;
-            Ok(budget == 0)
+                .map(|member| self.settle(member, fdb, advertise, &mut budget))
+                .collect();
+            settled
+                .into_iter()
+                .collect::<io::Result<()>>()
+                .map(|()| budget == 0)
         };
         work().inspect_err(|_| self.behind = [true; 2])
     }
@@ -148,48 +158,47 @@ impl Evpn {
     }
 
     fn hear_table(&mut self, members: &[Member], fdb: &Fdb) {
-        let changed = fdb
-            .feed(Reader::Evpn)
-            .take()
-            .filter(|_| !std::mem::take(&mut self.behind[1]));
-        let changed = changed.unwrap_or_else(|| {
-            self.segments
-                .values_mut()
-                .for_each(|segment| segment.unsettled.extend(segment.records.keys()));
-            fdb.stations(Selector::ALL)
-                .iter()
-                .map(|station| (station.vlan, station.address))
-                .collect()
-        });
         let devices: HashMap<Vlan, u32> = members
             .iter()
             .map(|member| (member.vlan, member.devices[1]))
             .collect();
-        self.mark(
-            changed
+        let mut tell = |vlan, address, hear: fn(&mut Segment, Mac)| {
+            devices
+                .get(&vlan)
+                .and_then(|device| self.segments.get_mut(device))
                 .into_iter()
-                .filter_map(|(vlan, address)| Some((*devices.get(&vlan)?, address))),
-        );
-    }
-
-    fn mark(&mut self, stations: impl IntoIterator<Item = (u32, Mac)>) {
-        for (device, address) in stations {
-            self.segments
-                .entry(device)
-                .and_modify(|segment| _ = segment.unsettled.insert(address));
+                .for_each(|segment| hear(segment, address));
+        };
+        let changed = fdb.feed(Reader::Evpn).take();
+        changed
+            .iter()
+            .flatten()
+            .for_each(|(vlan, address)| tell(*vlan, *address, Segment::hear_change));
+        if changed.is_none() | std::mem::take(&mut self.behind[1]) {
+            fdb.stations(Selector::ALL)
+                .iter()
+                .for_each(|station| tell(station.vlan, station.address, Segment::hear_listed));
+            self.segments.values_mut().for_each(Segment::end_listing);
         }
     }
 
     fn look_around(&mut self, members: &[Member]) -> io::Result<()> {
         self.looked = Instant::now();
-        let postponed = std::mem::take(&mut self.postponed);
-        self.mark(postponed);
+        for (device, address) in self.postponed.drain(..) {
+            self.segments
+                .entry(device)
+                .and_modify(|segment| _ = segment.unsettled.insert(address));
+        }
         if self.grace.take_if(|end| *end <= self.looked).is_some() {
             self.behind = [true; 2];
         }
-        if !self.daemons.any_ended() {
-            return Ok(());
+        self.segments.values_mut().for_each(Segment::tick);
+        if !self.daemon.has_ended() {
+            return self.remind();
         }
+        self.segments
+            .values_mut()
+            .for_each(|segment| segment.reminding = REMINDING);
         // A killed zebra leaves its entries, and the next never removes those that are out of date.
         // But a running one puts back whichever of its own are removed.
         let is_remote = |entry: &&Neighbour| {
@@ -203,6 +212,28 @@ impl Evpn {
             .filter(is_remote)
             .try_for_each(|entry| entry.remove(&self.requests))?;
         self.grace = Some(Instant::now() + GRACE);
+        Ok(())
+    }
+
+    /// A `bgpd` that outlives its `zebra` gives the next one its routes only for a VNI that comes up.
+    fn remind(&mut self) -> io::Result<()> {
+        for (device, segment) in self
+            .segments
+            .iter_mut()
+            .filter(|(_, segment)| segment.reminding > 0 && self.daemon.is_running())
+        {
+            segment.reminding = if segment.flood.is_empty() {
+                segment.reminding - 1
+            } else {
+                0
+            };
+            if segment.reminding % BETWEEN_REMINDERS == 1
+                && let Some(link) = Link::numbered(*device)?
+            {
+                link.set_enabled(false)
+                    .and_then(|()| link.set_enabled(true))?;
+            }
+        }
         Ok(())
     }
 

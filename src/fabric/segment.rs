@@ -8,6 +8,9 @@ use foldhash::{HashMap, HashSet};
 use crate::bridge::Station;
 use crate::frame::Mac;
 
+/// The seconds that BGP gets, once it is up, to say that an inherited station is now elsewhere.
+const HOLD: u32 = 3;
+
 /// Which device of the shadow bridge has a station.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Side {
@@ -43,6 +46,13 @@ pub(super) struct Segment {
     /// The stations that may need a step.
     pub(super) unsettled: HashSet<Mac>,
     pub(super) endpoints_changed: bool,
+    /// Those that the table had before the segment began, as after a warm restart. Announcing one at
+    /// once would take it back from a node that it has moved to meanwhile.
+    inherited: HashSet<Mac>,
+    listed: bool,
+    seconds_with_peers: u32,
+    /// The seconds left in which to remind a new daemon of it.
+    pub(super) reminding: u32,
 }
 
 impl Segment {
@@ -93,6 +103,30 @@ impl Segment {
         }
     }
 
+    /// The table's entry has changed.
+    pub(super) fn hear_change(&mut self, address: Mac) {
+        self.inherited.remove(&address);
+        self.unsettled.insert(address);
+    }
+
+    pub(super) fn hear_listed(&mut self, address: Mac) {
+        self.inherited.extend((!self.listed).then_some(address));
+        self.unsettled.insert(address);
+    }
+
+    pub(super) fn end_listing(&mut self) {
+        self.listed = true;
+        self.unsettled.extend(self.records.keys());
+    }
+
+    /// Once a second.
+    pub(super) fn tick(&mut self) {
+        self.seconds_with_peers += u32::from(!self.flood.is_empty() && !self.inherited.is_empty());
+        if self.seconds_with_peers > HOLD {
+            self.unsettled.extend(std::mem::take(&mut self.inherited));
+        }
+    }
+
     /// Before all is heard again.
     pub(super) fn forget(&mut self) {
         for (address, record) in &mut self.records {
@@ -118,6 +152,7 @@ impl Segment {
         let record = self.records.entry(address).or_default();
         let far = record.endpoint.filter(|_| record.side == Side::There);
         let install = |moved| far.map(|endpoint| Step::Install { endpoint, moved });
+        let inherited = self.inherited.contains(&address);
         let steps = match (local, record.side) {
             (true, Side::Here) => [None, None],
             // One that cannot move is not announced again either, or two nodes would take turns for ever.
@@ -130,6 +165,7 @@ impl Segment {
                 record.announced = far.is_none();
                 [None, install(true)]
             }
+            (true, _) if inherited => [None, install(true)],
             (true, _) => {
                 record.announced = false;
                 [Some(Step::Announce), None]

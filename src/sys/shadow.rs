@@ -37,6 +37,7 @@ impl Drop for Made {
 pub(crate) struct Shadow {
     tunnel: Made,
     stations: Made,
+    peer: u32,
     bridge: Made,
 }
 
@@ -107,9 +108,8 @@ impl Shadow {
             &[attribute(VETH_PEER, &named(&names[3]))],
             Some(&bridge),
         )?;
-        Link::named(&names[3])?
-            .ok_or(io::ErrorKind::NotFound)?
-            .set_enabled(true)?;
+        let peer = Link::named(&names[3])?.ok_or(io::ErrorKind::NotFound)?;
+        peer.set_enabled(true)?;
         let spare_port = UdpSocket::bind((local, 0))?.local_addr()?.port();
         let settings = [
             attribute(VXLAN_ID, &vni.to_ne_bytes()),
@@ -127,6 +127,7 @@ impl Shadow {
         Ok(Shadow {
             tunnel: make(&netlink, &names[1], "vxlan", &settings, Some(&bridge))?,
             stations,
+            peer: peer.index,
             bridge,
         })
     }
@@ -137,12 +138,12 @@ impl Shadow {
     }
 
     pub(crate) fn is_whole(&self, links: &[Link]) -> bool {
-        [&self.stations, &self.tunnel, &self.bridge]
+        [self.stations.0, self.peer, self.tunnel.0, self.bridge.0]
             .iter()
-            .all(|made| {
+            .all(|index| {
                 links
                     .iter()
-                    .any(|link| link.index == made.0 && link.enabled)
+                    .any(|link| link.index == *index && link.enabled)
             })
     }
 }

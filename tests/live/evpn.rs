@@ -196,6 +196,17 @@ fn restarts_of_frr_and_guira_and_the_loss_of_a_device_are_made_good() {
         await_at(&first, 2, left..210);
     }
 
+    std::thread::sleep(std::time::Duration::from_millis(1100));
+    let _router = router.restart_zebra(&one);
+    let in_kernel = || {
+        one.sh("bridge fdb show dev guirax10")
+            .contains(&text(station(205)))
+    };
+    wait_until("what zebra left to be cleared", || !in_kernel());
+    wait_until("the routes to be given again", in_kernel);
+    await_at(&first, 2, 202..210);
+    await_at(&second, 1, 100..110);
+
     first.process.signal(Signal::KILL);
     first.process.wait();
     first = start(&one);
@@ -203,7 +214,7 @@ fn restarts_of_frr_and_guira_and_the_loss_of_a_device_are_made_good() {
     await_at(&second, 1, 105..120);
     await_at(&first, 2, 202..210);
 
-    one.sh("ip link del guirax10");
+    one.sh("ip link set guirap10 down");
     first.process.await_log("it will be taken up again");
     appear(&a, 120..125);
     await_at(&second, 1, 105..125);
@@ -216,6 +227,29 @@ fn restarts_of_frr_and_guira_and_the_loss_of_a_device_are_made_good() {
         &[&b.wire()],
         &[frame(a.mac, station(205), 0, 60)],
     );
+}
+
+#[test]
+fn a_warm_restart_announces_its_stations_but_takes_back_none_that_moved() {
+    let spine = Spine::new(lab!());
+    if !Frr::is_installed() {
+        return;
+    }
+    let ([(one, a), (two, b)], _routers) = nodes(&spine);
+    let warm = || one.launch("guira run --config evpn.toml --state state");
+    let (first, second) = (warm(), start(&two));
+    appear(&a, 100..110);
+    await_at(&second, 1, 100..110);
+    first.stop();
+    await_at(&second, 1, 0..0);
+    appear(&b, 100..103);
+    let first = warm();
+    await_at(&second, 1, 103..110);
+    await_at(&first, 2, 100..103);
+    // Another listener that ends is not taken for zebra.
+    let seen =
+        one.sh("timeout 3 bridge monitor fdb & timeout 1.5 ip monitor > /dev/null || true; wait");
+    assert!(!seen.contains("Deleted"), "{seen}");
 }
 
 /// The test plays `zebra`, while the switch is stopped.

@@ -266,6 +266,13 @@ fn each_vlan_has_its_vni_through_reloads() {
     };
     carries(100, 10);
     carries(200, 20);
+    node.folder.write(
+        "guira.toml",
+        hosts.clone() + &tunnel(100, 10).replace("100.1'", "100.9'"),
+    );
+    node.run("guira reload")
+        .fails(1, &["give `local` an address of this machine"]);
+    assert_eq!(switch.stations("--port v100").len(), 1);
     // The port that read for both goes, and then another takes its VLAN.
     for (ports, vni, vlan, left) in [
         (tunnel(200, 20), 200, 20, 1),

@@ -152,11 +152,13 @@ mod tests {
     #[test]
     fn the_size_given_is_large_enough_nineteen_times_in_twenty_and_not_far_more() {
         let sizes: Vec<_> = (0..200)
-            .map(|seed| walk(seed, 100_000).tail(1e-3, true).queue_size.unwrap())
+            .filter_map(|seed| walk(seed, 100_000).tail(1e-3, true).queue_size)
             .collect();
+        // These runs are barely long enough, and one with a very long excursion admits to being too short.
+        assert!(sizes.len() >= 150, "{}", sizes.len());
         // The true answer is 18.
         assert!(
-            sizes.iter().filter(|size| **size < 18).count() <= 10
+            sizes.iter().filter(|size| **size < 18).count() <= sizes.len() / 20
                 && sizes.iter().all(|size| *size < 32),
             "{sizes:?}"
         );

@@ -178,6 +178,21 @@ impl Opener {
         Ok(opener)
     }
 
+    /// Takes what a VXLAN port can share with the one that it is to replace, and keeps it until the
+    /// result is dropped. So a wrong address is found while the old port still runs.
+    pub(crate) fn reserve(
+        &mut self,
+        attachment: &Attachment,
+    ) -> Result<impl Sized + use<>, OpenError> {
+        let bound = attachment
+            .vxlan
+            .as_ref()
+            .map(|settings| vxlan::bind(settings, self.workers, &mut self.underlays));
+        bound
+            .transpose()
+            .map_err(|refusal| refusal.explain(&attachment.interface, Driver::Vxlan))
+    }
+
     pub(crate) fn open(
         &mut self,
         attachment: &Attachment,

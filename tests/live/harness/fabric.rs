@@ -56,14 +56,28 @@ impl Frr {
         ));
     }
 
-    pub fn start(node: &Lab) -> Frr {
-        let daemon = |name: &str, file: &str| {
-            node.spawn(&format!("exec /usr/lib/frr/{name} -f {file} -i $PWD/frr/{name}.pid -z $PWD/frr/zserv --vty_socket $PWD/frr -P 0 --log stdout >&2"))
-        };
-        node.sh("rm -f frr/*");
-        let zebra = daemon("zebra", "/dev/null");
+    fn daemon(node: &Lab, name: &str, options: &str) -> Process {
+        node.spawn(&format!("exec /usr/lib/frr/{name} {options} -i $PWD/frr/{name}.pid -z $PWD/frr/zserv --vty_socket $PWD/frr -P 0 --log stdout >&2"))
+    }
+
+    fn zebra(node: &Lab) -> Process {
+        node.sh("rm -f frr/z*");
+        let zebra = Frr::daemon(node, "zebra", "-f /dev/null -s 90000000");
         wait_until("zebra", || node.folder.path("frr/zserv").exists());
-        Frr([zebra, daemon("bgpd", "$PWD/evpn-frr.conf")])
+        zebra
+    }
+
+    pub fn start(node: &Lab) -> Frr {
+        Frr([
+            Frr::zebra(node),
+            Frr::daemon(node, "bgpd", "-f $PWD/evpn-frr.conf"),
+        ])
+    }
+
+    pub fn restart_zebra(self, node: &Lab) -> Frr {
+        let [zebra, bgpd] = self.0;
+        drop(zebra);
+        Frr([Frr::zebra(node), bgpd])
     }
 
     pub fn end(self, signal: Signal) {

@@ -187,6 +187,16 @@ impl Drop for Device {
     }
 }
 
+pub(super) fn bind(
+    settings: &VxlanSettings,
+    workers: usize,
+    underlays: &mut Underlays,
+) -> Result<Arc<Underlay>, Refusal> {
+    underlays
+        .at(settings.local, workers)
+        .to("use its `local` address and `port`")
+}
+
 /// Also gives the link that the port stands for.
 pub(super) fn open(
     settings: &VxlanSettings,
@@ -200,9 +210,7 @@ pub(super) fn open(
         evpn,
         ref remotes,
     } = *settings;
-    let underlay = underlays
-        .at(local, workers)
-        .to("use its `local` address and `port`")?;
+    let underlay = bind(settings, workers, underlays)?;
     let shadow = evpn
         .then(|| Shadow::make(vni, local.ip()))
         .transpose()

@@ -18,7 +18,7 @@ pub(super) const SOURCE_PORTS: usize = 64;
 const DYNAMIC: std::ops::RangeInclusive<u16> = 49_152..=65_535;
 const NO_VNI: u32 = u32::MAX;
 
-pub(super) struct Underlay {
+pub(crate) struct Underlay {
     local: SocketAddr,
     /// One for each worker.
     pub(super) listeners: Vec<UdpSocket>,
