@@ -99,9 +99,9 @@ impl Table {
     }
 
     #[inline(always)]
-    fn find_hinted(
+    fn find_hinted<K: Kernel>(
         &self,
-        kernel: impl Kernel,
+        kernel: K,
         keys: &[u64; BATCH],
         wanted: u64,
         values: &mut [u16; BATCH],
@@ -109,10 +109,9 @@ impl Table {
         let (geometry, slots, hints) = (self.geometry, &*self.store.slots, self.hints.words());
         // Each round turns a key's entry in `trail` into what the next one needs.
         let (mut mixed, mut trail) = ([Mixed::default(); BATCH], [0; BATCH]);
-        each(wanted, |i| {
+        aim::<K>(wanted, hints, &mut trail, |i, _| {
             mixed[i] = geometry.mix(keys[i]);
-            trail[i] = hints::home(hints, mixed[i]) as u64;
-            prefetch(hints, trail[i] as usize);
+            hints::home(hints, mixed[i])
         });
         each(wanted, |i| trail[i] = hints::word(hints, trail[i] as usize));
         let likely = wanted & kernel.guess(&mut trail, &mixed);
@@ -120,10 +119,18 @@ impl Table {
         let mut found = 0;
         if likely.count_ones() > FEW {
             let mut rests = [u64::MAX; BATCH];
-            each(likely, |i| {
-                let place = geometry.place(mixed[i], trail[i] as usize);
-                (trail[i], rests[i]) = (place.index as u64, place.tag);
-                prefetch(slots, place.index);
+            aim::<K>(likely, slots, &mut trail, |i, way| {
+                let place = if K::MULTIPLIES {
+                    geometry.place_in_lane(mixed[i], way as usize)
+                } else {
+                    geometry.place(mixed[i], way as usize)
+                };
+                rests[i] = if !K::MULTIPLIES || likely >> i & 1 != 0 {
+                    place.tag
+                } else {
+                    u64::MAX
+                };
+                place.index
             });
             each(likely, |i| rests[i] ^= word(slots, trail[i] as usize));
             found = kernel.extract(&rests, values);
@@ -152,6 +159,26 @@ fn each(selection: u64, visit: impl FnMut(usize)) {
         (0..BATCH).for_each(visit);
     } else {
         ones(selection).for_each(visit);
+    }
+}
+
+/// Turns the selected entries of `trail`, and perhaps others, into indexes of `words`, and starts
+/// loading the selected ones.
+#[inline(always)]
+fn aim<K: Kernel>(
+    selection: u64,
+    words: &[AtomicU64],
+    trail: &mut [u64; BATCH],
+    mut index: impl FnMut(usize, u64) -> usize,
+) {
+    if K::MULTIPLIES && selection.count_ones() > BATCH as u32 / 4 {
+        (0..BATCH).for_each(|i| trail[i] = index(i, trail[i]) as u64);
+        each(selection, |i| prefetch(words, trail[i] as usize));
+    } else {
+        each(selection, |i| {
+            trail[i] = index(i, trail[i]) as u64;
+            prefetch(words, trail[i] as usize);
+        });
     }
 }
 

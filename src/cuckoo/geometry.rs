@@ -122,7 +122,25 @@ impl Geometry {
     /// For `way < self.ways`, the index is below `self.words()`.
     #[inline(always)]
     pub(super) fn place(&self, key: Mixed, way: usize) -> Place {
-        let hash = key.0.wrapping_mul(WAY_FACTORS[way % MAX_WAYS]);
+        self.place_by(key, way, WAY_FACTORS[way % MAX_WAYS])
+    }
+
+    /// The same by choices, which unlike an index can be made for a whole vector.
+    #[inline(always)]
+    pub(super) fn place_in_lane(&self, key: Mixed, way: usize) -> Place {
+        let pick =
+            |bit: usize, clear, set| std::hint::select_unpredictable(way & bit == 0, clear, set);
+        let [first, second, third, fourth] = WAY_FACTORS;
+        self.place_by(
+            key,
+            way,
+            pick(2, pick(1, first, second), pick(1, third, fourth)),
+        )
+    }
+
+    #[inline(always)]
+    fn place_by(&self, key: Mixed, way: usize, factor: u64) -> Place {
+        let hash = key.0.wrapping_mul(factor);
         let row = ((hash >> 32) * u64::from(self.width)) >> 32;
         Place {
             index: way * self.width as usize + row as usize,

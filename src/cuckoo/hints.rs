@@ -46,7 +46,8 @@ fn shift_of(word: u64, byte: u64) -> Option<u32> {
 
 #[inline(always)]
 pub(super) fn home(words: &[AtomicU64], key: Mixed) -> usize {
-    ((u128::from(key.0.wrapping_mul(0xc4ce_b9fe_1a85_ec53)) * words.len() as u128) >> 64) as usize
+    (((key.0.wrapping_mul(0xc4ce_b9fe_1a85_ec53) >> 32) * u64::from(words.len() as u32)) >> 32)
+        as usize
 }
 
 /// A table with no hints has every key unlisted.

@@ -14,6 +14,8 @@ use crate::frame::BATCH;
 struct Avx512;
 
 impl Kernel for Avx512 {
+    const MULTIPLIES: bool = true;
+
     #[inline(always)]
     fn in_first_way(
         self,

@@ -18,6 +18,9 @@ use crate::frame::BATCH;
 use crate::simd::{Level, Simd};
 
 pub(super) trait Kernel: Copy {
+    /// Whether it multiplies whole vectors of words, so that hashing pays in a loop of its own.
+    const MULTIPLIES: bool = false;
+
     /// Looks for the `wanted` keys in the first way alone. Returns the bits of those that are there
     /// and stores their values, which must have been zero.
     #[inline(always)]
