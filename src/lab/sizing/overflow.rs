@@ -48,6 +48,14 @@ fn poisson_limit(seen: u64) -> f64 {
     (next * (1.0 - 1.0 / (9.0 * next) + 1.645 / (3.0 * next.sqrt())).powi(3)).max(3.0)
 }
 
+/// The same with room for the clusters' sizes, whose mean is only as sure as their number. The
+/// factor is checked on a random walk, whose answer is known.
+fn excursion_limit(seen: u64) -> f64 {
+    const WIDENING: f64 = 1.8;
+    let margin = poisson_limit(seen) - seen as f64;
+    seen as f64 + margin * if seen == 0 { 1.0 } else { WIDENING }
+}
+
 impl Excursions {
     pub(super) fn arrival_finds(&mut self, length: usize) {
         tally(&mut self.found, length, 1);
@@ -79,7 +87,7 @@ impl Excursions {
             } else {
                 usual_cluster.max(cluster)
             };
-            let bound = (poisson_limit(excursions) * usual_cluster / arrivals as f64).min(1.0);
+            let bound = (excursion_limit(excursions) * usual_cluster / arrivals as f64).min(1.0);
             Level {
                 queue_size,
                 probability: overflows as f64 / arrivals as f64,
@@ -151,11 +159,11 @@ mod tests {
 
     #[test]
     fn the_size_given_is_large_enough_nineteen_times_in_twenty_and_not_far_more() {
-        let sizes: Vec<_> = (0..200)
+        let sizes: Vec<_> = (0..400)
             .filter_map(|seed| walk(seed, 100_000).tail(1e-3, true).queue_size)
             .collect();
         // These runs are barely long enough, and one with a very long excursion admits to being too short.
-        assert!(sizes.len() >= 150, "{}", sizes.len());
+        assert!(sizes.len() >= 300, "{}", sizes.len());
         // The true answer is 18.
         assert!(
             sizes.iter().filter(|size| **size < 18).count() <= sizes.len() / 20
