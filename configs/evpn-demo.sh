@@ -45,6 +45,10 @@ for n in 2 3; do
   ip netns exec "$prefix-1" ping -c 3 -i 0.2 -w 10 "192.0.2.$n"
 done
 
+for _ in {1..100}; do
+  "$guira" diff "$scratch"/node{1,3}.sock --threshold 0 &>/dev/null && break
+  sleep 0.05
+done
 printf '\nnode 1$ guira show fdb\n'
 "$guira" show fdb --control "$scratch/node1.sock"
 printf '\n$ guira diff node1.sock node3.sock\n'

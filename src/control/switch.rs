@@ -10,7 +10,7 @@ use super::mirrors::Prepared;
 use super::ports::{Port, State};
 use super::protocol::PortStatus;
 use super::{Loader, Result, refused};
-use crate::bridge::{Fdb, Forwarder, Rules};
+use crate::bridge::{Fdb, Forwarder, Reader, Rules};
 use crate::config::Config;
 use crate::engine::{Crew, Engine, Observer, Timing, Watch, Worker};
 use crate::frame::PortId;
@@ -111,6 +111,14 @@ impl Running {
             .map(|folder| Keeper::start(&folder, &fdb, &config, None, &cores))
             .transpose()
             .map_err(refused)?;
+        if config
+            .ports
+            .iter()
+            .any(|port| port.vxlan().is_some_and(|vxlan| vxlan.evpn))
+        {
+            // From now on, so that the first stations to speak are not taken for restored ones.
+            fdb.feed(Reader::Evpn).take();
+        }
         // Before any interface is looked at, so that no change goes unseen.
         let events = LinkWatcher::subscribe()?;
         let mut opened = Vec::new();

@@ -170,14 +170,17 @@ impl Evpn {
                 .for_each(|segment| hear(segment, address));
         };
         let changed = fdb.feed(Reader::Evpn).take();
+        let listing = changed.is_none() | std::mem::take(&mut self.behind[1]);
+        if listing {
+            fdb.stations(Selector::ALL)
+                .iter()
+                .for_each(|station| tell(station.vlan, station.address, Segment::hear_listed));
+        }
         changed
             .iter()
             .flatten()
             .for_each(|(vlan, address)| tell(*vlan, *address, Segment::hear_change));
-        if changed.is_none() | std::mem::take(&mut self.behind[1]) {
-            fdb.stations(Selector::ALL)
-                .iter()
-                .for_each(|station| tell(station.vlan, station.address, Segment::hear_listed));
+        if listing {
             self.segments.values_mut().for_each(Segment::end_listing);
         }
     }
