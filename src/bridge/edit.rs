@@ -160,16 +160,7 @@ impl Writer<'_> {
                     1
                 }))
             }
-            Edit::Remove(vlan, address) => {
-                let key = key(vlan, address);
-                let removed = self.table.remove(key);
-                Some(Ok(removed
-                    .is_some_and(|value| {
-                        self.fdb
-                            .count_removal(epoch, (key, Entry(value)), now, counters)
-                    })
-                    .into()))
-            }
+            Edit::Remove(vlan, address) => Some(Ok(self.remove(key(vlan, address), now, counters))),
             Edit::Advertise(news) => Some(self.advertise(news, now, counters)),
             Edit::Ageing(ageing) => {
                 self.set_ageing(ageing, now);
@@ -200,6 +191,15 @@ impl Writer<'_> {
                     .map(|flush| Ok(flush.removed))
             }
         }
+    }
+
+    /// Gives the live entries removed: one or none.
+    pub(super) fn remove(&mut self, key: u64, now: Nanos, counters: &mut Counters) -> u64 {
+        let count = |value| {
+            self.fdb
+                .count_removal(self.fdb.epoch(), (key, Entry(value)), now, counters)
+        };
+        self.table.remove(key).is_some_and(count).into()
     }
 
     fn forget_handed_over(&mut self, selector: Selector) {

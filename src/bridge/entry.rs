@@ -100,6 +100,10 @@ impl Entry {
     }
 }
 
+fn stamp_before(stamp: u64, epochs: u64) -> u64 {
+    (stamp - 1 + STAMPS - epochs) % STAMPS + 1
+}
+
 /// An epoch, packed so that workers can share it in one word.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Epoch(pub(super) u64);
@@ -114,7 +118,7 @@ impl Epoch {
     fn new(number: u64, stamp: u64) -> Epoch {
         let live = (0..EPOCHS_A_LIFE)
             .fold(1 << STATIC | 1 << STICKY | 1 << ADVERTISED, |live, age| {
-                live | 2 << ((stamp - 1 + STAMPS - age) % STAMPS)
+                live | 1 << stamp_before(stamp, age)
             });
         Epoch(number << Epoch::NUMBER_SHIFT | stamp << 16 | live)
     }
@@ -154,11 +158,8 @@ impl Epoch {
 
     /// That of one seen so many epochs ago, if it would still be live.
     pub(super) fn seen_before(self, epochs: u64, port: PortId) -> Option<Entry> {
-        (epochs < EPOCHS_A_LIFE).then(|| {
-            Entry(
-                port.0 << 4 | ((u64::from(self.stamp()) - 1 + STAMPS - epochs) % STAMPS + 1) as u16,
-            )
-        })
+        (epochs < EPOCHS_A_LIFE)
+            .then(|| Entry(port.0 << 4 | stamp_before(self.stamp().into(), epochs) as u16))
     }
 
     /// The epochs since a live entry was last seen; `None` for one that does not age.

@@ -71,10 +71,11 @@ impl Writer<'_> {
                 .table
                 .get(key)
                 .is_some_and(|old| Entry(old).is_advertised());
-            let removed = advertised.then(|| self.table.remove(key)).flatten();
-            return Ok(removed
-                .is_some_and(|old| fdb.count_removal(epoch, (key, Entry(old)), now, counters))
-                .into());
+            return Ok(if advertised {
+                self.remove(key, now, counters)
+            } else {
+                0
+            });
         }
         let mut old = Entry::NONE;
         self.table.upsert(key, |value| {

@@ -11,7 +11,7 @@ use toml::de::{DeTable, DeValue};
 use super::error::{Fault, Place};
 use super::keys::{self, Key, Section, Static};
 use super::ports::{Directory, Port};
-use super::value::Value;
+use super::value::{Value, in_written_order};
 use super::{Config, GivenPorts, suggest};
 use crate::bridge::StaticEntry;
 use crate::frame::PortId;
@@ -63,7 +63,7 @@ impl Draft {
     ) -> Result<(), Fault> {
         self.ports.lead_with(&mut self.config, given.leading);
         let (mut statics, mut mirrors) = (Vec::new(), Vec::new());
-        for (name, place, node) in in_file_order(document) {
+        for (name, place, node) in in_written_order(document, Place::File(0)) {
             let section =
                 Section::named(name).ok_or_else(|| suggest::unknown_section(name, place))?;
             for (heading, table) in bodies(section, place, node)? {
@@ -245,18 +245,8 @@ impl Draft {
     }
 }
 
-/// The entries, with the places of their keys, in an order that finds the topmost fault first.
-fn in_file_order<'a>(table: &'a DeTable<'a>) -> Vec<(&'a str, Place, &'a Node<'a>)> {
-    let mut entries: Vec<_> = table
-        .iter()
-        .map(|(key, node)| (key.get_ref().as_ref(), Place::File(key.span().start), node))
-        .collect();
-    entries.sort_by_key(|(_, place, _)| *place);
-    entries
-}
-
 fn assignments<'a>(table: &'a DeTable<'a>) -> impl Iterator<Item = Assignment<'a>> {
-    in_file_order(table)
+    in_written_order(table, Place::File(0))
         .into_iter()
         .map(|(key, key_place, node)| Assignment {
             key_place,

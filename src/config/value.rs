@@ -8,7 +8,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use toml::Spanned;
-use toml::de::DeValue;
+use toml::de::{DeTable, DeValue};
 
 use super::error::{Fault, Place};
 
@@ -150,17 +150,10 @@ impl<'a> Value<'a> {
 
     /// Those of a table, in the order written, each with the place of its key.
     pub(super) fn fields(self) -> Option<Vec<(Place, Value<'a>)>> {
-        let mut fields: Vec<_> = self.toml?.as_table()?.iter().collect();
-        fields.sort_by_key(|(key, _)| key.span().start);
+        let fields = in_written_order(self.toml?.as_table()?, self.place).into_iter();
         Some(
             fields
-                .into_iter()
-                .map(|(key, node)| {
-                    (
-                        self.place.part_at(key.span().start),
-                        Value::parsed(key.get_ref(), node, self.place),
-                    )
-                })
+                .map(|(key, place, node)| (place, Value::parsed(key, node, place)))
                 .collect(),
         )
     }
@@ -185,6 +178,26 @@ impl<'a> Value<'a> {
             .map(|item| Value::with_typed(self.key, item.trim(), self.place, &read))
             .collect()
     }
+}
+
+/// The entries of a table in the file or argument that `within` is in, with the places of their
+/// keys, in an order that finds the topmost fault first.
+pub(super) fn in_written_order<'a>(
+    table: &'a DeTable<'a>,
+    within: Place,
+) -> Vec<(&'a str, Place, &'a Spanned<DeValue<'a>>)> {
+    let mut entries: Vec<_> = table.iter().collect();
+    entries.sort_by_key(|(key, _)| key.span().start);
+    entries
+        .into_iter()
+        .map(|(key, node)| {
+            (
+                key.get_ref().as_ref(),
+                within.part_at(key.span().start),
+                node,
+            )
+        })
+        .collect()
 }
 
 pub(crate) fn duration_with_units(text: &str) -> Option<Duration> {

@@ -42,13 +42,23 @@ pub(crate) struct Member {
 /// Makes the changes in the table, and gives back those that it has no room for.
 type Advertise<'a> = &'a mut dyn FnMut(Vec<Advertisement>) -> Vec<Advertisement>;
 
+/// The sides whose news the segments lack, and which must be listed again.
+struct Missed {
+    kernel: bool,
+    table: bool,
+}
+
+const BOTH: Missed = Missed {
+    kernel: true,
+    table: true,
+};
+
 pub(crate) struct Evpn {
     news: Netlink,
     requests: Netlink,
     /// By the index of their VXLAN device.
     segments: HashMap<u32, Segment>,
-    /// Whether the segments have missed something of the kernel's, and of the table's.
-    behind: [bool; 2],
+    missed: Missed,
     daemon: Daemon,
     looked: Instant,
     /// Until then, nothing is withdrawn from the table.
@@ -65,7 +75,7 @@ impl Evpn {
             news,
             requests: Netlink::open(0)?,
             segments: HashMap::new(),
-            behind: [true; 2],
+            missed: BOTH,
             daemon: Daemon::default(),
             looked: Instant::now(),
             grace: None,
@@ -86,7 +96,7 @@ impl Evpn {
             members
                 .iter()
                 .for_each(|member| _ = self.segments.entry(member.devices[1]).or_default());
-            self.behind = [true; 2];
+            self.missed = BOTH;
         }
         let mut work = || {
             self.hear_kernel(members)?;
@@ -105,7 +115,7 @@ impl Evpn {
                 .collect::<io::Result<()>>()
                 .map(|()| budget == 0)
         };
-        work().inspect_err(|_| self.behind = [true; 2])
+        work().inspect_err(|_| self.missed = BOTH)
     }
 
     /// The stations that the table has no room for.
@@ -133,26 +143,26 @@ impl Evpn {
                 (None, _) => {}
             }
         };
-        let mut changed = false;
+        let mut any_removed = false;
         let mut listen = |segments: &mut HashMap<u32, Segment>| {
-            changed = false;
+            any_removed = false;
             self.news.notifications(|kind, body| {
                 for news in Neighbour::parse(body)
                     .into_iter()
                     .filter(|news| sides.contains_key(&news.device))
                 {
-                    changed |= kind == libc::RTM_DELNEIGH;
+                    any_removed |= kind == libc::RTM_DELNEIGH;
                     hear(segments, news, kind == libc::RTM_NEWNEIGH);
                 }
             })
         };
-        if listen(&mut self.segments) | self.behind[0] {
+        if listen(&mut self.segments) | self.missed.kernel {
             let all = Neighbour::all()?;
             self.segments.values_mut().for_each(Segment::forget);
             all.into_iter()
                 .for_each(|news| hear(&mut self.segments, news, true));
             // A listing goes by position, so a removal during it can hide another entry.
-            self.behind[0] = listen(&mut self.segments) | changed;
+            self.missed.kernel = listen(&mut self.segments) | any_removed;
         }
         Ok(())
     }
@@ -170,7 +180,7 @@ impl Evpn {
                 .for_each(|segment| hear(segment, address));
         };
         let changed = fdb.feed(Reader::Evpn).take();
-        let listing = changed.is_none() | std::mem::take(&mut self.behind[1]);
+        let listing = changed.is_none() | std::mem::take(&mut self.missed.table);
         if listing {
             fdb.stations(Selector::ALL)
                 .iter()
@@ -193,7 +203,7 @@ impl Evpn {
                 .and_modify(|segment| _ = segment.unsettled.insert(address));
         }
         if self.grace.take_if(|end| *end <= self.looked).is_some() {
-            self.behind = [true; 2];
+            self.missed = BOTH;
         }
         self.segments.values_mut().for_each(Segment::tick);
         if !self.daemon.has_ended() {

@@ -12,6 +12,7 @@ use serde_json::json;
 
 use self::source::Source;
 use super::export::check_file;
+use super::operate::Control;
 use super::output::{Failure, Output, Result, print};
 use crate::bridge::station_of;
 use crate::frame::{Mac, Vlan, mac_as_text};
@@ -55,14 +56,8 @@ pub(super) struct Save {
     /// The file to write, or - for standard output
     #[arg(long, short, value_name = "FILE")]
     out: PathBuf,
-    /// The switch's control socket
-    #[arg(
-        long,
-        value_name = "PATH",
-        env = "GUIRA_CONTROL",
-        hide_env_values = true
-    )]
-    control: Option<PathBuf>,
+    #[command(flatten)]
+    control: Control,
     #[command(flatten)]
     shape: Shape,
 }
@@ -166,21 +161,20 @@ impl Diff {
                 name.display()
             );
         }
-        for (
-            row,
-            Lone {
-                address,
-                vlan,
-                only,
-            },
-        ) in compared.entries.iter().flatten().enumerate()
+        if let Some(entries) = compared
+            .entries
+            .as_ref()
+            .filter(|entries| !entries.is_empty())
         {
-            text += if row == 0 {
-                "\nAddress            VLAN  only in\n"
-            } else {
-                ""
-            };
-            text += &format!("{address}  {vlan:>4}  {}\n", only.to_ascii_uppercase());
+            text += "\nAddress            VLAN  only in\n";
+            for entry in entries {
+                text += &format!(
+                    "{}  {:>4}  {}\n",
+                    entry.address,
+                    entry.vlan,
+                    entry.only.to_ascii_uppercase()
+                );
+            }
         }
         text
     }
@@ -217,7 +211,7 @@ impl Save {
         let source = self
             .source
             .as_deref()
-            .map_or_else(|| Ok(Source::switch(self.control.as_deref())), Source::find)?;
+            .map_or_else(|| Ok(Source::switch(self.control.client())), Source::find)?;
         let sketch = source.sketch(self.shape.for_sources(&[&source]))?;
         let (
             message,

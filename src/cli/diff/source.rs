@@ -36,10 +36,10 @@ pub(super) fn read_up_to(from: impl Read, most: usize) -> io::Result<Vec<u8>> {
 }
 
 impl Source {
-    pub(super) fn switch(control: Option<&Path>) -> Source {
+    pub(super) fn switch(client: Client) -> Source {
         Source {
             name: "the switch's answer".to_owned(),
-            kind: Kind::Control(Client::new(control)),
+            kind: Kind::Control(client),
         }
     }
 

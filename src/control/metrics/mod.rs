@@ -14,7 +14,7 @@ use crate::sketch::Parameters;
 const PLAIN: &str = "text/plain; charset=utf-8";
 
 /// What the listener tells of the table.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Share {
     /// Its sketch, for `guira diff`
     Sketch,
