@@ -163,30 +163,36 @@ fn stations_are_restored_by_the_name_of_their_port() {
 
 #[test]
 fn a_replay_loses_no_event_however_fast_they_come() {
-    let folder = Folder::new();
-    folder
-        .run("guira gen --churn 1 --frames 200000 --out new.pcap")
-        .ok();
-    let summary = folder
-        .run("guira replay new.pcap --workers 2 --state state --json")
-        .json();
-    let learned = number(&summary, "/fdb/learned");
-    assert!(learned > 150_000);
-    assert_eq!(
-        [
-            number(&summary, "/history/new_stations"),
-            number(&summary, "/history/lost")
-        ],
-        [learned, 0]
-    );
-    assert_eq!(
+    for workers in [1, 2] {
+        let folder = Folder::new();
         folder
-            .run("guira history --state state --new | wc -l")
-            .ok()
-            .out
-            .trim(),
-        (learned + 1).to_string()
-    );
+            .run("guira gen --churn 1 --frames 200000 --out new.pcap")
+            .ok();
+        let summary = folder
+            .run(&format!(
+                "guira replay new.pcap --workers {workers} --state state --json"
+            ))
+            .json();
+        let [learned, refused] =
+            ["/fdb/learned", "/fdb/refused"].map(|count| number(&summary, count));
+        // How many stations a second worker finds no room to hand over depends on scheduling.
+        assert_eq!(learned + if workers == 1 { 0 } else { refused }, 200_000);
+        assert_eq!(
+            [
+                number(&summary, "/history/new_stations"),
+                number(&summary, "/history/lost")
+            ],
+            [learned, 0]
+        );
+        assert_eq!(
+            folder
+                .run("guira history --state state --new | wc -l")
+                .ok()
+                .out
+                .trim(),
+            (learned + 1).to_string()
+        );
+    }
 }
 
 #[test]
