@@ -9,7 +9,7 @@ use super::notice::Flaps;
 use super::rules::Rules;
 use super::verdict::Outcome;
 use super::vlan::Placed;
-use crate::frame::{BATCH, Frame, Header, Nanos, PortId, Remote, Vlan, lowest};
+use crate::frame::{BATCH, Frame, Header, Nanos, PortId, Vlan, VtepId, lowest};
 
 /// Every value that an entry's port field can take, so that indexing by it needs no check.
 pub(super) const PORT_FIELD: usize = 1 << 12;
@@ -34,7 +34,7 @@ pub(super) struct Work {
     pub(super) flooded: u64,
     /// The frames that go to one endpoint of a VXLAN port, and for those, which.
     pub(super) addressed: u64,
-    pub(super) remotes: [Remote; BATCH],
+    pub(super) remotes: [VtepId; BATCH],
     pub(super) counters: Counters,
     pub(super) flaps: Flaps,
 }
@@ -96,7 +96,7 @@ impl Work {
             egress: [0; PORT_FIELD],
             flooded: 0,
             addressed: 0,
-            remotes: [Remote::NONE; BATCH],
+            remotes: [VtepId::NONE; BATCH],
             counters: Counters::default(),
             flaps: Flaps::new(),
         })

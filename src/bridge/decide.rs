@@ -9,7 +9,7 @@ use super::rules::{PortRule, Rules};
 use super::snooping::{Audience, Visit};
 use super::verdict::{DropReason, Flood, Learning, Outcome, Verdict};
 use super::vlan::Placed;
-use crate::frame::{Frame, Header, Mac, Nanos, PortId, Remote, Vlan, ones};
+use crate::frame::{Frame, Header, Mac, Nanos, PortId, Vlan, VtepId, ones};
 
 /// One frame of the batch, and all that deciding it needs.
 pub(super) struct Case<'a, 'fdb> {
@@ -110,7 +110,7 @@ impl<'fdb> Case<'_, 'fdb> {
     fn learn(
         &mut self,
         port: &PortRule,
-        remote: Remote,
+        remote: VtepId,
         old: Entry,
         writer: &mut Option<Writer<'fdb>>,
     ) -> Learning {
@@ -164,7 +164,7 @@ impl<'fdb> Case<'_, 'fdb> {
             Err(DropReason::BpduGuard)
         } else {
             self.work.egress[egress.index()] |= 1 << self.position;
-            if entry.remote() != Remote::NONE {
+            if entry.remote() != VtepId::NONE {
                 self.work.remotes[self.position] = entry.remote();
                 self.work.addressed |= 1 << self.position;
             }

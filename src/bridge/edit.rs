@@ -8,7 +8,7 @@ use super::fdb::{Fdb, Writer};
 use super::overlay::Advertisement;
 use super::settings::StaticEntry;
 use crate::cuckoo::{InsertError, Sweep};
-use crate::frame::{Mac, Nanos, PortId, Remote, Vlan};
+use crate::frame::{Mac, Nanos, PortId, Vlan, VtepId};
 
 /// Cache lines in one slice of a flush: some 10 µs of work.
 const FLUSH_LINES: usize = 128;
@@ -20,7 +20,7 @@ pub(crate) struct Station {
     pub(crate) vlan: Vlan,
     pub(crate) address: Mac,
     pub(crate) port: PortId,
-    pub(crate) remote: Remote,
+    pub(crate) remote: VtepId,
     /// Since its last frame, in whole epochs; `None` for a static, sticky or advertised entry.
     pub(crate) age: Option<Nanos>,
     pub(crate) sticky: bool,

@@ -4,7 +4,7 @@
 //! in which it was last seen, and counts as gone five epochs later, whether or not a sweep has
 //! removed it yet. So it lives more than the ageing time and at most 1.25 times that.
 
-use crate::frame::{Mac, PortId, Remote, Vlan};
+use crate::frame::{Mac, PortId, Vlan, VtepId};
 
 pub(super) const EPOCHS_A_LIFE: u64 = 5;
 /// Stamps run from 1 to this. An epoch starts only after the last one's sweep and moves the stamp
@@ -26,10 +26,10 @@ pub(crate) fn station_of(key: u64) -> (Vlan, Mac) {
 /// What stands in an entry's port field. Past the ports come the endpoints of whichever VXLAN port
 /// has the entry's VLAN.
 #[inline]
-pub(super) fn place(port: PortId, remote: Remote) -> PortId {
+pub(super) fn place(port: PortId, remote: VtepId) -> PortId {
     match remote {
-        Remote::NONE => port,
-        Remote(number) => PortId(PortId::LIMIT as u16 - 1 + number),
+        VtepId::NONE => port,
+        VtepId(number) => PortId(PortId::LIMIT as u16 - 1 + number),
     }
 }
 
@@ -50,8 +50,8 @@ impl Entry {
     }
 
     #[inline]
-    pub(super) fn remote(self) -> Remote {
-        Remote(self.port().0.saturating_sub(PortId::LIMIT as u16 - 1))
+    pub(super) fn remote(self) -> VtepId {
+        VtepId(self.port().0.saturating_sub(PortId::LIMIT as u16 - 1))
     }
 
     pub(super) fn on(self, port: PortId) -> Entry {
@@ -59,7 +59,7 @@ impl Entry {
     }
 
     /// From a control plane: it does not age, but a frame on another port moves it.
-    pub(super) fn advertised(remote: Remote) -> Entry {
+    pub(super) fn advertised(remote: VtepId) -> Entry {
         Entry(place(PortId::default(), remote).0 << 4 | ADVERTISED)
     }
 

@@ -22,7 +22,7 @@ use super::settings::Settings;
 use super::snooping::Mdb;
 use super::verdict::Learning;
 use crate::cuckoo::{self, InsertError, Sweep, Table};
-use crate::frame::{Mac, Nanos, PortId, Remote};
+use crate::frame::{Mac, Nanos, PortId, VtepId};
 use crate::simd::Simd;
 
 /// Stations that can wait for the writer: some 60 batches of nothing but new ones.
@@ -61,7 +61,7 @@ pub(crate) struct Fdb {
 pub(super) struct Arrival {
     pub(super) key: u64,
     pub(super) port: PortId,
-    pub(super) remote: Remote,
+    pub(super) remote: VtepId,
     pub(super) time: Nanos,
     pub(super) sticky: bool,
     pub(super) max_stations: u32,
@@ -108,7 +108,7 @@ impl Fdb {
                 writer
                     .insert(key(entry.vlan, entry.address), Entry::fixed(entry.port).0)
                     .map_err(|error| FdbError::Static(entry.address, error))?;
-                (0..HOPELESS_STEPS).find(|_| !writer.step());
+                writer.drain(HOPELESS_STEPS);
             }
         }
         Ok(Fdb {

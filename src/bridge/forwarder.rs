@@ -20,7 +20,7 @@ use super::verdict::{Flood, Outcome};
 use super::vlan::{Mode, Retagging};
 use crate::cuckoo::InsertError;
 use crate::frame::membership::{self, QueryFrame};
-use crate::frame::{BATCH, CUSTOMER_TAG, Frame, Nanos, PortId, Remote, Vlan, ones};
+use crate::frame::{BATCH, CUSTOMER_TAG, Frame, Nanos, PortId, Vlan, VtepId, ones};
 
 /// The ingress of a frame that the switch itself sends.
 const NO_PORT: PortId = PortId(PortId::LIMIT as u16);
@@ -284,7 +284,7 @@ impl Forwarder {
 
     /// For a VXLAN port, the endpoint that each frame goes to.
     #[inline]
-    pub(crate) fn remotes_on(&self, port: PortId) -> Option<impl Fn(usize) -> Remote> {
+    pub(crate) fn remotes_on(&self, port: PortId) -> Option<impl Fn(usize) -> VtepId> {
         self.rules
             .ports
             .get(port.index())
@@ -295,7 +295,7 @@ impl Forwarder {
             if addressed >> i & 1 != 0 {
                 self.work.remotes[i]
             } else {
-                Remote::NONE
+                VtepId::NONE
             }
         })
     }

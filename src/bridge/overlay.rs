@@ -9,7 +9,7 @@ use super::fdb::Writer;
 use super::settings::Settings;
 use super::vlan::VLANS;
 use crate::cuckoo::InsertError;
-use crate::frame::{Mac, Nanos, PortId, Remote, Vlan};
+use crate::frame::{Mac, Nanos, PortId, Vlan, VtepId};
 
 /// For each VLAN, its VXLAN port.
 pub(crate) struct Overlays(Box<[AtomicU16]>);
@@ -36,7 +36,7 @@ impl Overlays {
     #[inline]
     pub(super) fn on_port(&self, key: u64, entry: Entry) -> Entry {
         match entry.remote() {
-            Remote::NONE => entry,
+            VtepId::NONE => entry,
             _ => entry.on(PortId(
                 self.0[usize::from(station_of(key).0.id())].load(Relaxed),
             )),
@@ -50,7 +50,7 @@ pub(crate) struct Advertisement {
     pub(crate) vlan: Vlan,
     pub(crate) address: Mac,
     /// With none, it is withdrawn.
-    pub(crate) remote: Remote,
+    pub(crate) remote: VtepId,
     /// Whether this is newer than what the switch has learned.
     pub(crate) moved: bool,
 }
@@ -66,7 +66,7 @@ impl Writer<'_> {
         let (epoch, new) = (fdb.epoch(), Entry::advertised(news.remote));
         let gives_way =
             |old: Entry| old.is_advertised() || !epoch.is_live(old) || news.moved && old.ages();
-        if news.remote == Remote::NONE {
+        if news.remote == VtepId::NONE {
             let advertised = fdb
                 .table
                 .get(key)

@@ -5,7 +5,7 @@ use super::entry::{Entry, key, place};
 use super::fdb::{Fdb, HOPELESS_STEPS};
 use super::journal::ChangeKind;
 use super::settings::Settings;
-use crate::frame::{Mac, Nanos, PortId, Remote, Vlan};
+use crate::frame::{Mac, Nanos, PortId, Vlan, VtepId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Standing {
@@ -22,7 +22,7 @@ pub(crate) struct Saved {
     pub(crate) vlan: Vlan,
     pub(crate) address: Mac,
     pub(crate) port: PortId,
-    pub(crate) remote: Remote,
+    pub(crate) remote: VtepId,
     pub(crate) standing: Standing,
 }
 
@@ -111,7 +111,7 @@ impl Fdb {
         if writer.table.insert(key, entry.0).is_err() {
             return Restored::Refused;
         }
-        (0..HOPELESS_STEPS).find(|_| !writer.table.step());
+        writer.table.drain(HOPELESS_STEPS);
         self.guards.recount(Entry::NONE, entry.on(saved.port));
         Restored::Yes
     }

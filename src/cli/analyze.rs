@@ -4,8 +4,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use tracing::warn;
+
 use super::export::{Exports, input_name};
-use super::output::{Output, Progress, Result, say};
+use super::output::{Output, Progress, Result};
 use super::switch::share_within;
 use crate::frame::Mac;
 use crate::lab::analysis::{Field, Plan, analyze, is_filtered};
@@ -70,7 +72,7 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
     let page = pages::analysis::page(input_name(std::slice::from_ref(file)), &analysis);
     output.result(&analysis, &page)?;
     if output.json && !analysis.enough_addresses {
-        say("warning", &analysis.recommendation.text[0]);
+        warn!("{}", analysis.recommendation.text[0]);
     }
     exports.write(&page)
 }

@@ -4,7 +4,9 @@ use std::fs;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 
-use super::output::{Failure, Result, say};
+use tracing::warn;
+
+use super::output::{Failure, Result};
 use crate::report::page::Page;
 
 #[derive(clap::Args)]
@@ -109,12 +111,9 @@ impl Exports {
             Some(path) if page.has_histograms() => {
                 files.push((path.clone(), page.histogram_log()?))
             }
-            Some(path) => say(
-                "warning",
-                format!(
-                    "this result has no histograms, so {} is not written",
-                    path.display()
-                ),
+            Some(path) => warn!(
+                "this result has no histograms, so {} is not written",
+                path.display()
             ),
             None => {}
         }

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 use std::time::UNIX_EPOCH;
 
 use serde::Serialize;
+use tracing::error;
 
-use super::output::{Failure, Output, Result, say};
+use super::output::{Failure, Output, Result};
 use crate::frame::{Mac, Nanos};
 use crate::history::{Event, Filter, Station, View};
 use crate::report::history::{EVENT_HEADINGS, EventList, StationHistory};
@@ -83,6 +84,6 @@ pub(super) fn run(arguments: Arguments, output: Output) -> Result {
         output.listing(&Found::Stations(&stations), StationHistory(&stations))?;
     }
     let last = view.damage.pop();
-    view.damage.iter().for_each(|error| say("error", error));
+    view.damage.iter().for_each(|error| error!("{error}"));
     last.map_or(Ok(()), |error| Err(Failure::new(error)))
 }

@@ -7,6 +7,7 @@ mod diff;
 mod export;
 mod generate;
 mod history;
+mod log;
 mod manual;
 mod operate;
 mod output;
@@ -31,6 +32,8 @@ struct Arguments {
     /// Print one JSON document on standard output, and all else on standard error
     #[arg(long, global = true, display_order = 900)]
     json: bool,
+    #[command(flatten)]
+    verbosity: log::Verbosity,
 }
 
 #[derive(Subcommand)]
@@ -82,13 +85,18 @@ enum Command {
 ///
 /// The status is 0 when done, 1 when it failed and 2 for wrong usage.
 pub fn run_command(arguments: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> ExitCode {
-    let Arguments { command, json } = match Arguments::try_parse_from(arguments) {
+    let Arguments {
+        command,
+        json,
+        verbosity,
+    } = match Arguments::try_parse_from(arguments) {
         Ok(arguments) => arguments,
         Err(error) => {
             let _ = error.print();
             return ExitCode::from(if error.use_stderr() { 2 } else { 0 });
         }
     };
+    log::install(&verbosity);
     let output = Output { json };
     let result = match command {
         Command::Replay(arguments) => replay::run(&arguments, output),

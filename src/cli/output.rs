@@ -7,10 +7,11 @@ use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use serde::Serialize;
+use tracing::info;
 
+use super::log;
+use crate::report::text::escape_control;
 use crate::report::write_failure;
-use crate::telemetry::log::inert;
-pub(super) use crate::telemetry::log::say;
 
 /// Why a command did not finish.
 #[derive(Debug)]
@@ -41,7 +42,7 @@ impl Failure {
     }
 
     pub(super) fn report(self) -> ExitCode {
-        say("error", self.message);
+        log::write_line("error", &self.message);
         ExitCode::from(self.status)
     }
 }
@@ -63,7 +64,7 @@ impl Output {
         let text = if self.json {
             serde_json::to_string(document)? + "\n"
         } else {
-            inert(&text.to_string())
+            escape_control(&text.to_string())
         };
         print(text.as_bytes())
     }
@@ -76,7 +77,7 @@ impl Output {
                 .map_err(io::Error::from)
                 .and_then(|()| writeln!(out))
         } else {
-            out.write_all(inert(&text.to_string()).as_bytes())
+            out.write_all(escape_control(&text.to_string()).as_bytes())
         };
         match written.and_then(|()| out.flush()) {
             Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(unwritable(&error)),
@@ -87,7 +88,7 @@ impl Output {
     /// Adds a hint below the result, or beside it under `--json`.
     pub(super) fn advise(self, advice: String) -> Result {
         if self.json {
-            say("hint", advice);
+            info!(label = "hint", "{advice}");
             return Ok(());
         }
         print(format!("\nHint: {advice}\n").as_bytes())

@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use super::output::{Failure, Output, Result, say};
+use tracing::{info, warn};
+
+use super::output::{Failure, Output, Result};
 use super::switch::{Configuration, stop_on_signal};
 use crate::control::{ControlSocket, MetricsListener, Options, Running, Share, default_path};
 use crate::port::live::{Attachment, Driver};
@@ -136,7 +138,7 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
         ready += &format!("; metrics at {}", metrics.url()?);
         services.push(metrics.serve(running.switch.clone(), arguments.share)?);
     }
-    say("ready", ready);
+    info!(label = "ready", "{ready}");
 
     let (summary, notes) = running.finish(|switch| {
         if hung_up.swap(false, Ordering::Relaxed) {
@@ -146,10 +148,7 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
     })?;
     drop((services, control));
     output.result(&summary, Screen(&summary))?;
-    notes
-        .warnings
-        .iter()
-        .for_each(|warning| say("warning", warning));
+    notes.warnings.iter().for_each(|warning| warn!("{warning}"));
     [advice::on_refusals(&summary), advice::on_losses(&summary)]
         .into_iter()
         .flatten()

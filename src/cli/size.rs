@@ -6,9 +6,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use clap::{Subcommand, ValueEnum, value_parser};
 use serde_json::json;
+use tracing::warn;
 
 use super::export::Exports;
-use super::output::{Failure, Output, Progress, Result, say};
+use super::output::{Failure, Output, Progress, Result};
 use super::switch::{number_within, share_within};
 use crate::cuckoo::{Options, Policy};
 use crate::lab::sizing::wear::Method;
@@ -210,12 +211,9 @@ impl Queue {
         if let Arrivals::Captured(gaps) = &arrivals
             && gaps.len() < FEW_ARRIVALS
         {
-            say(
-                "warning",
-                format!(
-                    "the capture has only {} arrivals, which are repeated; rarer bursts are not in it",
-                    gaps.len()
-                ),
+            warn!(
+                "the capture has only {} arrivals, which are repeated; rarer bursts are not in it",
+                gaps.len()
             );
         }
         let plan = steady::Plan {

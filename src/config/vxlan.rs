@@ -8,7 +8,7 @@ use super::keys::{Key, put};
 use super::value::Value;
 use super::{Config, suggest};
 use crate::bridge::VlanSettings;
-use crate::frame::{Remote, Vlan, vxlan};
+use crate::frame::{Vlan, VtepId, vxlan};
 use crate::port::live::VxlanSettings;
 
 const IANA_PORT: u16 = 4789;
@@ -92,10 +92,10 @@ pub(super) fn settings(value: Value<'_>) -> Result<(VxlanSettings, Place), Fault
         .collect();
     remotes.sort();
     remotes.dedup();
-    if remotes.len() > Remote::LIMIT {
+    if remotes.len() > VtepId::LIMIT {
         return Err(value.fault(format!(
             "a port has at most {} `remotes`; spread them over several VNIs",
-            Remote::LIMIT
+            VtepId::LIMIT
         )));
     }
     Ok((

@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use tracing::warn;
+
 use super::ports::State;
 use super::{Result, Switch, refused};
 use crate::bridge::{Advertisement, Edit};
@@ -12,7 +14,6 @@ use crate::frame::PortId;
 use crate::port::live::Tunnel;
 use crate::sketch::Parameters;
 use crate::sys::clock;
-use crate::telemetry::log::say;
 
 const EVPN_PERIOD: Duration = Duration::from_millis(10);
 const QUIET_PERIOD: Duration = Duration::from_millis(250);
@@ -67,7 +68,7 @@ impl Fabric {
                 .map(|tunnel| tunnel.complaints())
                 .unwrap_or_default()
             {
-                say("warning", format!("{}: {complaint}", state.port(id).name));
+                warn!("{}: {complaint}", state.port(id).name);
             }
         }
         let members = state.members();
@@ -98,7 +99,7 @@ impl Fabric {
                 .is_none_or(|last| last.elapsed() > BETWEEN_WARNINGS)
         }) {
             self.warned = Some(Instant::now());
-            say("warning", warning);
+            warn!("{warning}");
         }
         pause
     }

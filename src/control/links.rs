@@ -8,6 +8,8 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use tracing::{info, warn};
+
 use super::fabric::Fabric;
 use super::ports::State;
 use super::{Result, Switch, refused};
@@ -16,15 +18,14 @@ use crate::frame::PortId;
 use crate::port::live::{Change, Driver};
 use crate::sys::link::Link;
 use crate::sys::netlink::Netlink;
-use crate::sys::{Bell, Poller};
-use crate::telemetry::log::say;
+use crate::sys::{Poller, Waker};
 
 /// For what no notification tells: a TAP device deleted in another namespace, or a failed reopening.
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
 /// The thread that does it, until this is dropped.
 pub(super) struct LinkWatcher {
-    quit: Arc<Bell>,
+    quit: Arc<Waker>,
     thread: Option<JoinHandle<()>>,
 }
 
@@ -35,13 +36,13 @@ impl LinkWatcher {
     }
 
     pub(super) fn start(events: Netlink, switch: Arc<Switch>) -> Result<LinkWatcher> {
-        let quit = Arc::new(Bell::new().map_err(refused)?);
-        let (bell, mut poller) = (quit.clone(), Poller::with_capacity(2));
+        let quit = Arc::new(Waker::new().map_err(refused)?);
+        let (waker, mut poller) = (quit.clone(), Poller::with_capacity(2));
         let watch = move || {
             let (mut fabric, mut looked) = (Fabric::default(), Instant::now());
             while !poller.wait(
                 [events.as_fd()].into_iter(),
-                bell.as_fd(),
+                waker.as_fd(),
                 fabric.turn(&switch),
             ) {
                 let mut changed = false;
@@ -80,7 +81,7 @@ impl LinkWatcher {
 
 impl Drop for LinkWatcher {
     fn drop(&mut self) {
-        self.quit.ring();
+        self.quit.wake();
         let _ = self.thread.take().map(JoinHandle::join);
     }
 }
@@ -107,7 +108,7 @@ impl Switch {
             Change::Gone => Some("its interface has gone or changed; it will be taken up again"),
         };
         news.into_iter()
-            .for_each(|news| say("port", format!("{name}: {news}")));
+            .for_each(|news| info!(label = "port", "{name}: {news}"));
         if change == Change::Gone {
             self.unplug(state, id);
         }
@@ -136,7 +137,7 @@ impl Switch {
             if std::mem::replace(&mut state.port(id).complaint, complaint.clone()) != complaint
                 && !complaint.is_empty()
             {
-                say("warning", complaint);
+                warn!("{complaint}");
             }
         }
     }

@@ -3,12 +3,13 @@
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 
+use tracing::warn;
+
 use super::{Result, refused};
 use crate::bridge::{Mirror, MirrorTarget};
 use crate::capture::Writer;
 use crate::engine::{MirrorFiles, Worker};
 use crate::port::spool::Spool;
-use crate::telemetry::log::say;
 
 /// A file being written. Dropping it says how many frames it lacks.
 pub(super) struct MirrorFile {
@@ -20,12 +21,9 @@ impl Drop for MirrorFile {
     fn drop(&mut self) {
         let missed = self.spool.missed.load(Ordering::Relaxed);
         if missed > 0 {
-            say(
-                "warning",
-                format!(
-                    "{}: {missed} frames were left out, since they could not be written as fast as they came",
-                    self.path.display()
-                ),
+            warn!(
+                "{}: {missed} frames were left out, since they could not be written as fast as they came",
+                self.path.display()
             );
         }
     }
@@ -83,7 +81,7 @@ impl Prepared {
             if let (MirrorTarget::File(path), None) = (&mirror.target, kept[number]) {
                 let file = Writer::resume(path).map_err(refused)?;
                 let (spool, rings) =
-                    Spool::start(file, workers, |error| say("warning", error)).map_err(refused)?;
+                    Spool::start(file, workers, |error| warn!("{error}")).map_err(refused)?;
                 prepared.files[number] = Some(MirrorFile {
                     path: path.clone(),
                     spool,

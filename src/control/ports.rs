@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use tracing::{info, warn};
+
 use super::mirrors::MirrorFile;
 use super::protocol::{PortStatus, Ports};
 use super::{Loader, Result, Switch, refused};
@@ -11,7 +13,6 @@ use crate::fabric::Census;
 use crate::frame::PortId;
 use crate::port::live::{Attachment, Device, Opened, Opener, Unplugged};
 use crate::port::{PortCounters, Transmit};
-use crate::telemetry::log::say;
 
 pub(super) struct State {
     /// `settings.ports` is parallel to `ports`.
@@ -85,9 +86,9 @@ impl Port {
         } else {
             format!(" on {interface}")
         };
-        say(
-            "port",
-            format!("{name}{place}: {driver} ({mode}), MTU {mtu}, {state}"),
+        info!(
+            label = "port",
+            "{name}{place}: {driver} ({mode}), MTU {mtu}, {state}"
         );
     }
 
@@ -266,7 +267,7 @@ impl Switch {
         self.fdb.guards.reopen(id);
         self.end_captures(state, |_, port| port == id);
         self.set_sinks(id, std::iter::repeat_with(|| None));
-        say("port", format!("{}: removed", state.port(id).name));
+        info!(label = "port", "{}: removed", state.port(id).name);
         state.ports[id.index()] = None;
         Ok(())
     }
@@ -305,7 +306,7 @@ impl Switch {
         opened
             .warnings
             .iter()
-            .for_each(|warning| say("warning", warning));
+            .for_each(|warning| warn!("{warning}"));
         state.loads = loads;
         opened.warnings
     }

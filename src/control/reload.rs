@@ -5,6 +5,8 @@
 use std::collections::HashSet;
 use std::sync::Arc;
 
+use tracing::{error, info};
+
 use super::mirrors::Prepared;
 use super::ports::{Port, State};
 use super::protocol::Reloaded;
@@ -14,7 +16,6 @@ use crate::bridge::{Edit, Kinds, PortSettings, Rules, Selector, Settings, Static
 use crate::config::Config;
 use crate::frame::PortId;
 use crate::port::live::{Attachment, Opened};
-use crate::telemetry::log::say;
 
 /// Reads the configuration as it was read at the start.
 pub(crate) type Loader = Box<dyn Fn() -> std::result::Result<Config, String> + Send>;
@@ -135,8 +136,8 @@ impl Switch {
             ))
         });
         match &result {
-            Ok(reloaded) => say("reloaded", reloaded),
-            Err(error) => say("not reloaded", error),
+            Ok(reloaded) => info!(label = "reloaded", "{reloaded}"),
+            Err(error) => error!(label = "not reloaded", "{error}"),
         }
         result
     }

@@ -5,6 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use tracing::warn;
+
 use super::links::LinkWatcher;
 use super::mirrors::Prepared;
 use super::ports::{Port, State};
@@ -14,13 +16,12 @@ use crate::bridge::{Fdb, Forwarder, Reader, Rules};
 use crate::config::Config;
 use crate::engine::{Crew, Engine, Observer, Timing, Watch, Worker};
 use crate::frame::PortId;
-use crate::history::{Keeper, Memory};
+use crate::history::{Memory, StateStore};
 use crate::port::live::{Attachment, Driver, Opener};
 use crate::port::{Notes, Receive, Transmit};
 use crate::simd::Simd;
 use crate::sys::{clock, process};
 use crate::telemetry::groups::Groups;
-use crate::telemetry::log::say;
 use crate::telemetry::{NoticeLog, Run, Stats, Summary};
 
 pub(crate) struct Options {
@@ -50,7 +51,7 @@ pub(crate) struct Running {
     pub(crate) switch: Arc<Switch>,
     engine: Option<Engine>,
     watcher: Option<LinkWatcher>,
-    keeper: Option<Keeper>,
+    keeper: Option<StateStore>,
     stop: Arc<AtomicBool>,
 }
 
@@ -108,7 +109,7 @@ impl Running {
         let fdb = Arc::new(Fdb::new(&config.bridge, simd).map_err(refused)?);
         let rules = Arc::new(Rules::new(&config.bridge).map_err(refused)?);
         let keeper = folder
-            .map(|folder| Keeper::start(&folder, &fdb, &config, None, &cores))
+            .map(|folder| StateStore::start(&folder, &fdb, &config, None, &cores))
             .transpose()
             .map_err(refused)?;
         if config
@@ -162,7 +163,7 @@ impl Running {
             opened
                 .warnings
                 .iter()
-                .for_each(|warning| say("warning", warning));
+                .for_each(|warning| warn!("{warning}"));
         }
 
         let engine = Engine::start(workers, &cores, stop.clone()).map_err(refused)?;

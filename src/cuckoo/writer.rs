@@ -165,6 +165,16 @@ impl<'a> Writer<'a> {
         self.step_keeping(|_, _| true)
     }
 
+    /// Makes up to `steps` steps, stopping early once the queue is empty.
+    #[inline]
+    pub(crate) fn drain(&mut self, steps: usize) {
+        for _ in 0..steps {
+            if !self.step() {
+                break;
+            }
+        }
+    }
+
     /// Like [`Writer::step`], but removes the entry instead if `keep` refuses its key and value.
     #[inline]
     pub(crate) fn step_keeping(&mut self, keep: impl FnOnce(u64, u16) -> bool) -> bool {

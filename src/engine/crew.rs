@@ -13,7 +13,7 @@ use std::time::Duration;
 use crossbeam_queue::ArrayQueue;
 
 use super::Worker;
-use crate::sys::Bell;
+use crate::sys::Waker;
 
 trait Errand: Any + Send {
     /// Gives the thread that waits for it.
@@ -35,7 +35,7 @@ impl<T: Send + 'static> Errand for Visit<T> {
 
 /// Where one worker is reached.
 pub(super) struct Post {
-    pub(super) bell: Bell,
+    pub(super) waker: Waker,
     inbox: ArrayQueue<Box<dyn Errand>>,
     outbox: ArrayQueue<Box<dyn Errand>>,
     /// Held by the one visitor.
@@ -48,7 +48,7 @@ pub(super) struct Post {
 impl Post {
     pub(super) fn new() -> io::Result<Post> {
         Ok(Post {
-            bell: Bell::new()?,
+            waker: Waker::new()?,
             inbox: ArrayQueue::new(1),
             outbox: ArrayQueue::new(1),
             turn: Mutex::new(()),
@@ -94,7 +94,7 @@ impl Crew {
             work,
             sender: thread::current(),
         }));
-        post.bell.ring();
+        post.waker.wake();
         loop {
             if post.ended.load(Ordering::Acquire) {
                 let mut retired = post.retired.lock().unwrap_or_else(PoisonError::into_inner);

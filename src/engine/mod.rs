@@ -119,7 +119,7 @@ impl Engine {
     /// Waits at most `patience` for all workers to end; says whether they have.
     pub(crate) fn wait(&self, patience: Duration) -> bool {
         if self.stop.load(Ordering::Relaxed) {
-            self.crew.0.iter().for_each(|post| post.bell.ring());
+            self.crew.0.iter().for_each(|post| post.waker.wake());
         }
         let deadline = Instant::now() + patience;
         while !self

@@ -8,7 +8,7 @@ use super::crew::Post;
 use super::path::{MirrorFiles, Outlet, Path, Watch};
 use crate::bridge::Forwarder;
 use crate::frame::{Batch, Nanos, PortId};
-use crate::port::{Notes, PortCounters, PortError, Receive, Supply, Transmit};
+use crate::port::{Notes, PortCounters, PortError, Receive, RxStatus, Transmit};
 use crate::sys::{Poller, clock};
 use crate::telemetry::Stats;
 
@@ -45,7 +45,7 @@ struct Source {
     receiver: Box<dyn Receive>,
     /// `None` for an input: it waits for full links, and its end is the end of the run.
     port: Option<PortId>,
-    supply: Supply,
+    supply: RxStatus,
 }
 
 /// Putting a worker together. Nothing here allocates or frees, so errands may do it.
@@ -68,7 +68,7 @@ impl Worker {
         self.sources.push(Source {
             receiver,
             port,
-            supply: Supply::More,
+            supply: RxStatus::More,
         });
     }
 
@@ -201,10 +201,10 @@ impl Worker {
         {
             let now = self.path.now;
             match *supply {
-                Supply::Finished => continue,
-                Supply::Until(due) if due > now => continue,
+                RxStatus::Finished => continue,
+                RxStatus::Until(due) if due > now => continue,
                 _ if port.is_none() && !captured && self.path.unsent_bytes() > MOST_UNSENT => {
-                    *supply = Supply::Until(now + SPIN / 5);
+                    *supply = RxStatus::Until(now + SPIN / 5);
                     continue;
                 }
                 _ => {}
@@ -212,15 +212,15 @@ impl Worker {
             let mut batch = Batch::new();
             *supply = receiver.receive(now, &mut batch)?;
             self.path.carry(&batch, captured)?;
-            pass.busy |= *supply == Supply::More;
-            pass.input_ended |= port.is_none() && *supply == Supply::Finished;
+            pass.busy |= *supply == RxStatus::More;
+            pass.input_ended |= port.is_none() && *supply == RxStatus::Finished;
         }
         Ok(pass)
     }
 
     fn next_frame_due(&self) -> Nanos {
         let due = |source: &Source| {
-            if let Supply::Until(due) = source.supply {
+            if let RxStatus::Until(due) = source.supply {
                 due
             } else {
                 Nanos::MAX
@@ -233,14 +233,14 @@ impl Worker {
         let waiting = self
             .sources
             .iter()
-            .filter(|source| source.supply == Supply::Waiting);
+            .filter(|source| source.supply == RxStatus::Waiting);
         let descriptors = waiting.filter_map(|source| source.receiver.descriptor());
         if self.poller.wait(
             descriptors,
-            post.bell.as_fd(),
+            post.waker.as_fd(),
             Duration::from_nanos(longest),
         ) {
-            post.bell.reset();
+            post.waker.reset();
         }
     }
 
@@ -254,7 +254,7 @@ impl Worker {
             .iter_mut()
             .filter(|source| source.port.is_none())
         {
-            input.supply = Supply::Finished;
+            input.supply = RxStatus::Finished;
         }
         for _ in 0..LAST_PASSES {
             if !self.pass()?.busy {

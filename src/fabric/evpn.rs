@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use super::daemon::Daemon;
 use super::segment::{Segment, Side, Step};
 use crate::bridge::{Advertisement, Fdb, Reader, Selector};
-use crate::frame::{Mac, PortId, Remote, Vlan};
+use crate::frame::{Mac, PortId, Vlan, VtepId};
 use crate::port::live::Tunnel;
 use crate::sys::link::Link;
 use crate::sys::neighbour::Neighbour;
@@ -316,12 +316,12 @@ impl Evpn {
                         // Without a number the station is withdrawn, and its frames are flooded.
                         let remote = endpoints.number(endpoint).unwrap_or_default();
                         changes.extend(
-                            (entry.map_or(Remote::NONE, |entry| entry.remote) != remote)
+                            (entry.map_or(VtepId::NONE, |entry| entry.remote) != remote)
                                 .then(|| change(remote, moved)),
                         );
                     }
                     Step::Withdraw => {
-                        changes.extend(self.grace.is_none().then(|| change(Remote::NONE, false)))
+                        changes.extend(self.grace.is_none().then(|| change(VtepId::NONE, false)))
                     }
                 }
             }

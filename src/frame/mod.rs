@@ -84,11 +84,11 @@ impl PortId {
 
 /// One of a VXLAN port's endpoints, numbered from 1.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(crate) struct Remote(pub(crate) u16);
+pub(crate) struct VtepId(pub(crate) u16);
 
-impl Remote {
+impl VtepId {
     /// On the way out, all of them.
-    pub(crate) const NONE: Remote = Remote(0);
+    pub(crate) const NONE: VtepId = VtepId(0);
     /// What the table's 12-bit port field has left.
     pub(crate) const LIMIT: usize = (1 << 12) - PortId::LIMIT;
 }
@@ -103,7 +103,7 @@ pub(crate) struct Frame<'a> {
     pub(crate) wire_len: u32,
     pub(crate) ingress: PortId,
     /// Where it came from or, as a VXLAN port is handed it, where it goes.
-    pub(crate) remote: Remote,
+    pub(crate) remote: VtepId,
     pub(crate) offload: Offload,
 }
 
@@ -116,7 +116,7 @@ impl<'a> Frame<'a> {
             time,
             wire_len: data.len() as u32,
             ingress,
-            remote: Remote::NONE,
+            remote: VtepId::NONE,
             offload: Offload::default(),
         }
     }

@@ -7,6 +7,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use tracing::{error, info, warn};
+
 use super::disk::{Disk, Folder};
 use super::event::{Event, PortName};
 use super::memory::Memory;
@@ -14,10 +16,9 @@ use super::store::{Shape, Store};
 use super::{Result, StateError, snapshot};
 use crate::bridge::{Change, ChangeKind, Fdb, Journal, Restored, Saved, Standing};
 use crate::config::{Config, StateSettings};
-use crate::frame::{Nanos, PortId, Remote};
+use crate::frame::{Nanos, PortId, VtepId};
 use crate::sys::{clock, process};
 use crate::telemetry::HistoryCounts;
-use crate::telemetry::log::say;
 
 pub(super) const HISTORY: &str = "history";
 const SYNC_EVERY: Duration = Duration::from_secs(1);
@@ -28,8 +29,8 @@ const RECENT_EVENTS: usize = 8192;
 const LOG_PERIOD: Duration = Duration::from_secs(60);
 const MOST_LOGGED: u32 = 10;
 
-/// Dropping it saves nothing; see [`Keeper::finish`].
-pub(crate) struct Keeper {
+/// Dropping it saves nothing; see [`StateStore::finish`].
+pub(crate) struct StateStore {
     pub(crate) memory: Arc<Memory>,
     quit: Arc<AtomicBool>,
     thread: Option<JoinHandle<Work>>,
@@ -84,7 +85,7 @@ fn lock(folder: &Path) -> Result<File> {
     }
 }
 
-impl Keeper {
+impl StateStore {
     /// Restores the table and starts recording, before any worker runs. A replay gives the time of
     /// its first frame, and then loses no event. The thread keeps off `cores`.
     pub(crate) fn start(
@@ -93,7 +94,7 @@ impl Keeper {
         config: &Config,
         replay_start: Option<Nanos>,
         cores: &[usize],
-    ) -> Result<Keeper> {
+    ) -> Result<StateStore> {
         process::allow_many_files();
         let (folder, _lock) = (Folder::make(path)?, lock(path)?);
         let (stations, mut damage) = snapshot::read(&folder)?;
@@ -104,7 +105,7 @@ impl Keeper {
         )?;
         if let Some(error) = &mut damage {
             folder.set_aside(snapshot::NAME, error)?;
-            say("error", error);
+            error!("{error}");
         }
         let (memory, quit) = (Arc::<Memory>::default(), Arc::<AtomicBool>::default());
         memory.follow(
@@ -142,7 +143,7 @@ impl Keeper {
             .name("history".to_owned())
             .spawn(keep)
             .map_err(StateError::io(path))?;
-        Ok(Keeper {
+        Ok(StateStore {
             memory,
             quit,
             thread: Some(thread),
@@ -182,7 +183,7 @@ impl Keeper {
     }
 }
 
-impl Drop for Keeper {
+impl Drop for StateStore {
     fn drop(&mut self) {
         self.stop();
     }
@@ -197,7 +198,7 @@ impl Work {
                 .split_once('/')
                 .map_or((place, None), |(name, endpoint)| (name, Some(endpoint)));
             let port = names.iter().position(|known| known == name)?;
-            let remote = endpoint.map_or(Some(Remote::NONE), |endpoint| {
+            let remote = endpoint.map_or(Some(VtepId::NONE), |endpoint| {
                 endpoints[port].number(endpoint.parse().ok()?)
             })?;
             Some((PortId(port as u16), remote))
@@ -229,11 +230,8 @@ impl Work {
         }
         self.memory.shared().counts.restored = restored;
         if refused > 0 {
-            say(
-                "warning",
-                format!(
-                    "{refused} saved stations were not restored, since their port is gone, or it or the table no longer takes them"
-                ),
+            warn!(
+                "{refused} saved stations were not restored, since their port is gone, or it or the table no longer takes them"
             );
         }
     }
@@ -286,7 +284,7 @@ impl Work {
             }
             for error in self.store.take_damage() {
                 self.damaged = true;
-                say("error", error);
+                error!("{error}");
             }
             match (recorded > 0, busy) {
                 // A replay leaves its folder tidy; a live switch stops promptly.
@@ -319,10 +317,7 @@ impl Work {
     fn complain(&mut self, error: &StateError) -> bool {
         self.resting_until = Instant::now() + SYNC_EVERY;
         if !std::mem::replace(&mut self.period.complained, true) {
-            say(
-                "warning",
-                format!("{error}. Switching goes on, and the state is tried again each second"),
-            );
+            warn!("{error}. Switching goes on, and the state is tried again each second");
         }
         false
     }
@@ -377,13 +372,13 @@ impl Work {
         if event.new && self.period.new_stations <= MOST_LOGGED {
             self.period.new_stations += 1;
             match self.period.new_stations {
-                ..=MOST_LOGGED => say(
-                    "new station",
-                    format!("{} on {} in VLAN {}", event.address, event.port, event.vlan),
+                ..=MOST_LOGGED => info!(
+                    label = "new station",
+                    "{} on {} in VLAN {}", event.address, event.port, event.vlan
                 ),
-                _ => say(
-                    "new station",
-                    "more than the log takes in a minute; `guira history --new` lists them all",
+                _ => info!(
+                    label = "new station",
+                    "more than the log takes in a minute; `guira history --new` lists them all"
                 ),
             }
         }

@@ -27,7 +27,7 @@ use std::path::{Path, PathBuf};
 pub(crate) use disk::Folder;
 pub(crate) use event::{Event, PortName};
 pub(crate) use filters::{Allocation, Reads};
-pub(crate) use keeper::Keeper;
+pub(crate) use keeper::StateStore;
 pub(crate) use memory::Memory;
 pub(crate) use snapshot::saved_keys;
 pub(crate) use store::{Shape, Store};

@@ -6,7 +6,7 @@ use super::disk::Disk;
 use super::framing::{self, Fields, Magic};
 use super::{Result, StateError};
 use crate::bridge::{Saved, Standing, key};
-use crate::frame::{Mac, PortId, Remote, Vlan};
+use crate::frame::{Mac, PortId, Vlan, VtepId};
 
 pub(super) const NAME: &str = "stations.fdb";
 const MAGIC: Magic = b"GUIRAfdb";
@@ -15,7 +15,7 @@ const STATIONS_A_FRAME: usize = 256;
 pub(super) fn write(
     disk: &dyn Disk,
     mut stations: Vec<Saved>,
-    name_of: impl Fn(PortId, Remote) -> String,
+    name_of: impl Fn(PortId, VtepId) -> String,
 ) -> Result {
     let mut bytes = framing::header(MAGIC);
     stations.sort_by_key(|station| (station.port, station.remote.0));
@@ -74,7 +74,7 @@ pub(super) fn read(disk: &dyn Disk) -> Result<Loaded> {
             vlan,
             address,
             port: PortId::default(),
-            remote: Remote::NONE,
+            remote: VtepId::NONE,
             standing,
         })
     };

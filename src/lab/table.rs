@@ -65,7 +65,7 @@ fn probes(first: usize, entries: usize) -> Vec<u64> {
 }
 
 fn steps(writer: &mut Writer<'_>, most: u32) {
-    (0..most).find(|_| !writer.step());
+    writer.drain(most as usize);
 }
 
 /// Fills a new table, and gives the times of the last inserts and of the calls that finished them.

@@ -4,10 +4,11 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
+use tracing::warn;
+
 use super::LabError;
 use crate::capture::Reader;
 use crate::frame::{Header, Nanos};
-use crate::telemetry::log::say;
 
 /// What is kept for each address bounds the memory: some 300 MB at this many.
 pub(super) const MOST_ADDRESSES: usize = 1 << 22;
@@ -34,6 +35,6 @@ pub(super) fn walk(
     reader
         .warnings()
         .iter()
-        .for_each(|warning| say("warning", warning));
+        .for_each(|warning| warn!("{warning}"));
     Ok(())
 }

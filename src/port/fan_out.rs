@@ -14,10 +14,10 @@ use crossbeam_queue::ArrayQueue;
 
 use super::block::Block;
 use super::pace::Pacer;
-use super::{PortError, Receive, Supply};
+use super::{PortError, Receive, RxStatus};
 use crate::capture::MAX_FRAME;
 use crate::frame::{Batch, Nanos};
-use crate::sys::Bell;
+use crate::sys::Waker;
 
 const BLOCKS_A_WORKER: usize = 8;
 /// Frames read between two deliveries, which bounds how far one worker runs ahead of another.
@@ -26,7 +26,7 @@ const FRAMES_A_ROUND: usize = 4096;
 struct Lane {
     full: ArrayQueue<Block>,
     empty: ArrayQueue<Block>,
-    bell: Bell,
+    waker: Waker,
     closed: AtomicBool,
     /// Woken when a block comes back.
     feeder: OnceLock<Thread>,
@@ -63,7 +63,7 @@ pub(crate) fn fan_out(workers: usize) -> io::Result<(Feeder, Vec<Share>)> {
             Arc::new(Lane {
                 full,
                 empty,
-                bell: Bell::new()?,
+                waker: Waker::new()?,
                 closed: AtomicBool::new(false),
                 feeder: OnceLock::new(),
             }),
@@ -93,7 +93,7 @@ impl Lane {
         if let Some(block) = block.take() {
             // The queue has room for every block there is.
             let _ = self.full.push(block);
-            self.bell.ring();
+            self.waker.wake();
         }
     }
 }
@@ -125,7 +125,7 @@ impl Feeder {
                     }
                 }
             }
-            if supply == Supply::Finished {
+            if supply == RxStatus::Finished {
                 break;
             }
             undelivered += batch.len();
@@ -145,13 +145,13 @@ impl Drop for Feeder {
         for (lane, block) in &mut self.lanes {
             lane.deliver(block);
             lane.closed.store(true, Ordering::Release);
-            lane.bell.ring();
+            lane.waker.wake();
         }
     }
 }
 
 impl Receive for Share {
-    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<Supply, PortError> {
+    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<RxStatus, PortError> {
         if let Some(mut block) = self.block.take_if(|block| self.next == block.len()) {
             block.clear();
             let _ = self.lane.empty.push(block);
@@ -159,15 +159,15 @@ impl Receive for Share {
         }
         let mut closed = false;
         if self.block.is_none() {
-            self.lane.bell.reset();
+            self.lane.waker.reset();
             closed = self.lane.closed.load(Ordering::Acquire);
             (self.block, self.next) = (self.lane.full.pop(), 0);
         }
         let Some(block) = &self.block else {
             return Ok(if closed {
-                Supply::Finished
+                RxStatus::Finished
             } else {
-                Supply::Waiting
+                RxStatus::Waiting
             });
         };
         block.lend(self.next, 0, batch);
@@ -176,10 +176,10 @@ impl Receive for Share {
             .as_mut()
             .and_then(|pacer| pacer.keep_due(now, batch));
         self.next += batch.len();
-        Ok(due.map_or(Supply::More, Supply::Until))
+        Ok(due.map_or(RxStatus::More, RxStatus::Until))
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.lane.bell.as_fd())
+        Some(self.lane.waker.as_fd())
     }
 }

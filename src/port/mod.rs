@@ -23,9 +23,9 @@ use crate::frame::{Batch, Frame, Nanos, ones};
 pub(crate) trait Receive: Send {
     /// Fills the empty `batch` with frames, which stay valid until the next call. Frames that
     /// have no time of their own get `now`.
-    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<Supply, PortError>;
+    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<RxStatus, PortError>;
 
-    /// What becomes readable when a source that is [`Supply::Waiting`] has frames again.
+    /// What becomes readable when a source that is [`RxStatus::Waiting`] has frames again.
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         None
     }
@@ -57,7 +57,7 @@ pub(crate) trait Transmit: Send {
 
 /// What a source expects to give after the batch that it just filled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Supply {
+pub(crate) enum RxStatus {
     More,
     Waiting,
     /// Nothing before this time.
@@ -65,13 +65,13 @@ pub(crate) enum Supply {
     Finished,
 }
 
-impl Supply {
+impl RxStatus {
     /// Of a source that gave all it had.
-    fn after(batch: &Batch<'_>) -> Supply {
+    fn after(batch: &Batch<'_>) -> RxStatus {
         if batch.is_empty() {
-            Supply::Waiting
+            RxStatus::Waiting
         } else {
-            Supply::More
+            RxStatus::More
         }
     }
 }

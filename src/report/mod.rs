@@ -9,6 +9,7 @@ pub(crate) mod listing;
 pub(crate) mod page;
 pub(crate) mod pages;
 pub(crate) mod summary;
+pub(crate) mod text;
 pub(crate) mod top;
 pub(crate) mod trace;
 pub(crate) mod units;

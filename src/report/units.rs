@@ -81,6 +81,9 @@ mod tests {
             [0, 1, 99_999, 100_000].map(|part| share(part, 100_000)),
             ["0.0%", "<0.1%", ">99.9%", "100.0%"]
         );
-        assert_eq!(crate::telemetry::log::inert("a\x1b[2J\n"), "a\\u{1b}[2J\n");
+        assert_eq!(
+            crate::report::text::escape_control("a\x1b[2J\n"),
+            "a\\u{1b}[2J\n"
+        );
     }
 }

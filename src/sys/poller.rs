@@ -10,17 +10,17 @@ impl Poller {
         Poller(Vec::with_capacity(descriptors))
     }
 
-    /// Sleeps until a descriptor or `bell` is readable, a signal comes or `timeout` has passed.
-    /// Says whether the bell rang.
+    /// Sleeps until a descriptor or `waker` is readable, a signal comes or `timeout` has passed.
+    /// Says whether the waker rang.
     pub(crate) fn wait<'a>(
         &mut self,
         descriptors: impl Iterator<Item = BorrowedFd<'a>>,
-        bell: BorrowedFd<'a>,
+        waker: BorrowedFd<'a>,
         timeout: Duration,
     ) -> bool {
         self.0.clear();
         self.0
-            .extend(descriptors.chain([bell]).map(|descriptor| libc::pollfd {
+            .extend(descriptors.chain([waker]).map(|descriptor| libc::pollfd {
                 fd: descriptor.as_raw_fd(),
                 events: libc::POLLIN,
                 revents: 0,
@@ -48,6 +48,6 @@ impl Poller {
             // A socket whose interface went down is always ready until its error has been read.
             let _ = rustix::net::sockopt::socket_error(descriptor);
         }
-        self.0.last().is_some_and(|bell| bell.revents != 0)
+        self.0.last().is_some_and(|waker| waker.revents != 0)
     }
 }

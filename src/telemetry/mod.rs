@@ -2,7 +2,6 @@
 
 pub(crate) mod groups;
 mod interval;
-pub(crate) mod log;
 mod notices;
 mod summary;
 pub(crate) mod traffic;

@@ -3,7 +3,8 @@
 use std::collections::HashSet;
 use std::time::{Duration, Instant};
 
-use super::log::say;
+use tracing::warn;
+
 use crate::bridge::{Fdb, Notice};
 use crate::frame::PortId;
 
@@ -34,7 +35,7 @@ impl NoticeLog {
                 .iter()
                 .filter(|other| std::mem::discriminant(*other) == std::mem::discriminant(&notice));
             if alike.count() < MOST_A_KIND && self.logged.insert(notice) {
-                say("warning", describe(notice, names));
+                warn!("{}", describe(notice, names));
             }
         }
     }

@@ -41,12 +41,12 @@ pub(crate) struct Mdb {
     expiry_due: AtomicU64,
     query_due: AtomicU64,
     /// Workers only ever try this.
-    keeper: Mutex<Keeper>,
+    keeper: Mutex<MdbWriter>,
     /// The source of the switch's own queries.
     address: Mac,
 }
 
-struct Keeper {
+struct MdbWriter {
     roster: Roster,
     querier: Querier,
 }
@@ -111,7 +111,7 @@ impl Mdb {
             inbox: ArrayQueue::new(INBOX_SIZE),
             expiry_due: AtomicU64::new(Nanos::MAX),
             query_due: AtomicU64::new(0),
-            keeper: Mutex::new(Keeper {
+            keeper: Mutex::new(MdbWriter {
                 roster,
                 querier: Querier::new(),
             }),
@@ -142,7 +142,7 @@ impl Mdb {
         let Ok(mut keeper) = self.keeper.try_lock() else {
             return false;
         };
-        let Keeper { roster, querier } = &mut *keeper;
+        let MdbWriter { roster, querier } = &mut *keeper;
         visit.counters.snooping.expired += (0..AT_ONCE)
             .take_while(|_| roster.expire_one(&self.store, visit.now))
             .count() as u64;
@@ -156,7 +156,7 @@ impl Mdb {
         self.due() <= visit.now
     }
 
-    fn publish(&self, keeper: &Keeper) {
+    fn publish(&self, keeper: &MdbWriter) {
         self.expiry_due.store(keeper.roster.next_expiry(), Relaxed);
         self.query_due.store(keeper.querier.due(), Relaxed);
     }
@@ -265,7 +265,7 @@ impl Mdb {
 
 /// For threads other than the workers, which meanwhile leave their changes in the inbox.
 impl Mdb {
-    fn keeper(&self) -> MutexGuard<'_, Keeper> {
+    fn keeper(&self) -> MutexGuard<'_, MdbWriter> {
         self.keeper.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

@@ -153,7 +153,7 @@ impl Store {
             Some(value) => _ = writer.insert(self.encode(key), value),
             None => _ = writer.remove(self.encode(key)),
         }
-        (0..STEPS_A_KEY).find(|_| !writer.step());
+        writer.drain(STEPS_A_KEY);
     }
 
     /// A bit stays in a port's mask until the last of its groups there has gone.

@@ -4,10 +4,11 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Subcommand, value_parser};
+use tracing::{info, warn};
 
 use super::export::Exports;
 use super::generate::Shape;
-use super::output::{Failure, Output, Result, say};
+use super::output::{Failure, Output, Result};
 use super::switch::{Configuration, number_within, stop_on_signal};
 use crate::cuckoo::Options;
 use crate::frame::PortId;
@@ -156,10 +157,7 @@ impl History {
 pub(super) fn run(bench: Bench, output: Output) -> Result {
     let simd = Simd::select().map_err(Failure::usage)?;
     if cfg!(debug_assertions) {
-        say(
-            "warning",
-            "this is a debug build, and far slower than `cargo build --release` makes",
-        );
+        warn!("this is a debug build, and far slower than `cargo build --release` makes");
     }
     match bench {
         Bench::Pipeline(arguments) => arguments.run(simd, output),
@@ -184,10 +182,7 @@ impl Pipeline {
         }
         let cores = process::allowed_cores().len();
         if usize::from(workers) > cores {
-            say(
-                "warning",
-                format!("{workers} workers must share {cores} cores"),
-            );
+            warn!("{workers} workers must share {cores} cores");
         }
         let traffic = self.shape.options(self.hosts, ports.into())?;
         let plan = pipeline::Plan {
@@ -265,7 +260,9 @@ impl Wire {
             addresses: self.addresses,
             ageing: Duration::from_secs_f64(self.ageing),
         };
-        let measured = wire::measure(&plan, &*stop_on_signal()?, &|trial| say("trial", trial))?;
+        let measured = wire::measure(&plan, &*stop_on_signal()?, &|trial| {
+            info!(label = "trial", "{trial}")
+        })?;
         output.result(&measured, WireScreen(&measured))?;
         self.exports.write(&pages::bench::wire(&measured))
     }

@@ -7,10 +7,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use serde_json::json;
+use tracing::info;
 
 use super::Control;
 use crate::capture::{WriteError, Writer, writer};
-use crate::cli::output::{Failure, Output, Result, say};
+use crate::cli::output::{Failure, Output, Result};
 use crate::cli::switch::stop_on_signal;
 use crate::control::protocol::{Chunk, Direction, Request};
 use crate::report::units::{count, counted};
@@ -76,7 +77,7 @@ pub(in crate::cli) fn run(arguments: Arguments, output: Output) -> Result {
         .get_ref()
         .set_read_timeout(Some(Duration::from_millis(200)))?;
     let mut file = Writer::create(&write)?;
-    say("capturing", format!("port {port}; Ctrl-C ends it"));
+    info!(label = "capturing", "port {port}; Ctrl-C ends it");
 
     let (limit, mut frames, mut missed) = (limit.unwrap_or(u64::MAX), 0, 0);
     while frames < limit
@@ -95,13 +96,11 @@ pub(in crate::cli) fn run(arguments: Arguments, output: Output) -> Result {
             other => other?,
         }
     }
-    say(
-        "captured",
-        format!(
-            "{}; {} missed because the reader was slow",
-            counted(frames, "frame"),
-            count(missed)
-        ),
+    info!(
+        label = "captured",
+        "{}; {} missed because the reader was slow",
+        counted(frames, "frame"),
+        count(missed)
     );
     output.result(&json!({"frames": frames, "missed": missed}), "")
 }

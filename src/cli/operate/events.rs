@@ -2,11 +2,13 @@
 
 use std::io::{self, BufRead, Write};
 
-use crate::cli::output::{Output, Result, say};
+use tracing::{info, warn};
+
+use crate::cli::output::{Output, Result};
 use crate::control::client::Client;
 use crate::control::protocol::{Events, Request};
 use crate::report::history::{EVENT_HEADINGS, EventList};
-use crate::telemetry::log::inert;
+use crate::report::text::escape_control;
 
 /// Those shown before the ones that follow, as `tail` does.
 const CONTEXT: usize = 10;
@@ -20,7 +22,7 @@ pub(super) fn show(client: &Client, follow: bool, output: Output) -> Result {
         );
     }
     stream.get_ref().set_read_timeout(None)?;
-    say("following", "Ctrl-C ends it");
+    info!(label = "following", "Ctrl-C ends it");
     recent
         .events
         .drain(..recent.events.len().saturating_sub(CONTEXT));
@@ -29,10 +31,7 @@ pub(super) fn show(client: &Client, follow: bool, output: Output) -> Result {
         .map_while(|line| serde_json::from_str(&line.ok()?).ok());
     for Events { events, missed } in std::iter::once(recent).chain(later) {
         if missed > 0 {
-            say(
-                "warning",
-                format!("{missed} events came too fast to be shown; `guira history` has them"),
-            );
+            warn!("{missed} events came too fast to be shown; `guira history` has them");
         }
         let text = if output.json {
             events
@@ -40,7 +39,7 @@ pub(super) fn show(client: &Client, follow: bool, output: Output) -> Result {
                 .map(|event| Ok(serde_json::to_string(event)? + "\n"))
                 .collect::<Result<_>>()?
         } else {
-            inert(&EventList(&events).to_string())
+            escape_control(&EventList(&events).to_string())
         };
         // A reader that has had enough closes the pipe.
         if io::stdout().write_all(text.as_bytes()).is_err() {

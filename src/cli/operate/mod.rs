@@ -7,8 +7,9 @@ pub(super) mod top;
 use std::path::PathBuf;
 
 use clap::Subcommand;
+use tracing::warn;
 
-use super::output::{Output, Result, say};
+use super::output::{Output, Result};
 use crate::control::client::Client;
 use crate::control::protocol::{Changed, Entries, Ports, Reloaded, Request};
 use crate::frame::{Mac, Vlan};
@@ -205,14 +206,11 @@ pub(super) fn reload(control: &Control, output: Output) -> Result {
     reloaded
         .warnings
         .iter()
-        .for_each(|warning| say("warning", warning));
+        .for_each(|warning| warn!("{warning}"));
     output.result(&reloaded, format!("Reloaded: {reloaded}\n"))
 }
 
 fn print_ports(ports: &Ports, output: Output) -> Result {
-    ports
-        .warnings
-        .iter()
-        .for_each(|warning| say("warning", warning));
+    ports.warnings.iter().for_each(|warning| warn!("{warning}"));
     output.result(ports, PortList(&ports.ports))
 }

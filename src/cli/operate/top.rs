@@ -16,9 +16,9 @@ use crate::cli::output::{Output, Result};
 use crate::cli::switch::{number_within, stop_on_signal};
 use crate::control::client::Client;
 use crate::control::protocol::{Ports, Request};
+use crate::report::text::escape_control;
 use crate::report::top::View;
 use crate::telemetry::Summary;
-use crate::telemetry::log::inert;
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct Arguments {
@@ -54,7 +54,7 @@ impl FullScreen {
         queue!(out, Clear(ClearType::All))?;
         for (row, line) in (0..rows).zip(view.text(rows.into()).lines()) {
             queue!(out, cursor::MoveTo(0, row))?;
-            out.extend(inert(line).bytes());
+            out.extend(escape_control(line).bytes());
         }
         io::stdout()
             .write_all(&out)

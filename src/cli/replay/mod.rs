@@ -10,17 +10,18 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use clap::value_parser;
+use tracing::warn;
 
 use self::feeding::Feeding;
 use super::export::{Exports, input_name};
-use super::output::{Failure, Output, Progress, Result, say};
+use super::output::{Failure, Output, Progress, Result};
 use super::switch::{Configuration, stop_on_signal};
 use crate::bridge::{Fdb, Forwarder, Rules};
 use crate::capture::Reader;
 use crate::config::Config;
 use crate::engine::{Engine, Timing, Watch, Worker};
 use crate::frame::{Nanos, PortId};
-use crate::history::Keeper;
+use crate::history::StateStore;
 use crate::port::fan_out::fan_out;
 use crate::port::replay::{self, Ingress, Replay};
 use crate::port::{Notes, Receive, Transmit};
@@ -202,10 +203,7 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
         &summary,
         format!("{}{}", Screen(&summary), groups.unwrap_or_default()),
     )?;
-    notes
-        .warnings
-        .iter()
-        .for_each(|warning| say("warning", warning));
+    notes.warnings.iter().for_each(|warning| warn!("{warning}"));
     for advice in [advice::on_drops, advice::on_refusals, advice::on_losses]
         .iter()
         .filter_map(|advise| advise(&summary))
@@ -245,8 +243,9 @@ fn switch(
         Arc::new(Rules::new(&config.bridge)?),
     );
     let cores = process::spread_over_cores(workers);
-    let keep =
-        |folder: &PathBuf| Keeper::start(folder, &fdb, config, Some(start.unwrap_or(0)), &cores);
+    let keep = |folder: &PathBuf| {
+        StateStore::start(folder, &fdb, config, Some(start.unwrap_or(0)), &cores)
+    };
     let keeper = setting.arguments.state.as_ref().map(keep).transpose()?;
     let sinks = setting.sinks(&names)?;
     setting.check_mirrors(config, &names)?;

@@ -18,7 +18,7 @@ use crate::config::Config;
 use crate::cuckoo::Options;
 use crate::engine::{Engine, Timing, Worker};
 use crate::frame::{BATCH, Batch, Frame, PortId};
-use crate::history::Keeper;
+use crate::history::StateStore;
 use crate::simd::Simd;
 use crate::sys::{clock, process};
 use crate::telemetry::{Run, Summary};
@@ -140,7 +140,7 @@ pub(crate) fn measure(
     let keeper = plan
         .state
         .as_ref()
-        .map(|folder| Keeper::start(folder, &fdb, &config, None, &cores))
+        .map(|folder| StateStore::start(folder, &fdb, &config, None, &cores))
         .transpose()
         .map_err(LabError::new)?;
     introduce(&streams, forwarder())?;

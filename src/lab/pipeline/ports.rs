@@ -8,7 +8,7 @@ use super::stream::{EVERY_PORT, HEAD, Stored, mark_at, mark_of};
 use crate::bridge::{Edit, Forwarder};
 use crate::frame::{BATCH, Batch, Frame, Header, Mac, Nanos, PortId, Vlan};
 use crate::lab::traffic::{TrafficOptions, guest_address};
-use crate::port::{PortCounters, PortError, Receive, Supply, Transmit, selected};
+use crate::port::{PortCounters, PortError, Receive, RxStatus, Transmit, selected};
 
 /// What all the ports saw. Each adds its part when it is flushed or dropped.
 #[derive(Default)]
@@ -88,7 +88,7 @@ impl Source {
 }
 
 impl Receive for Source {
-    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<Supply, PortError> {
+    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<RxStatus, PortError> {
         let frames = &self.stream[self.next..self.stream.len().min(self.next + BATCH)];
         self.next = (self.next + frames.len()) % self.stream.len().max(1);
         let buffers = &mut self.buffers[self.first..];
@@ -112,7 +112,7 @@ impl Receive for Source {
                 .zip(buffers.chunks_exact(self.stride))
                 .map(|(stored, buffer)| Frame::new(&buffer[..stored.len as usize], now, port)),
         );
-        Ok(Supply::More)
+        Ok(RxStatus::More)
     }
 }
 

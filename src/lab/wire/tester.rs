@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use etherparse::PacketBuilder;
 use hdrhistogram::Histogram;
+use tracing::warn;
 
 use crate::frame::{Batch, Frame, Mac, Nanos, PortId, lowest};
 use crate::lab::LabError;
@@ -14,7 +15,6 @@ use crate::port::PortCounters;
 use crate::port::live::{Attachment, Driver, Opened, Opener};
 use crate::sys::clock;
 use crate::telemetry::latency_histogram;
-use crate::telemetry::log::say;
 
 /// Behind the UDP header: the trial's number, the port that the frame is meant for, and its time.
 const MARK_AT: usize = 42;
@@ -94,7 +94,7 @@ impl<'a> Tester<'a> {
         ports
             .iter()
             .flat_map(|port| &port.warnings)
-            .for_each(|warning| say("warning", warning));
+            .for_each(|warning| warn!("{warning}"));
         let mut tester = Tester {
             ports,
             trial: fastrand::u32(..),

@@ -15,18 +15,21 @@ use crate::sys::link::Link;
 
 /// What the workers know of a link.
 #[derive(Default)]
-pub(super) struct Gate {
+pub(super) struct LinkState {
     running: AtomicBool,
     mtu: AtomicU32,
 }
 
-impl Gate {
+impl LinkState {
     pub(super) fn follow(&self, link: &Link) {
         self.mtu.store(link.mtu, Relaxed);
         self.running.store(link.running, Relaxed);
     }
 
-    pub(super) fn before(self: &Arc<Gate>, sender: impl Transmit + 'static) -> Box<dyn Transmit> {
+    pub(super) fn before(
+        self: &Arc<LinkState>,
+        sender: impl Transmit + 'static,
+    ) -> Box<dyn Transmit> {
         Box::new(Gated {
             gate: self.clone(),
             sender,
@@ -36,7 +39,7 @@ impl Gate {
 
 /// Keeps from a sender the frames that the kernel would take and then lose without a word.
 struct Gated<T> {
-    gate: Arc<Gate>,
+    gate: Arc<LinkState>,
     sender: T,
 }
 

@@ -48,9 +48,9 @@ impl<'a> Room<'a> {
 
 /// Frames that reached Guira in no state to be switched.
 #[derive(Clone, Default)]
-pub(super) struct Spoiled(Arc<AtomicU64>);
+pub(super) struct RxErrors(Arc<AtomicU64>);
 
-impl Spoiled {
+impl RxErrors {
     pub(super) fn count(&self) {
         self.0.fetch_add(1, Ordering::Relaxed);
     }

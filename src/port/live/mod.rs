@@ -18,7 +18,7 @@ pub(crate) use egress::Unplugged;
 pub(crate) use error::OpenError;
 pub(crate) use vxlan::{Endpoints, Tunnel, TunnelStatus, VxlanSettings};
 
-use self::egress::Gate;
+use self::egress::LinkState;
 use self::error::{Attempt, Refusal};
 use super::{Receive, Transmit};
 use crate::frame::PortId;
@@ -27,11 +27,11 @@ use crate::sys::packet::PacketSocket;
 use crate::sys::tap::Tap;
 
 /// What a driver is asked to serve.
-struct Site<'a> {
+struct OpenParams<'a> {
     link: &'a Link,
     port: PortId,
     workers: usize,
-    gate: &'a Arc<Gate>,
+    gate: &'a Arc<LinkState>,
 }
 
 /// What a driver makes.
@@ -61,7 +61,7 @@ pub(crate) struct Device {
     /// As it was last seen.
     pub(crate) link: Link,
     pub(crate) tunnel: Option<Arc<Tunnel>>,
-    gate: Arc<Gate>,
+    gate: Arc<LinkState>,
     backend: Box<dyn Backend>,
     /// Keeps the interface promiscuous, and shows whether it has ever been away. A TAP has none.
     anchor: Option<PacketSocket>,
@@ -256,18 +256,18 @@ impl Opener {
             Raised((!found.enabled).then(|| found.clone())),
             Arc::default(),
         );
-        let site = Site {
+        let params = OpenParams {
             link: &found,
             port,
             workers: self.workers,
             gate: &gate,
         };
         let (driver, parts) = match (tap, driver) {
-            (Some(tap), _) => (Driver::Tap, tap::open(&site, tap)),
-            (_, Driver::Xdp) => (driver, xdp::open(&site, &mut self.areas, self.xdp_ports)?),
-            (_, Driver::Socket) => (driver, socket::open(&site)?),
-            _ => match packet::open(&site) {
-                Err(_) if driver == Driver::Auto => (Driver::Socket, socket::open(&site)?),
+            (Some(tap), _) => (Driver::Tap, tap::open(&params, tap)),
+            (_, Driver::Xdp) => (driver, xdp::open(&params, &mut self.areas, self.xdp_ports)?),
+            (_, Driver::Socket) => (driver, socket::open(&params)?),
+            _ => match packet::open(&params) {
+                Err(_) if driver == Driver::Auto => (Driver::Socket, socket::open(&params)?),
                 parts => (Driver::Packet, parts?),
             },
         };

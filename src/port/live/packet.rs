@@ -9,16 +9,16 @@ use rustix::net::{RecvFlags, SendFlags, recv, send};
 
 use super::egress::{loss_from, write_frame};
 use super::error::{Attempt, Refusal};
-use super::ingress::{Arena, Room, Spoiled, unwrap_frame};
-use super::{Backend, Parts, Site};
+use super::ingress::{Arena, Room, RxErrors, unwrap_frame};
+use super::{Backend, OpenParams, Parts};
 use crate::frame::{BATCH, Batch, Frame, Nanos, PortId};
-use crate::port::{Loss, PortCounters, PortError, Receive, Supply, Transmit, selected};
+use crate::port::{Loss, PortCounters, PortError, Receive, RxStatus, Transmit, selected};
 use crate::sys::packet::PacketSocket;
 use crate::sys::packet_ring::{ReceiveRing, SendRing};
 use crate::sys::socket::unsent_bytes;
 
-pub(super) fn open(site: &Site<'_>) -> Result<Parts, Refusal> {
-    let (index, queues) = (site.link.index, site.link.queues().min(site.workers));
+pub(super) fn open(params: &OpenParams<'_>) -> Result<Parts, Refusal> {
+    let (index, queues) = (params.link.index, params.link.queues().min(params.workers));
     let (mut shared, mut receivers, mut group) = (Listeners::default(), Vec::new(), None);
     for _ in 0..queues {
         let socket = Arc::new(PacketSocket::new().to("open a packet socket")?);
@@ -32,12 +32,12 @@ pub(super) fn open(site: &Site<'_>) -> Result<Parts, Refusal> {
             group = Some(socket.join(group).to("share out its queues")?);
         }
         shared.sockets.push(socket.clone());
-        let (arena, spoiled, port) = (Arena::new(), shared.spoiled.clone(), site.port);
+        let (arena, rx_errors, port) = (Arena::new(), shared.rx_errors.clone(), params.port);
         receivers.push(Box::new(Receiver {
             ring,
             socket,
             arena,
-            spoiled,
+            rx_errors,
             port,
         }) as _);
     }
@@ -45,12 +45,12 @@ pub(super) fn open(site: &Site<'_>) -> Result<Parts, Refusal> {
         socket.admit(true).to("filter a packet socket")?;
     }
     let sender = |_| {
-        Ok(site
+        Ok(params
             .gate
             .before(Sender::new(index).to("map a transmit ring")?))
     };
     Ok(Parts {
-        senders: (0..site.workers).map(sender).collect::<Result<_, _>>()?,
+        senders: (0..params.workers).map(sender).collect::<Result<_, _>>()?,
         receivers,
         backend: Box::new(shared),
         mode: "rings".to_owned(),
@@ -62,12 +62,12 @@ pub(super) fn open(site: &Site<'_>) -> Result<Parts, Refusal> {
 #[derive(Default)]
 pub(super) struct Listeners {
     pub(super) sockets: Vec<Arc<PacketSocket>>,
-    pub(super) spoiled: Spoiled,
+    pub(super) rx_errors: RxErrors,
 }
 
 impl Backend for Listeners {
     fn take_drops(&mut self) -> u64 {
-        self.spoiled.take()
+        self.rx_errors.take()
             + self
                 .sockets
                 .iter()
@@ -80,7 +80,7 @@ struct Receiver {
     ring: ReceiveRing,
     socket: Arc<PacketSocket>,
     arena: Arena,
-    spoiled: Spoiled,
+    rx_errors: RxErrors,
     port: PortId,
 }
 
@@ -100,10 +100,10 @@ fn read_queued<'a>(socket: &PacketSocket, room: &mut Room<'a>) -> Option<&'a mut
 }
 
 impl Receive for Receiver {
-    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<Supply, PortError> {
-        let (mut room, mut supply) = (self.arena.room(), Supply::Waiting);
+    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<RxStatus, PortError> {
+        let (mut room, mut supply) = (self.arena.room(), RxStatus::Waiting);
         for arrival in self.ring.arrivals().take(BATCH) {
-            supply = Supply::More;
+            supply = RxStatus::More;
             let bytes = match (arrival.cut, arrival.queued) {
                 (false, _) => Some(arrival.bytes),
                 (true, true) => read_queued(&self.socket, &mut room),
@@ -111,7 +111,7 @@ impl Receive for Receiver {
             };
             match bytes {
                 Some(bytes) => batch.push(unwrap_frame(bytes, arrival.tag, now, self.port)),
-                None => self.spoiled.count(),
+                None => self.rx_errors.count(),
             }
             if !room.has_space() {
                 break;

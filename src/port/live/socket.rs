@@ -12,29 +12,29 @@ use super::egress::loss_from;
 use super::error::{Attempt, Refusal};
 use super::ingress::{Arena, LONGEST_FRAME, unwrap_frame};
 use super::packet::Listeners;
-use super::{Parts, Site};
+use super::{OpenParams, Parts};
 use crate::frame::{Batch, Frame, Nanos, OFFLOAD_HEADER, PortId};
-use crate::port::{Loss, PortCounters, PortError, Receive, Supply, Transmit, selected};
+use crate::port::{Loss, PortCounters, PortError, Receive, RxStatus, Transmit, selected};
 use crate::sys::packet::PacketSocket;
 use crate::sys::socket::{send_buffer_bytes, unsent_bytes};
 
-pub(super) fn open(site: &Site<'_>) -> Result<Parts, Refusal> {
+pub(super) fn open(params: &OpenParams<'_>) -> Result<Parts, Refusal> {
     let (mut listeners, mut receivers, mut senders) =
         (Listeners::default(), Vec::new(), Vec::new());
-    for worker in 0..site.workers {
+    for worker in 0..params.workers {
         // Every channel listens, so all but the first are filtered into silence.
-        let (socket, sender, receiver) = channel(site, worker == 0).to("open a packet socket")?;
+        let (socket, sender, receiver) = channel(params, worker == 0).to("open a packet socket")?;
         if worker == 0 {
             listeners.sockets.push(socket.clone());
             receivers.push(Box::new(Receiver {
                 channel: receiver,
                 socket: socket.clone(),
                 arena: Arena::new(),
-                port: site.port,
+                port: params.port,
             }) as _);
         }
         let most_unsent = send_buffer_bytes(&socket) / 4;
-        senders.push(site.gate.before(Sender {
+        senders.push(params.gate.before(Sender {
             channel: sender,
             socket,
             most_unsent,
@@ -56,14 +56,14 @@ type Ends = (
 );
 
 /// `pnet` is given a socket that carries offload headers, and passes them on as part of the frame.
-fn channel(site: &Site<'_>, listening: bool) -> io::Result<Ends> {
+fn channel(params: &OpenParams<'_>, listening: bool) -> io::Result<Ends> {
     let socket = PacketSocket::new()?;
     socket.report_tags()?;
     socket.admit(listening)?;
     let interface = NetworkInterface {
-        name: site.link.name.clone(),
+        name: params.link.name.clone(),
         description: String::new(),
-        index: site.link.index,
+        index: params.link.index,
         mac: None,
         ips: Vec::new(),
         flags: 0,
@@ -91,7 +91,7 @@ struct Receiver {
 }
 
 impl Receive for Receiver {
-    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<Supply, PortError> {
+    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<RxStatus, PortError> {
         let mut room = self.arena.room();
         while !batch.is_full() && room.has_space() {
             // `pnet` drops the tag, and allocates an error when there is no frame.
@@ -109,7 +109,7 @@ impl Receive for Receiver {
             copy.copy_from_slice(bytes);
             batch.push(unwrap_frame(copy, tag, now, self.port));
         }
-        Ok(Supply::after(batch))
+        Ok(RxStatus::after(batch))
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {

@@ -7,28 +7,28 @@ use rustix::io::Errno;
 
 use super::egress::write_frame;
 use super::ingress::{Arena, unwrap_frame};
-use super::{Backend, Parts, Site};
+use super::{Backend, OpenParams, Parts};
 use crate::frame::{Batch, Frame, Nanos, PortId};
-use crate::port::{PortCounters, PortError, Receive, Supply, Transmit, selected};
+use crate::port::{PortCounters, PortError, Receive, RxStatus, Transmit, selected};
 use crate::sys::link::Link;
 use crate::sys::tap::Tap;
 
 /// No gate stands before the senders: the device may leave for a namespace where its state cannot
 /// be seen, and it reports being down by itself.
-pub(super) fn open(site: &Site<'_>, tap: Tap) -> Parts {
+pub(super) fn open(params: &OpenParams<'_>, tap: Tap) -> Parts {
     let tap = Arc::new(tap);
     Parts {
         receivers: vec![Box::new(Receiver {
             tap: tap.clone(),
             arena: Arena::new(),
-            port: site.port,
+            port: params.port,
         })],
-        senders: (0..site.workers)
+        senders: (0..params.workers)
             .map(|_| Box::new(Sender(tap.clone())) as _)
             .collect(),
         backend: Box::new(Device {
             tap,
-            link: site.link.clone(),
+            link: params.link.clone(),
         }),
         mode: "offloads".to_owned(),
         caveat: None,
@@ -65,17 +65,17 @@ struct Receiver {
 }
 
 impl Receive for Receiver {
-    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<Supply, PortError> {
+    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<RxStatus, PortError> {
         let mut room = self.arena.room();
         while !batch.is_full() && room.has_space() {
             match rustix::io::read(&self.tap, room.space()) {
                 Ok(len) => batch.push(unwrap_frame(room.keep(len), None, now, self.port)),
                 // The device was deleted, and its descriptor would be ready for ever.
-                Err(Errno::BADFD) => return Ok(Supply::Finished),
+                Err(Errno::BADFD) => return Ok(RxStatus::Finished),
                 Err(_) => break,
             }
         }
-        Ok(Supply::after(batch))
+        Ok(RxStatus::after(batch))
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {

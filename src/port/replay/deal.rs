@@ -73,7 +73,7 @@ impl Dealer {
                 port = known.unwrap_or(port);
                 port
             });
-            (0..STEPS_A_STATION).find(|_| !writer.step());
+            writer.drain(STEPS_A_STATION);
             result.is_ok()
         });
         if admitted {

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use self::deal::Dealer;
 use self::merge::Merge;
 use super::block::Block;
-use super::{Notes, PortError, Receive, Supply};
+use super::{Notes, PortError, Receive, RxStatus};
 use crate::capture::Reader;
 use crate::frame::{Batch, Nanos, PortId};
 
@@ -136,10 +136,10 @@ impl Replay {
 }
 
 impl Receive for Replay {
-    fn receive<'a>(&'a mut self, _: Nanos, batch: &mut Batch<'a>) -> Result<Supply, PortError> {
+    fn receive<'a>(&'a mut self, _: Nanos, batch: &mut Batch<'a>) -> Result<RxStatus, PortError> {
         if self.pass_ended {
             if self.pass + 1 >= self.passes || self.first_pass.frames == 0 {
-                return Ok(Supply::Finished);
+                return Ok(RxStatus::Finished);
             }
             self.start_next_pass()?;
         }
@@ -155,7 +155,7 @@ impl Receive for Replay {
                 self.next += batch.len();
                 self.pass_ended = self.next == kept.len();
             }
-            return Ok(Supply::More);
+            return Ok(RxStatus::More);
         }
 
         self.merge.fill(delay, batch)?;
@@ -181,7 +181,7 @@ impl Receive for Replay {
                 first.kept.take_if(|kept| !kept.push(frame));
             }
         }
-        Ok(Supply::More)
+        Ok(RxStatus::More)
     }
 
     fn add_notes(&self, notes: &mut Notes) {

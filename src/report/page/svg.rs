@@ -4,8 +4,8 @@ use std::fmt::{self, Display, Write};
 
 use super::axis::{Ruler, brief};
 use super::{Axis, Drawing, Figure, Series};
+use crate::report::text::escape_control;
 use crate::report::units::count;
-use crate::telemetry::log::inert;
 
 pub(super) const STYLE: &str = include_str!("figure.css");
 
@@ -22,7 +22,7 @@ const LETTER: f64 = 7.5;
 const MOST_MARKED: usize = 16;
 
 pub(super) fn escape(text: &str) -> String {
-    html_escape::encode_quoted_attribute(&inert(text)).into_owned()
+    html_escape::encode_quoted_attribute(&escape_control(text)).into_owned()
 }
 
 fn shortened(text: &str, letters: usize) -> String {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use arc_swap::{ArcSwap, Guard};
 use foldhash::HashMap;
 
-use crate::frame::Remote;
+use crate::frame::VtepId;
 
 /// A value that one service replaces while workers read it, without a lock.
 pub(super) struct Published<T>(ArcSwap<T>);
@@ -41,7 +41,7 @@ impl<T> Published<T> {
 pub(crate) struct Endpoints {
     /// By number, less one.
     addresses: Vec<Option<IpAddr>>,
-    numbers: HashMap<IpAddr, Remote>,
+    numbers: HashMap<IpAddr, VtepId>,
     /// Those that get flooded frames.
     pub(crate) flood: Vec<IpAddr>,
 }
@@ -57,12 +57,12 @@ impl Endpoints {
     }
 
     #[inline]
-    pub(crate) fn number(&self, address: IpAddr) -> Option<Remote> {
+    pub(crate) fn number(&self, address: IpAddr) -> Option<VtepId> {
         self.numbers.get(&address).copied()
     }
 
     #[inline]
-    pub(crate) fn address(&self, remote: Remote) -> Option<&IpAddr> {
+    pub(crate) fn address(&self, remote: VtepId) -> Option<&IpAddr> {
         self.addresses
             .get(usize::from(remote.0).checked_sub(1)?)?
             .as_ref()
@@ -75,21 +75,21 @@ impl Endpoints {
     }
 
     /// Its number, unless there are too many.
-    pub(crate) fn add(&mut self, address: IpAddr) -> Option<Remote> {
+    pub(crate) fn add(&mut self, address: IpAddr) -> Option<VtepId> {
         self.number(address).or_else(|| {
             let free = self
                 .addresses
                 .iter()
                 .position(Option::is_none)
                 .unwrap_or(self.addresses.len());
-            (free < Remote::LIMIT).then(|| {
+            (free < VtepId::LIMIT).then(|| {
                 self.addresses
                     .resize(self.addresses.len().max(free + 1), None);
                 self.addresses[free] = Some(address);
                 *self
                     .numbers
                     .entry(address)
-                    .or_insert(Remote(free as u16 + 1))
+                    .or_insert(VtepId(free as u16 + 1))
             })
         })
     }

@@ -22,8 +22,8 @@ use self::underlay::Underlay;
 use super::error::{Attempt, Refusal};
 use super::{Backend, Parts};
 use crate::frame::{PortId, vxlan};
+use crate::sys::frr_netdevs::FrrNetdevs;
 use crate::sys::link::Link;
-use crate::sys::shadow::Shadow;
 use crate::sys::udp;
 
 const USUAL_MTU: u32 = 1500;
@@ -61,7 +61,7 @@ pub(crate) struct Tunnel {
     first_refused: ArrayQueue<(Refused, IpAddr, u32)>,
     too_big: AtomicU32,
     complained: Mutex<[Option<Instant>; 2]>,
-    /// With `evpn`, the indexes of its [`Shadow`]'s devices.
+    /// With `evpn`, the indexes of its [`FrrNetdevs`]'s devices.
     pub(crate) shadow: Option<[u32; 2]>,
 }
 
@@ -166,7 +166,7 @@ impl Tunnel {
 struct Device {
     tunnel: Arc<Tunnel>,
     underlay: Arc<Underlay>,
-    shadow: Option<Shadow>,
+    shadow: Option<FrrNetdevs>,
 }
 
 impl Backend for Device {
@@ -212,7 +212,7 @@ pub(super) fn open(
     } = *settings;
     let underlay = bind(settings, workers, underlays)?;
     let shadow = evpn
-        .then(|| Shadow::make(vni, local.ip()))
+        .then(|| FrrNetdevs::make(vni, local.ip()))
         .transpose()
         .to("make the devices that FRR watches")?;
     let (mtu, overhead) = (underlay_mtu(local, remotes), vxlan::overhead(local.ip()));
@@ -225,7 +225,7 @@ pub(super) fn open(
         first_refused: ArrayQueue::new(1),
         too_big: AtomicU32::new(0),
         complained: Mutex::default(),
-        shadow: shadow.as_ref().map(Shadow::devices),
+        shadow: shadow.as_ref().map(FrrNetdevs::devices),
     });
     underlay.join(&tunnel);
     let parts = Parts {

@@ -10,7 +10,7 @@ use super::underlay::Underlay;
 use super::{Refused, Tunnel};
 use crate::frame::finish::detect_uncut;
 use crate::frame::{BATCH, Batch, Frame, Nanos, vxlan};
-use crate::port::{PortError, Receive, Supply};
+use crate::port::{PortError, Receive, RxStatus};
 use crate::sys::udp::{self, AT_ONCE, LONGEST, Received};
 
 pub(super) struct Receiver {
@@ -42,7 +42,7 @@ impl Receiver {
 }
 
 impl Receive for Receiver {
-    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<Supply, PortError> {
+    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<RxStatus, PortError> {
         if self.next.0 == self.received.len() && self.reads() {
             udp::receive(
                 &self.underlay.listeners[self.queue],
@@ -52,7 +52,7 @@ impl Receive for Receiver {
             self.next = (0, 0);
         }
         if self.next.0 == self.received.len() {
-            return Ok(Supply::Waiting);
+            return Ok(RxStatus::Waiting);
         }
         let tunnels = self.underlay.tunnels.get();
         for _ in 0..BATCH {
@@ -98,7 +98,7 @@ impl Receive for Receiver {
                 None => tunnel.refuse(Refused::UnknownEndpoint, from, vni),
             }
         }
-        Ok(Supply::More)
+        Ok(RxStatus::More)
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {

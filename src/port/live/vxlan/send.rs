@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use super::underlay::{SOURCE_PORTS, Underlay};
 use super::{Endpoints, Tunnel};
 use crate::frame::finish::Pieces;
-use crate::frame::{BATCH, Frame, Remote, ones, vxlan};
+use crate::frame::{BATCH, Frame, VtepId, ones, vxlan};
 use crate::port::live::egress::loss_from;
 use crate::port::{Loss, PortCounters, PortError, Transmit};
 use crate::sys::udp::{self, AT_ONCE};
@@ -27,7 +27,7 @@ struct Run {
     start: usize,
     end: usize,
     size: usize,
-    remote: Remote,
+    remote: VtepId,
 }
 
 pub(super) struct Sender {
@@ -52,7 +52,7 @@ impl Sender {
 
     /// Room for a datagram, or `None` if the buffer must be sent first. Only the tail of a frame may be
     /// shorter than its train, since a train that is over the MTU is lost whole.
-    fn append(&mut self, len: usize, remote: Remote, is_tail: bool) -> Option<&mut [u8]> {
+    fn append(&mut self, len: usize, remote: VtepId, is_tail: bool) -> Option<&mut [u8]> {
         let start = self.runs.last().map_or(0, |run| run.end);
         let (end, longest) = (start + len, self.longest_train);
         let room = self.buffer.get_mut(start..end)?;

@@ -18,7 +18,7 @@ use self::area::{Area, CHUNK};
 use self::receiver::Receiver;
 use self::sender::Sender;
 use super::error::{Attempt, Refusal};
-use super::{Backend, Parts, Site};
+use super::{Backend, OpenParams, Parts};
 use crate::frame::BATCH;
 use crate::sys::bpf::Redirect;
 use crate::sys::link::Link;
@@ -91,11 +91,11 @@ fn bind(socket: &XdpSocket, link: &Link, queue: u32, native: bool) -> io::Result
 }
 
 pub(super) fn open(
-    site: &Site<'_>,
+    params: &OpenParams<'_>,
     areas: &mut Areas,
     ports_to_come: usize,
 ) -> Result<Parts, Refusal> {
-    let (link, queues) = (site.link, site.link.queues());
+    let (link, queues) = (params.link, params.link.queues());
     let redirect = Redirect::new(queues).to("load the XDP program")?;
     let native = redirect
         .attach(link.index, true)
@@ -110,10 +110,10 @@ pub(super) fn open(
 
     // Worker `w` sends on queue `w % queues`. No port can hold more than is issued for it here, so
     // a stalled one starves no other.
-    let completions = (SEND_RING * site.workers.div_ceil(queues) as u32).next_power_of_two();
+    let completions = (SEND_RING * params.workers.div_ceil(queues) as u32).next_power_of_two();
     let chunks = queues * (RECEIVE_RING as usize + BATCH)
-        + site.workers * SEND_RING as usize
-        + queues.min(site.workers) * completions as usize;
+        + params.workers * SEND_RING as usize
+        + queues.min(params.workers) * completions as usize;
     let area = areas
         .with_room(chunks, ports_to_come)
         .to("get memory for its buffers")?;
@@ -128,7 +128,8 @@ pub(super) fn open(
     for queue in 0..queues as u32 {
         let socket = Arc::new(XdpSocket::new().to("open an AF_XDP socket")?);
         area.register(&socket).to("lock its buffers in memory")?;
-        let mut receiver = Receiver::new(site, socket.clone(), area.clone()).to("map its rings")?;
+        let mut receiver =
+            Receiver::new(params, socket.clone(), area.clone()).to("map its rings")?;
         let completed = Arc::new(Mutex::new(
             socket.completion_ring(completions).to("map its rings")?,
         ));
@@ -138,7 +139,7 @@ pub(super) fn open(
         redirect
             .deliver(queue, &socket)
             .to("steer frames to its socket")?;
-        for worker in (queue as usize..site.workers).step_by(queues) {
+        for worker in (queue as usize..params.workers).step_by(queues) {
             let (ring, through) = match own_ring.take() {
                 Some(ring) => (ring, socket.clone()),
                 None => {
@@ -152,7 +153,7 @@ pub(super) fn open(
             };
             senders.push((
                 worker,
-                site.gate.before(Sender::new(
+                params.gate.before(Sender::new(
                     ring,
                     through,
                     completed.clone(),

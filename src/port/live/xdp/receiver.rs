@@ -12,9 +12,9 @@ use super::RECEIVE_RING;
 use super::area::{Area, Hold};
 use crate::frame::finish::detect_partial;
 use crate::frame::{BATCH, Batch, Frame, Nanos, PortId};
-use crate::port::live::Site;
+use crate::port::live::OpenParams;
 use crate::port::live::ingress::Arena;
-use crate::port::{PortError, Receive, Supply};
+use crate::port::{PortError, Receive, RxStatus};
 use crate::sys::xsk::{Descriptor, Ring, XdpSocket};
 
 pub(super) struct Receiver {
@@ -34,7 +34,7 @@ pub(super) struct Receiver {
 
 impl Receiver {
     pub(super) fn new(
-        site: &Site<'_>,
+        params: &OpenParams<'_>,
         socket: Arc<XdpSocket>,
         area: Arc<Area>,
     ) -> io::Result<Receiver> {
@@ -46,8 +46,8 @@ impl Receiver {
             with_kernel: 0,
             lent: ArrayVec::new(),
             arena: Arena::new(),
-            is_virtual: site.link.kind.is_some(),
-            port: site.port,
+            is_virtual: params.link.kind.is_some(),
+            port: params.port,
         })
     }
 
@@ -97,7 +97,7 @@ impl Receiver {
 }
 
 impl Receive for Receiver {
-    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<Supply, PortError> {
+    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<RxStatus, PortError> {
         self.refill();
         self.collect();
         if !self.lent.is_empty() {
@@ -118,7 +118,7 @@ impl Receive for Receiver {
             }
             batch.push(frame);
         }
-        Ok(Supply::after(batch))
+        Ok(RxStatus::after(batch))
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {

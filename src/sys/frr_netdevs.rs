@@ -34,7 +34,7 @@ impl Drop for Made {
     }
 }
 
-pub(crate) struct Shadow {
+pub(crate) struct FrrNetdevs {
     tunnel: Made,
     stations: Made,
     peer: u32,
@@ -84,8 +84,8 @@ fn make(
     Ok(made)
 }
 
-impl Shadow {
-    pub(crate) fn make(vni: u32, local: IpAddr) -> io::Result<Shadow> {
+impl FrrNetdevs {
+    pub(crate) fn make(vni: u32, local: IpAddr) -> io::Result<FrrNetdevs> {
         let names = ["b", "x", "s", "p"].map(|role| format!("guira{role}{vni}"));
         for name in &names {
             drop(
@@ -124,7 +124,7 @@ impl Shadow {
             attribute(VXLAN_LEARNING, &[0]),
             attribute(VXLAN_PORT, &spare_port.to_be_bytes()),
         ];
-        Ok(Shadow {
+        Ok(FrrNetdevs {
             tunnel: make(&netlink, &names[1], "vxlan", &settings, Some(&bridge))?,
             stations,
             peer: peer.index,
