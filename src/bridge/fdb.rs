@@ -288,11 +288,13 @@ impl Writer<'_> {
         let epoch = self.fdb.epoch();
         let new = arrival.entry(epoch);
         let mut old = Entry::NONE;
-        let result = self.table.upsert(arrival.key, |value| {
+        let result = self.table.try_upsert(arrival.key, |value| {
             old = value.map_or(Entry::NONE, Entry);
             if old.is_pinned() { old.0 } else { new.0 }
         });
         match result {
+            // Another worker has just refreshed or moved the station.
+            Ok(false) => (old, Learning::Unchanged),
             Ok(_) if old.is_pinned() => (old, Learning::Unchanged),
             Ok(_) => (
                 new,

@@ -78,11 +78,11 @@ impl Writer<'_> {
             });
         }
         let mut old = Entry::NONE;
-        self.table.upsert(key, |value| {
+        let written = self.table.try_upsert(key, |value| {
             old = value.map_or(Entry::NONE, Entry);
             if gives_way(old) { new.0 } else { old.0 }
         })?;
-        if gives_way(old) {
+        if written && gives_way(old) {
             fdb.count_change(epoch, key, [old, new], now, counters);
         }
         Ok(gives_way(old).into())

@@ -22,6 +22,7 @@ pub(super) trait Word {
     fn new(value: u64) -> Self;
     fn load(&self, order: Ordering) -> u64;
     fn store(&self, value: u64, order: Ordering);
+    fn swap(&self, value: u64, order: Ordering) -> u64;
     fn add(&self, amount: u64, order: Ordering);
     fn replace(&self, old: u64, new: u64) -> bool;
     fn full_fence();
@@ -41,6 +42,9 @@ macro_rules! implement_word {
             #[inline(always)]
             fn store(&self, value: u64, order: Ordering) {
                 self.store(value, order);
+            }
+            fn swap(&self, value: u64, order: Ordering) -> u64 {
+                self.swap(value, order)
             }
             fn add(&self, amount: u64, order: Ordering) {
                 self.fetch_add(amount, order);
@@ -227,8 +231,10 @@ impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
         self.signals.span.store(span as u64, Release);
     }
 
-    pub(super) fn set_word(&self, index: usize, word: u64) {
-        self.slots[index].store(word, Release);
+    /// Overwrites an occupied slot. Other threads may replace its value at any moment, so only the
+    /// word returned here tells what was overwritten.
+    pub(super) fn swap_word(&self, index: usize, word: u64) -> u64 {
+        self.slots[index].swap(word, AcqRel)
     }
 
     pub(super) fn cell(&self, cell: usize) -> (Mixed, u16) {
@@ -268,7 +274,8 @@ impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
                 return false;
             }
         }
-        self.set_word(place.index, place.word(self.cell(cell).1));
+        // The slot is empty, so no other thread writes to it.
+        self.slots[place.index].store(place.word(self.cell(cell).1), Release);
         self.signals
             .placements
             .store(self.signals.placements.load(Relaxed) + 1, Release);

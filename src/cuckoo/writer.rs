@@ -102,29 +102,54 @@ impl<'a> Writer<'a> {
 
     /// Sets `key`'s value and returns the one it had. A new key joins the queue; nothing moves.
     pub fn insert(&mut self, key: u64, value: u16) -> Result<Option<u16>, InsertError> {
-        self.upsert(key, |_| value)
+        let key = self.mix_and_prefetch(key).ok_or(InsertError::KeyTooWide)?;
+        match self.seat_of(key) {
+            Some((Seat::Slot(place), _)) => {
+                let old = self.table.store.swap_word(place.index, place.word(value));
+                Ok(Some(old as u16))
+            }
+            Some((Seat::Cell(cell), old)) => {
+                self.table.store.set_cell_value(cell, value);
+                Ok(Some(old))
+            }
+            None => self.enqueue(key, value).map(|()| None),
+        }
     }
 
-    /// Like [`Writer::insert`], with a value that depends on the present one.
+    /// Like [`Writer::insert`], with a value that depends on the present one. Returns false, with
+    /// nothing written, if [`Table::replace`] changed that value after `value` saw it.
     #[inline]
-    pub(crate) fn upsert(
+    pub(crate) fn try_upsert(
         &mut self,
         key: u64,
         value: impl FnOnce(Option<u16>) -> u16,
-    ) -> Result<Option<u16>, InsertError> {
-        if key >= KEY_LIMIT {
-            return Err(InsertError::KeyTooWide);
-        }
-        let (table, key) = (self.table, self.table.geometry.mix(key));
-        self.prefetch(key);
-        if let Some((seat, old)) = self.seat_of(key) {
-            let value = value(Some(old));
-            match seat {
-                Seat::Slot(place) => table.store.set_word(place.index, place.word(value)),
-                Seat::Cell(cell) => table.store.set_cell_value(cell, value),
+    ) -> Result<bool, InsertError> {
+        let key = self.mix_and_prefetch(key).ok_or(InsertError::KeyTooWide)?;
+        let store = &self.table.store;
+        match self.seat_of(key) {
+            Some((Seat::Slot(place), old)) => {
+                Ok(store.replace_word(place.index, place.word(old), place.word(value(Some(old)))))
             }
-            return Ok(Some(old));
+            Some((Seat::Cell(cell), old)) => {
+                store.set_cell_value(cell, value(Some(old)));
+                Ok(true)
+            }
+            None => self.enqueue(key, value(None)).map(|()| true),
         }
+    }
+
+    /// `None` for a key of more than 60 bits.
+    #[inline(always)]
+    fn mix_and_prefetch(&self, key: u64) -> Option<Mixed> {
+        let key = (key < KEY_LIMIT).then(|| self.table.geometry.mix(key))?;
+        self.prefetch(key);
+        Some(key)
+    }
+
+    /// Puts a key that the table lacks in the queue.
+    #[inline(always)]
+    fn enqueue(&mut self, key: Mixed, value: u16) -> Result<(), InsertError> {
+        let table = self.table;
         if table.len() >= table.capacity {
             return Err(InsertError::TableFull);
         }
@@ -133,29 +158,30 @@ impl<'a> Writer<'a> {
         }
         let cell = self.take_cell();
         table.hints.add(key);
-        table.store.fill_cell(cell, key, value(None));
+        table.store.fill_cell(cell, key, value);
         self.mover.schedule.push(Waiting {
             cell,
             age: 0,
             from: None,
         });
         table.len.store(table.len() + 1, Ordering::Relaxed);
-        Ok(None)
+        Ok(())
     }
 
     /// Removes `key` from its slot or from the queue, and returns its value.
     pub fn remove(&mut self, key: u64) -> Option<u16> {
-        let key = (key < KEY_LIMIT).then(|| self.table.geometry.mix(key))?;
-        self.prefetch(key);
-        let (seat, value) = self.seat_of(key)?;
-        match seat {
-            Seat::Slot(place) => {
-                self.table.store.set_word(place.index, 0);
+        let key = self.mix_and_prefetch(key)?;
+        match self.seat_of(key)? {
+            (Seat::Slot(place), _) => {
+                let old = self.table.store.swap_word(place.index, 0);
                 self.forget(key, self.table.geometry.way_of(place.index));
+                Some(old as u16)
             }
-            Seat::Cell(cell) => self.remove_waiting(self.mover.schedule.position_of(cell)?),
+            (Seat::Cell(cell), value) => {
+                self.remove_waiting(self.mover.schedule.position_of(cell)?);
+                Some(value)
+            }
         }
-        Some(value)
     }
 
     /// Makes at most one move: the next waiting entry takes a slot, and that slot's occupant, if

@@ -69,7 +69,7 @@ impl Dealer {
         let mut port = (self.stations.len() % self.ports) as u16;
         let admitted = self.stations.try_writer().is_some_and(|mut writer| {
             // An earlier frame of this batch may have brought the same station.
-            let result = writer.upsert(station, |known| {
+            let result = writer.try_upsert(station, |known| {
                 port = known.unwrap_or(port);
                 port
             });
