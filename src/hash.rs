@@ -26,7 +26,7 @@ pub enum AddressHash {
 }
 
 impl AddressHash {
-    /// The whole hash, and its width in bits.
+    /// Returns the whole hash, and its width in bits.
     pub(crate) fn whole(self, address: Mac) -> (u64, u32) {
         match self {
             AddressHash::Crc32 => (crc_register(address).into(), 32),
@@ -38,7 +38,7 @@ impl AddressHash {
         }
     }
 
-    /// An index of `bits` bits, from 1 to 16.
+    /// Returns a mask index of `bits` bits, from 1 to 16.
     pub(crate) fn index(self, address: Mac, bits: u32) -> usize {
         let top16 = match self {
             AddressHash::Crc32 => crc_register(address) >> 16,
@@ -53,7 +53,8 @@ impl AddressHash {
     }
 }
 
-/// `crc32fast` is built for long inputs; six independent table reads take a fraction of its time.
+/// Returns the CRC-32 register after the address. `crc32fast` is built for long inputs; six
+/// independent table reads take a fraction of its time.
 fn crc_register(address: Mac) -> u32 {
     /// `TERMS[i][b]` is what octet `i` being `b` adds to a register that starts at zero.
     static TERMS: [[u32; 256]; 6] = {
@@ -86,14 +87,11 @@ fn crc_register(address: Mac) -> u32 {
 }
 
 fn fletcher(address: Mac) -> u32 {
-    let (sum, sum_of_sums) =
-        address
-            .octets()
-            .into_iter()
-            .fold((0, 0), |(sum, sum_of_sums), octet| {
-                let sum = sum + u32::from(octet);
-                (sum, sum_of_sums + sum)
-            });
+    let (mut sum, mut sum_of_sums) = (0, 0);
+    for octet in address.octets() {
+        sum += u32::from(octet);
+        sum_of_sums += sum;
+    }
     ((sum % 255) << 8) | (sum_of_sums % 255)
 }
 
@@ -102,7 +100,7 @@ fn mod_checksum(address: Mac) -> u32 {
     (256 * (4 * a + 2 * c + e) + 4 * b + 2 * d + f) % 0xffff
 }
 
-/// The fold of `width`-bit pieces, aligned to the top of 16 bits.
+/// Returns the exclusive-or of the address's `width`-bit pieces, aligned to the top of 16 bits.
 fn xor_fold(address: Mac, width: u32) -> u32 {
     let pieces = (0..48)
         .step_by(width as usize)

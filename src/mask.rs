@@ -18,13 +18,14 @@
 use crate::frame::{Mac, ones};
 pub use crate::hash::{AddressHash, ParseHashError};
 
-/// The share of other groups that a mask of `bits` bits is expected to reject after `groups`.
+/// Returns the share of other groups that a mask of `bits` bits is expected to reject once `groups`
+/// groups have been added.
 pub(crate) fn rejection(groups: u64, bits: u64) -> f64 {
     (1.0 - 1.0 / bits as f64).powf(groups as f64)
 }
 
-/// The fewest bits, not rounded to a power of two, that are expected to reject the `wanted` share,
-/// which is below 1.
+/// Returns the fewest bits, not rounded to a power of two, that are expected to reject the `wanted`
+/// share, which must be below 1.
 pub(crate) fn least_bits(groups: u64, wanted: f64) -> u64 {
     let near = (-1.0 / (wanted.ln() / groups as f64).exp_m1()) as u64;
     (near.max(1)..near.saturating_add(2))
@@ -47,7 +48,7 @@ pub struct Masks {
 pub struct MaskSizeError(usize);
 
 impl Masks {
-    /// Empty masks of `bits` bits, a power of two from 2 to 65,536.
+    /// Makes empty masks of `bits` bits, a power of two from 2 to 65,536.
     pub fn new(bits: usize, hash: AddressHash, listeners: usize) -> Result<Masks, MaskSizeError> {
         if !bits.is_power_of_two() || !(2..=1 << 16).contains(&bits) {
             return Err(MaskSizeError(bits));
@@ -60,7 +61,7 @@ impl Masks {
         })
     }
 
-    /// The bit that stands for `group` in every mask.
+    /// Returns the bit that stands for `group` in every mask.
     #[inline]
     pub fn index(&self, group: Mac) -> usize {
         self.hash.index(group, self.index_bits)
@@ -77,7 +78,7 @@ impl Masks {
         self.rows[row + listener / 64] |= 1 << (listener % 64);
     }
 
-    /// The listeners whose masks accept `group`, lowest first.
+    /// Yields the listeners whose masks accept `group`, lowest first.
     pub fn listeners(&self, group: Mac) -> impl Iterator<Item = usize> {
         self.row(group)
             .iter()
@@ -85,7 +86,7 @@ impl Masks {
             .flat_map(|(word, bits)| ones(*bits).map(move |bit| word * 64 + bit))
     }
 
-    /// The same as a set of one bit a listener.
+    /// Returns the listeners whose masks accept `group`, as one bit for each listener.
     #[inline]
     pub(crate) fn row(&self, group: Mac) -> &[u64] {
         let words = self.listeners.div_ceil(64);

@@ -11,7 +11,7 @@ use std::{io, ptr, slice};
 const HUGE_PAGE: usize = 2 << 20;
 const SMALL_PAGE: usize = 4 << 10;
 
-/// A private anonymous mapping, all of it resident so that no later access faults.
+/// A private anonymous mapping that is all resident, so that no later access faults.
 pub(crate) struct Pages {
     mapping: *mut libc::c_void,
     mapped: usize,
@@ -33,10 +33,8 @@ impl Pages {
             SMALL_PAGE
         };
         let mapped = bytes + alignment;
-        let (access, kind) = (
-            libc::PROT_READ | libc::PROT_WRITE,
-            libc::MAP_PRIVATE | libc::MAP_ANONYMOUS,
-        );
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        let kind = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
         // SAFETY: with no address given, the kernel picks a range that overlaps nothing of ours.
         let mapping = unsafe { libc::mmap(ptr::null_mut(), mapped, access, kind, -1, 0) };
         if mapping == libc::MAP_FAILED {
@@ -52,6 +50,7 @@ impl Pages {
             first: first.cast(),
             words,
         };
+        // Writing to each page makes it resident now, and not during a lookup.
         for word in pages.iter().step_by(SMALL_PAGE / size_of::<u64>()) {
             word.store(0, Ordering::Relaxed);
         }

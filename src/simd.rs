@@ -1,9 +1,10 @@
-//! Which vector instructions to use, chosen at run time.
+//! Chooses the vector instructions at run time. A [`Simd`] exists only for those that the processor
+//! has.
 
 use std::fmt;
 
 /// The environment variable that forces a path.
-const SWITCH: &str = "GUIRA_SIMD";
+const OVERRIDE_VARIABLE: &str = "GUIRA_SIMD";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Level {
@@ -19,7 +20,7 @@ pub(crate) enum Level {
 pub(crate) struct Simd(Level);
 
 impl Simd {
-    /// The supported paths, slowest first.
+    /// Returns the supported paths, slowest first.
     pub(crate) fn available() -> Vec<Simd> {
         #[cfg_attr(not(target_arch = "x86_64"), expect(unused_mut))]
         let mut paths = vec![Simd(Level::Portable)];
@@ -36,9 +37,9 @@ impl Simd {
         paths
     }
 
-    /// The path that `GUIRA_SIMD` names, else the fastest.
+    /// Returns the path that `GUIRA_SIMD` names, or else the fastest.
     pub(crate) fn select() -> Result<Simd, String> {
-        let wanted = std::env::var_os(SWITCH)
+        let wanted = std::env::var_os(OVERRIDE_VARIABLE)
             .unwrap_or_default()
             .to_string_lossy()
             .to_ascii_lowercase();
@@ -49,7 +50,7 @@ impl Simd {
         };
         chosen.copied().ok_or_else(|| {
             let names: Vec<String> = paths.iter().map(Simd::to_string).collect();
-            format!("{SWITCH} is {wanted:?}, which this processor does not offer; unset it or use one of: {}", names.join(", "))
+            format!("{OVERRIDE_VARIABLE} is {wanted:?}, which this processor does not offer; unset it or use one of: {}", names.join(", "))
         })
     }
 

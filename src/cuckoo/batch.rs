@@ -6,18 +6,19 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Acquire;
 
-use super::geometry::{KEY_LIMIT, Mixed};
+use super::geometry::{KEY_LIMIT, MixedKey};
 use super::hints;
 use super::kernels::{self, Kernel, prefetch};
 use super::table::Table;
 use crate::frame::{BATCH, lowest, ones};
 
-/// Up to this many entries stay in the second-level cache. With this many slots each, 15 in 16 are
-/// in the first way, which is then tried before the hints.
+/// A table is sparse up to this many entries, which stay in the second-level cache.
 const SPARSE_ENTRIES: usize = 8_192;
-const SPARSE_SLOTS: usize = 32;
-/// Searching this many keys in full is quicker than waiting for memory in one more round.
-const FEW: u32 = 6;
+/// A sparse table also has this many slots for each entry. Then 15 keys in 16 are in the first way,
+/// which is tried before the hints.
+const SPARSE_SLOTS_PER_ENTRY: usize = 32;
+/// Searching up to this many keys in full is quicker than waiting for memory in one more round.
+const FULL_SEARCH_KEYS: u32 = 6;
 
 impl Table {
     /// Looks up `keys[i]` into `values[i]`, several times faster than one [`Table::get`] each.
@@ -60,7 +61,8 @@ impl Table {
         kernels::find(self, keys, wanted, values)
     }
 
-    /// Inlined into each kernel's entry point, so that its loops use that kernel's instructions.
+    /// Does the batched lookup. It is inlined into each kernel's entry point, so that its loops use
+    /// that kernel's instructions.
     #[inline(always)]
     pub(super) fn find_with(
         &self,
@@ -72,7 +74,7 @@ impl Table {
         *values = [0; BATCH];
         let entries = self.len();
         let mut found = 0;
-        if entries < SPARSE_ENTRIES && entries * SPARSE_SLOTS <= self.slots() {
+        if entries < SPARSE_ENTRIES && entries * SPARSE_SLOTS_PER_ENTRY <= self.slots() {
             found = kernel.in_first_way(self, keys, wanted, values);
         }
         if found != wanted {
@@ -81,6 +83,7 @@ impl Table {
         found
     }
 
+    /// Implements the scalar version of [`Kernel::in_first_way`].
     #[inline(always)]
     pub(super) fn in_first_way(
         &self,
@@ -90,14 +93,15 @@ impl Table {
         values: &mut [u16; BATCH],
     ) -> u64 {
         let (geometry, slots) = (self.geometry, &*self.store.slots);
-        let mut rests = [u64::MAX; BATCH];
-        each(wanted, |i| {
-            let place = geometry.place(geometry.mix(keys[i]), 0);
-            rests[i] = word(slots, place.index) ^ place.tag;
+        let mut diffs = [u64::MAX; BATCH];
+        for_each_bit(wanted, |i| {
+            let candidate = geometry.candidate(geometry.mix(keys[i]), 0);
+            diffs[i] = word(slots, candidate.index) ^ candidate.tag;
         });
-        kernel.extract(&rests, values)
+        kernel.extract(&diffs, values)
     }
 
+    /// Looks keys up in the way that their hints suggest, and searches in full for those not there.
     #[inline(always)]
     fn find_hinted<K: Kernel>(
         &self,
@@ -107,40 +111,43 @@ impl Table {
         values: &mut [u16; BATCH],
     ) -> u64 {
         let (geometry, slots, hints) = (self.geometry, &*self.store.slots, self.hints.words());
-        // Each round turns a key's entry in `trail` into what the next one needs.
-        let (mut mixed, mut trail) = ([Mixed::default(); BATCH], [0; BATCH]);
-        aim::<K>(wanted, hints, &mut trail, |i, _| {
+        // Each round turns a key's entry in `scratch` into what the next one needs: the index of its
+        // home word, that word, the likely way, and the index of that slot.
+        let (mut mixed, mut scratch) = ([MixedKey::default(); BATCH], [0; BATCH]);
+        index_and_prefetch::<K>(wanted, hints, &mut scratch, |i, _| {
             mixed[i] = geometry.mix(keys[i]);
             hints::home(hints, mixed[i])
         });
-        each(wanted, |i| trail[i] = hints::word(hints, trail[i] as usize));
-        let likely = wanted & kernel.guess(&mut trail, &mixed);
+        for_each_bit(wanted, |i| {
+            scratch[i] = hints::word(hints, scratch[i] as usize)
+        });
+        let likely = wanted & kernel.guess(&mut scratch, &mixed);
 
         let mut found = 0;
-        if likely.count_ones() > FEW {
-            let mut rests = [u64::MAX; BATCH];
-            aim::<K>(likely, slots, &mut trail, |i, way| {
-                let place = if K::MULTIPLIES {
-                    geometry.place_in_lane(mixed[i], way as usize)
+        if likely.count_ones() > FULL_SEARCH_KEYS {
+            let mut diffs = [u64::MAX; BATCH];
+            index_and_prefetch::<K>(likely, slots, &mut scratch, |i, way| {
+                let candidate = if K::VECTOR_MULTIPLY {
+                    geometry.candidate_in_lane(mixed[i], way as usize)
                 } else {
-                    geometry.place(mixed[i], way as usize)
+                    geometry.candidate(mixed[i], way as usize)
                 };
-                rests[i] = if !K::MULTIPLIES || likely >> i & 1 != 0 {
-                    place.tag
+                diffs[i] = if !K::VECTOR_MULTIPLY || likely >> i & 1 != 0 {
+                    candidate.tag
                 } else {
                     u64::MAX
                 };
-                place.index
+                candidate.index
             });
-            each(likely, |i| rests[i] ^= word(slots, trail[i] as usize));
-            found = kernel.extract(&rests, values);
+            for_each_bit(likely, |i| diffs[i] ^= word(slots, scratch[i] as usize));
+            found = kernel.extract(&diffs, values);
         }
 
         let doubtful = likely & !found;
         for i in ones(doubtful) {
             geometry
-                .places(mixed[i])
-                .for_each(|place| prefetch(slots, place.index));
+                .candidates(mixed[i])
+                .for_each(|candidate| prefetch(slots, candidate.index));
         }
         for i in ones(doubtful) {
             if let Some(value) = self.get_mixed(mixed[i]) {
@@ -152,9 +159,9 @@ impl Table {
     }
 }
 
-/// Visits the positions of the set bits. A plain count is cheaper, where that gives the same.
+/// Visits the positions of the set bits. A full selection takes a plain loop, which is cheaper.
 #[inline(always)]
-fn each(selection: u64, visit: impl FnMut(usize)) {
+fn for_each_bit(selection: u64, visit: impl FnMut(usize)) {
     if selection == u64::MAX {
         (0..BATCH).for_each(visit);
     } else {
@@ -162,27 +169,28 @@ fn each(selection: u64, visit: impl FnMut(usize)) {
     }
 }
 
-/// Turns the selected entries of `trail`, and perhaps others, into indexes of `words`, and starts
+/// Turns the selected entries of `scratch`, and perhaps others, into indexes of `words`, and starts
 /// loading the selected ones.
 #[inline(always)]
-fn aim<K: Kernel>(
+fn index_and_prefetch<K: Kernel>(
     selection: u64,
     words: &[AtomicU64],
-    trail: &mut [u64; BATCH],
+    scratch: &mut [u64; BATCH],
     mut index: impl FnMut(usize, u64) -> usize,
 ) {
-    if K::MULTIPLIES && selection.count_ones() > BATCH as u32 / 4 {
-        (0..BATCH).for_each(|i| trail[i] = index(i, trail[i]) as u64);
-        each(selection, |i| prefetch(words, trail[i] as usize));
+    if K::VECTOR_MULTIPLY && selection.count_ones() > BATCH as u32 / 4 {
+        (0..BATCH).for_each(|i| scratch[i] = index(i, scratch[i]) as u64);
+        for_each_bit(selection, |i| prefetch(words, scratch[i] as usize));
     } else {
-        each(selection, |i| {
-            trail[i] = index(i, trail[i]) as u64;
-            prefetch(words, trail[i] as usize);
+        for_each_bit(selection, |i| {
+            scratch[i] = index(i, scratch[i]) as u64;
+            prefetch(words, scratch[i] as usize);
         });
     }
 }
 
-/// A wrong guess can name a way that the table does not have.
+/// Reads a slot as empty if it is out of range, since a wrong guess can name a way that the table
+/// does not have.
 #[inline(always)]
 fn word(slots: &[AtomicU64], index: usize) -> u64 {
     slots.get(index).map_or(0, |slot| slot.load(Acquire))

@@ -1,4 +1,4 @@
-//! Where a key may sit, and how a key and its value fit one word.
+//! Maps a key to its candidate slots, and packs a key and its value into one word.
 //!
 //! Each way hashes the 60-bit key through a bijection. The top of the hash picks the word, so the
 //! word stores only the hash's low 47 bits, and the key can still be recovered from it:
@@ -44,27 +44,28 @@ const fn inverse(odd: u64) -> u64 {
     inverse
 }
 
-/// Its own inverse.
+/// Mixes a hash's high bits into its low ones. The function is its own inverse.
 #[inline(always)]
 fn fold(hash: u64) -> u64 {
     hash ^ (hash >> (32 + PADDING) << PADDING)
 }
 
-/// A key after the seeded mixing that all ways share. Its lowest bits are zero, and its
-/// highest are well mixed only after one more multiplication.
+/// A key after the seeded mixing that all ways share. Its lowest bits are zero, and its highest are
+/// well mixed only after one more multiplication.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[repr(transparent)]
-pub(super) struct Mixed(pub(super) u64);
+pub(super) struct MixedKey(pub(super) u64);
 
-/// One of a key's places.
+/// The slot that a key may occupy in one way.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Place {
+pub(super) struct Candidate {
     pub(super) index: usize,
-    /// The word that the key makes there with a value of zero.
+    /// The tag is the word that the key would store in this slot with a value of zero.
     pub(super) tag: u64,
 }
 
-impl Place {
+impl Candidate {
+    /// Returns whether `word`, read from this slot, belongs to the key.
     #[inline(always)]
     pub(super) fn holds(self, word: u64) -> bool {
         word ^ self.tag <= VALUE_BITS
@@ -75,28 +76,29 @@ impl Place {
     }
 }
 
+/// The dimensions and hash seeds of a table, which never change.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Geometry {
     seeds: [u64; 2],
     pub(super) ways: usize,
-    /// Words in each way.
+    /// The number of words in each way.
     width: u32,
-    /// The hashes that pick one row, rounded down.
-    run: u64,
-    /// A slot is 2^`spread` words.
-    pub(super) spread: u32,
+    /// The number of hashes that map to one row, rounded down.
+    hashes_per_row: u64,
+    /// A slot is 2^`slot_shift` words, which is more than one only in a small table.
+    pub(super) slot_shift: u32,
 }
 
 impl Geometry {
     pub(super) fn new(slots: usize, ways: usize, seeds: [u64; 2]) -> Geometry {
         let rows = (slots / ways) as u32;
-        let spread = IMPLIED_BITS.saturating_sub(rows.ilog2());
+        let slot_shift = IMPLIED_BITS.saturating_sub(rows.ilog2());
         Geometry {
             seeds: seeds.map(|seed| seed << PADDING),
             ways,
-            width: rows << spread,
-            run: ((1u128 << 64) / u128::from(rows << spread)) as u64,
-            spread,
+            width: rows << slot_shift,
+            hashes_per_row: ((1u128 << 64) / u128::from(rows << slot_shift)) as u64,
+            slot_shift,
         }
     }
 
@@ -105,33 +107,34 @@ impl Geometry {
     }
 
     pub(super) fn slots(&self) -> usize {
-        self.words() >> self.spread
+        self.words() >> self.slot_shift
     }
 
-    /// Bits above the 60th are ignored.
+    /// Applies the seeded mixing to the low 60 bits of `key`.
     #[inline(always)]
-    pub(super) fn mix(&self, key: u64) -> Mixed {
-        Mixed(fold(((key << PADDING) ^ self.seeds[0]).wrapping_mul(MIXER)) ^ self.seeds[1])
+    pub(super) fn mix(&self, key: u64) -> MixedKey {
+        MixedKey(fold(((key << PADDING) ^ self.seeds[0]).wrapping_mul(MIXER)) ^ self.seeds[1])
     }
 
     #[inline(always)]
-    pub(super) fn unmix(&self, key: Mixed) -> u64 {
+    pub(super) fn unmix(&self, key: MixedKey) -> u64 {
         (fold(key.0 ^ self.seeds[1]).wrapping_mul(UNMIXER) ^ self.seeds[0]) >> PADDING
     }
 
-    /// For `way < self.ways`, the index is below `self.words()`.
+    /// Returns the key's slot in `way`. For `way < self.ways`, its index is below `self.words()`.
     #[inline(always)]
-    pub(super) fn place(&self, key: Mixed, way: usize) -> Place {
-        self.place_by(key, way, WAY_FACTORS[way % MAX_WAYS])
+    pub(super) fn candidate(&self, key: MixedKey, way: usize) -> Candidate {
+        self.candidate_with_factor(key, way, WAY_FACTORS[way % MAX_WAYS])
     }
 
-    /// The same by choices, which unlike an index can be made for a whole vector.
+    /// Equals [`Geometry::candidate`], but picks the factor by selects, which vectorise where
+    /// indexing does not.
     #[inline(always)]
-    pub(super) fn place_in_lane(&self, key: Mixed, way: usize) -> Place {
+    pub(super) fn candidate_in_lane(&self, key: MixedKey, way: usize) -> Candidate {
         let pick =
             |bit: usize, clear, set| std::hint::select_unpredictable(way & bit == 0, clear, set);
         let [first, second, third, fourth] = WAY_FACTORS;
-        self.place_by(
+        self.candidate_with_factor(
             key,
             way,
             pick(2, pick(1, first, second), pick(1, third, fourth)),
@@ -139,18 +142,18 @@ impl Geometry {
     }
 
     #[inline(always)]
-    fn place_by(&self, key: Mixed, way: usize, factor: u64) -> Place {
+    fn candidate_with_factor(&self, key: MixedKey, way: usize, factor: u64) -> Candidate {
         let hash = key.0.wrapping_mul(factor);
         let row = ((hash >> 32) * u64::from(self.width)) >> 32;
-        Place {
+        Candidate {
             index: way * self.width as usize + row as usize,
             tag: hash << IMPLIED_BITS | OCCUPIED,
         }
     }
 
     #[inline(always)]
-    pub(super) fn places(&self, key: Mixed) -> impl Iterator<Item = Place> + Clone {
-        (0..self.ways).map(move |way| self.place(key, way))
+    pub(super) fn candidates(&self, key: MixedKey) -> impl Iterator<Item = Candidate> + Clone {
+        (0..self.ways).map(move |way| self.candidate(key, way))
     }
 
     pub(super) fn way_of(&self, index: usize) -> usize {
@@ -159,16 +162,16 @@ impl Geometry {
             .count()
     }
 
-    /// The key of the occupied `word` at `index`.
+    /// Recovers the key of the occupied `word` at `index`.
     #[inline]
-    pub(super) fn occupant(&self, index: usize, word: u64) -> Mixed {
+    pub(super) fn occupant(&self, index: usize, word: u64) -> MixedKey {
         let way = self.way_of(index);
-        // The hashes that pick this row form a run too short for two to share their stored bits,
-        // even with what rounding adds.
-        let run_start = (index - way * self.width as usize) as u64 * self.run;
+        // The hashes of one row form a range too short for two of them to share their stored bits,
+        // even with the rounding of `hashes_per_row`.
+        let row_start = (index - way * self.width as usize) as u64 * self.hashes_per_row;
         let stored = (word & !(OCCUPIED | VALUE_BITS)) >> IMPLIED_BITS;
-        let hash = run_start + (stored.wrapping_sub(run_start) & (u64::MAX >> IMPLIED_BITS));
-        Mixed(hash.wrapping_mul(WAY_INVERSES[way % MAX_WAYS]))
+        let hash = row_start + (stored.wrapping_sub(row_start) & (u64::MAX >> IMPLIED_BITS));
+        MixedKey(hash.wrapping_mul(WAY_INVERSES[way % MAX_WAYS]))
     }
 }
 
@@ -187,11 +190,12 @@ mod tests {
                 [random.u64(..), random.u64(..)],
             );
             let key = random.u64(..KEY_LIMIT);
-            for place in geometry.places(geometry.mix(key)) {
-                assert!(place.index < geometry.words());
-                assert!(!place.holds(0));
+            for candidate in geometry.candidates(geometry.mix(key)) {
+                assert!(candidate.index < geometry.words());
+                assert!(!candidate.holds(0));
                 assert_eq!(
-                    geometry.unmix(geometry.occupant(place.index, place.word(random.u16(..)))),
+                    geometry
+                        .unmix(geometry.occupant(candidate.index, candidate.word(random.u16(..)))),
                     key
                 );
             }

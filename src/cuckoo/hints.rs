@@ -1,4 +1,4 @@
-//! A summary, a third the size of the slots, that tells a batched lookup where to look.
+//! A summary, a third the size of the slots, that tells a batched lookup which way to read.
 //!
 //! Each key has one home word, and one byte in it for as long as it is in the table:
 //!
@@ -13,44 +13,46 @@ use std::io;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use super::geometry::Mixed;
+use super::geometry::MixedKey;
 use crate::pages::Pages;
 
-/// At 95% load, one word in a hundred then has more keys than bytes.
-const SLOTS_A_WORD: usize = 3;
-const LISTED: u32 = 7;
-const ONE_UNLISTED: u64 = 1 << (8 * LISTED);
+/// With this ratio, one word in a hundred has more keys than bytes at 95% load.
+const SLOTS_PER_WORD: usize = 3;
+/// A word lists this many keys by their bytes, and only counts any further ones.
+const LISTED_KEYS: u32 = 7;
+const ONE_UNLISTED: u64 = 1 << (8 * LISTED_KEYS);
 const EACH_BYTE: u64 = u64::MAX / 0xff;
 
 pub(super) struct Hints(Pages);
 
-/// Never zero, which marks a free byte.
+/// Returns the key's six-bit fingerprint. It is never zero, which marks a free byte.
 #[inline(always)]
-fn fingerprint(key: Mixed) -> u64 {
+fn fingerprint(key: MixedKey) -> u64 {
     (key.0 >> 8 & 0x3f).max(1)
 }
 
-fn byte(key: Mixed, way: usize) -> u64 {
+fn byte(key: MixedKey, way: usize) -> u64 {
     (way as u64) << 6 | fingerprint(key)
 }
 
-/// The shift of the first listed byte of `word` that equals `byte`.
+/// Returns the shift of the first listed byte of `word` that equals `byte`.
 #[inline(always)]
 fn shift_of(word: u64, byte: u64) -> Option<u32> {
     let differences = word ^ (byte * EACH_BYTE);
     // Borrows can flag a byte wrongly only above one that is flagged rightly.
     let equal = differences.wrapping_sub(EACH_BYTE) & !differences & (EACH_BYTE << 7);
     let shift = equal.trailing_zeros() & !7;
-    (shift < 8 * LISTED).then_some(shift)
+    (shift < 8 * LISTED_KEYS).then_some(shift)
 }
 
+/// Returns the index of the key's home word.
 #[inline(always)]
-pub(super) fn home(words: &[AtomicU64], key: Mixed) -> usize {
+pub(super) fn home(words: &[AtomicU64], key: MixedKey) -> usize {
     (((key.0.wrapping_mul(0xc4ce_b9fe_1a85_ec53) >> 32) * u64::from(words.len() as u32)) >> 32)
         as usize
 }
 
-/// A table with no hints has every key unlisted.
+/// Reads a home word. A table without hints reads as having unlisted keys, so none is ruled out.
 #[inline(always)]
 pub(super) fn word(words: &[AtomicU64], home: usize) -> u64 {
     words
@@ -58,20 +60,20 @@ pub(super) fn word(words: &[AtomicU64], home: usize) -> u64 {
         .map_or(ONE_UNLISTED, |word| word.load(Acquire))
 }
 
-/// Whether `key` may be present, by its home `word`, and the way that most likely has it.
+/// Returns whether `key` may be present, judging by its home `word`, and its most likely way.
 #[inline(always)]
-pub(super) fn guess(word: u64, key: Mixed) -> (bool, u64) {
+pub(super) fn guess(word: u64, key: MixedKey) -> (bool, u64) {
     let differences = (word ^ (fingerprint(key) * EACH_BYTE)) & (0x3f * EACH_BYTE);
     let equal = !(differences + 0x3f * EACH_BYTE) & (0x40 * EACH_BYTE);
     (
-        equal | word >> (8 * LISTED) != 0,
+        equal | word >> (8 * LISTED_KEYS) != 0,
         word.wrapping_shr(equal.trailing_zeros()) & 3,
     )
 }
 
 impl Hints {
     pub(super) fn new(slots: usize) -> io::Result<Hints> {
-        Pages::zeroed(slots.div_ceil(SLOTS_A_WORD)).map(Hints)
+        Pages::zeroed(slots.div_ceil(SLOTS_PER_WORD)).map(Hints)
     }
 
     #[inline(always)]
@@ -80,34 +82,36 @@ impl Hints {
     }
 }
 
-/// What only the one writer may do. Keys with equal bytes may stand in for each other.
+/// Only the table's one writer may call these methods. Keys with equal bytes may stand in for each
+/// other.
 impl Hints {
-    /// A new key is listed in the first way until it is placed.
-    pub(super) fn add(&self, key: Mixed) {
+    /// Lists a new key, in the first way until it moves to a slot.
+    pub(super) fn add(&self, key: MixedKey) {
         self.change(key, |word| match shift_of(word, 0) {
             Some(shift) => word | byte(key, 0) << shift,
             None => word.checked_add(ONE_UNLISTED).unwrap_or(word),
         });
     }
 
-    pub(super) fn redirect(&self, key: Mixed, from: usize, to: usize) {
+    /// Records that `key` has moved from one way to another.
+    pub(super) fn redirect(&self, key: MixedKey, from: usize, to: usize) {
         self.change(key, |word| {
             shift_of(word, byte(key, from))
                 .map_or(word, |shift| word ^ ((from ^ to) as u64) << 6 << shift)
         });
     }
 
-    pub(super) fn remove(&self, key: Mixed, way: usize) {
+    pub(super) fn remove(&self, key: MixedKey, way: usize) {
         self.change(key, |word| match shift_of(word, byte(key, way)) {
             Some(shift) => word & !(0xff << shift),
-            // A count that has reached its limit no longer says when it would be zero.
-            None if word >> (8 * LISTED) == 0xff => word,
+            // A saturated count stays saturated, since the true count is no longer known.
+            None if word >> (8 * LISTED_KEYS) == 0xff => word,
             None => word - ONE_UNLISTED,
         });
     }
 
     #[inline(always)]
-    fn change(&self, key: Mixed, change: impl FnOnce(u64) -> u64) {
+    fn change(&self, key: MixedKey, change: impl FnOnce(u64) -> u64) {
         if let Some(word) = self.0.get(home(&self.0, key)) {
             word.store(change(word.load(Relaxed)), Release);
         }
@@ -122,13 +126,13 @@ mod tests {
     fn a_crowded_word_never_hides_a_key_and_ends_empty() {
         let mut random = fastrand::Rng::with_seed(3);
         let hints = Hints::new(1).unwrap();
-        let mut present: Vec<(Mixed, usize)> = Vec::new();
+        let mut present: Vec<(MixedKey, usize)> = Vec::new();
         for _ in 0..100_000 {
             let chosen = random.usize(..20);
             match (present.get_mut(chosen), random.bool()) {
                 (None, _) => {
                     // Few fingerprints, so that equal bytes are common.
-                    let key = Mixed(random.u64(..6) << 8);
+                    let key = MixedKey(random.u64(..6) << 8);
                     hints.add(key);
                     present.push((key, 0));
                 }

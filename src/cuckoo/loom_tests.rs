@@ -4,24 +4,24 @@ use loom::sync::Arc;
 use loom::sync::atomic::AtomicU64;
 use loom::thread;
 
-use super::geometry::{Mixed, Place};
+use super::geometry::{Candidate, MixedKey};
 use super::store::{self, Victim};
 
 type Store = store::Store<AtomicU64, Vec<AtomicU64>>;
 
-const X: Mixed = Mixed(0x10);
-const Y: Mixed = Mixed(0x20);
+const X: MixedKey = MixedKey(0x10);
+const Y: MixedKey = MixedKey(0x20);
 
 /// Every key may sit in slot 0 or slot 1, so that moves always collide.
-fn place(key: Mixed, index: usize) -> Place {
-    Place {
+fn candidate(key: MixedKey, index: usize) -> Candidate {
+    Candidate {
         index,
         tag: key.0 << 16,
     }
 }
 
-fn places(key: Mixed) -> impl Iterator<Item = Place> + Clone {
-    [place(key, 0), place(key, 1)].into_iter()
+fn candidates(key: MixedKey) -> impl Iterator<Item = Candidate> + Clone {
+    [candidate(key, 0), candidate(key, 1)].into_iter()
 }
 
 /// Searches the two cells that these tests use; the padding behind them only multiplies cases.
@@ -29,8 +29,8 @@ fn search(cells: &[AtomicU64], word: u64) -> Option<usize> {
     store::position(&cells[..2], word)
 }
 
-fn get(store: &Store, key: Mixed) -> Option<u16> {
-    store.get(key, places(key), search)
+fn get(store: &Store, key: MixedKey) -> Option<u16> {
+    store.get(key, candidates(key), search)
 }
 
 /// X, with value 1, waits in cell 0; Y, with value 2, sits in slot 1.
@@ -39,7 +39,7 @@ fn model(write: fn(&Store), read: fn(&Store), after: fn(&Store)) {
     builder.preemption_bound = Some(3);
     builder.check(move || {
         let store = Arc::new(Store::new(
-            vec![AtomicU64::new(0), AtomicU64::new(place(Y, 1).word(2))],
+            vec![AtomicU64::new(0), AtomicU64::new(candidate(Y, 1).word(2))],
             2,
         ));
         store.set_span(1);
@@ -53,7 +53,7 @@ fn model(write: fn(&Store), read: fn(&Store), after: fn(&Store)) {
 }
 
 /// The entry in `cell` takes slot `index` from `key`.
-fn evict(store: &Store, cell: usize, index: usize, key: Mixed) -> bool {
+fn evict(store: &Store, cell: usize, index: usize, key: MixedKey) -> bool {
     let victim = Victim {
         key,
         index,
@@ -61,12 +61,12 @@ fn evict(store: &Store, cell: usize, index: usize, key: Mixed) -> bool {
         cell: 1 - cell,
     };
     store.set_span(2);
-    store.place(cell, place(store.cell(cell).0, index), Some(&victim))
+    store.move_to_slot(cell, candidate(store.cell(cell).0, index), Some(&victim))
 }
 
 /// X evicts Y, which lands in a slot that a reader has already passed.
 fn chain(store: &Store) {
-    if evict(store, 0, 1, Y) && store.place(1, place(Y, 0), None) {
+    if evict(store, 0, 1, Y) && store.move_to_slot(1, candidate(Y, 0), None) {
         store.set_span(0);
     }
 }
@@ -111,7 +111,7 @@ fn a_key_is_found_while_it_keeps_moving() {
 fn two_scans_suffice_once_the_writer_is_asked_to_pause() {
     let read = |store: &Store| {
         assert_eq!(
-            store.with_writer_paused(|| store.scan(X, places(X), search)),
+            store.with_writer_paused(|| store.scan(X, candidates(X), search)),
             Some(1)
         )
     };
@@ -121,7 +121,7 @@ fn two_scans_suffice_once_the_writer_is_asked_to_pause() {
 #[test]
 fn a_reused_cell_never_lends_its_value_to_another_key() {
     let write = |store: &Store| {
-        for (key, value) in [(Mixed(0x30), 9), (X, 1)] {
+        for (key, value) in [(MixedKey(0x30), 9), (X, 1)] {
             store.clear_cell(0);
             store.fill_cell(0, key, value);
         }
@@ -136,7 +136,7 @@ fn a_reused_cell_never_lends_its_value_to_another_key() {
 #[test]
 fn a_value_replaced_during_its_eviction_is_not_lost() {
     let replace = |store: &Store| {
-        let replaced = store.replace_word(1, place(Y, 1).word(2), place(Y, 1).word(3));
+        let replaced = store.replace_word(1, candidate(Y, 1).word(2), candidate(Y, 1).word(3));
         assert_eq!(get(store, Y), Some(if replaced { 3 } else { 2 }));
     };
     model(chain, replace, |store| assert_eq!(get(store, X), Some(1)));

@@ -31,11 +31,13 @@ mod batch;
 mod geometry;
 mod hints;
 mod kernels;
+mod lookup;
 mod options;
 mod schedule;
 mod store;
 mod table;
 mod writer;
+mod writer_state;
 
 #[cfg(test)]
 mod loom_tests;

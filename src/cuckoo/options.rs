@@ -1,4 +1,4 @@
-//! What a table is built from, and the limits on each choice.
+//! The options that a table is built from, and the range of each.
 
 use std::fmt;
 use std::ops::RangeInclusive;
@@ -53,7 +53,7 @@ impl Options {
         }
     }
 
-    /// The most entries a table with these options accepts.
+    /// Returns the most entries that a table with these options accepts.
     pub(crate) fn capacity(&self) -> usize {
         ((self.slots - self.slots % self.ways) as f64 * self.max_load).ceil() as usize
     }

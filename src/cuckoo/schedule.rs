@@ -1,19 +1,20 @@
-//! The writer's private view of the queue: which cells are in use, and who is served next.
+//! The writer's private view of the queue: which cells are in use, and which entry is served next.
 
 use std::collections::VecDeque;
 
 use super::options::Policy;
 
-/// A pending move.
+/// A queued entry, which waits for a step to move it into a slot.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Waiting {
+pub(super) struct PendingMove {
     pub(super) cell: usize,
     pub(super) age: u32,
-    /// The way it was evicted from; `None` for a new key.
+    /// The way that the entry was evicted from, or `None` for a new key.
     pub(super) from: Option<u8>,
 }
 
-impl Waiting {
+impl PendingMove {
+    /// Returns the way that the hints list for this entry. A new key is listed in the first.
     pub(super) fn hinted_way(self) -> usize {
         self.from.unwrap_or(0).into()
     }
@@ -21,9 +22,10 @@ impl Waiting {
 
 pub(super) struct Schedule {
     policy: Policy,
-    /// Never outgrows the capacity it starts with.
-    order: VecDeque<Waiting>,
-    /// One bit a cell. The lowest free cell is always taken, to keep readers' searches short.
+    /// The order of service never outgrows its first capacity, so pushing never allocates.
+    order: VecDeque<PendingMove>,
+    /// One bit is set for each cell in use. The lowest free cell is always taken, to keep readers'
+    /// searches short.
     used: Vec<u64>,
     span: usize,
 }
@@ -39,19 +41,19 @@ impl Schedule {
     }
 
     pub(super) fn bytes(&self) -> usize {
-        self.order.capacity() * size_of::<Waiting>() + size_of_val(&*self.used)
+        self.order.capacity() * size_of::<PendingMove>() + size_of_val(&*self.used)
     }
 
     pub(super) fn len(&self) -> usize {
         self.order.len()
     }
 
-    /// One past the highest cell in use.
+    /// Returns one past the highest cell in use.
     pub(super) fn span(&self) -> usize {
         self.span
     }
 
-    pub(super) fn front(&self) -> Option<Waiting> {
+    pub(super) fn front(&self) -> Option<PendingMove> {
         self.order.front().copied()
     }
 
@@ -85,7 +87,7 @@ impl Schedule {
     }
 
     /// Takes the entry at `position` out of the order and frees its cell.
-    pub(super) fn remove(&mut self, position: usize) -> Option<Waiting> {
+    pub(super) fn remove(&mut self, position: usize) -> Option<PendingMove> {
         let removed = if position == 0 {
             self.order.pop_front()
         } else {
@@ -94,7 +96,7 @@ impl Schedule {
         removed.inspect(|waiting| self.free_cell(waiting.cell))
     }
 
-    pub(super) fn push(&mut self, waiting: Waiting) {
+    pub(super) fn push(&mut self, waiting: PendingMove) {
         match self.policy {
             Policy::Naive if waiting.age == 0 => self.order.push_back(waiting),
             Policy::Rotating(oldest) if waiting.age > oldest => self.order.push_back(waiting),
@@ -126,7 +128,7 @@ mod tests {
             let mut schedule = Schedule::new(policy, 8);
             for age in ages {
                 let cell = schedule.take_cell();
-                schedule.push(Waiting {
+                schedule.push(PendingMove {
                     cell,
                     age,
                     from: None,

@@ -1,10 +1,10 @@
-//! The words that threads share, and the order of every access to them.
+//! The slots and queue cells that threads share, and the order of every access to them.
 //!
 //! One writer moves entries between the slots and the queue's cells while any number of readers
-//! look. An entry is always written to its new place before it leaves the old one, so it is in at
-//! least one at every instant, wherever the writer stops. Readers look at the slots and then at the
-//! cells, so only a move from a cell to a slot can slip past one; the writer counts those, and a
-//! miss stands only if the count has not changed.
+//! search. An entry is written to its destination before it is cleared from its source, so it is in
+//! at least one of them wherever the writer stops. Readers search the slots and then the cells, so
+//! they can miss only a move from a cell to a slot; the writer counts those moves, and a miss
+//! stands only if the count has not changed.
 //!
 //! The code is generic over the atomic type so that loom checks this very file.
 
@@ -13,11 +13,12 @@ use std::sync::atomic::Ordering::{self, AcqRel, Acquire, Relaxed, Release, SeqCs
 
 use crossbeam_utils::CachePadded;
 
-use super::geometry::{Mixed, Place, VALUE_BITS};
+use super::geometry::{Candidate, MixedKey, VALUE_BITS};
 
 /// Cells are searched this many at a time.
 pub(super) const CELL_GROUP: usize = 8;
 
+/// The atomic operations that the store needs, from the standard library or from loom.
 pub(super) trait Word {
     fn new(value: u64) -> Self;
     fn load(&self, order: Ordering) -> u64;
@@ -67,29 +68,30 @@ implement_word!(loom::sync::atomic);
 
 pub(super) struct Store<W, Slots> {
     pub(super) slots: Slots,
-    /// A waiting key with its lowest bit set, or zero.
+    /// Each cell holds a queued key with its lowest bit set, or zero if the cell is free.
     cell_keys: Box<[W]>,
-    /// The value, below a count of the cell's uses.
+    /// Each cell holds the value in its low 16 bits and, above it, a count of the cell's uses.
     cell_values: Box<[W]>,
-    signals: CachePadded<Signals<W>>,
+    counters: CachePadded<Counters<W>>,
 }
 
-struct Signals<W> {
-    /// No cell from this one on is in use.
+/// The counters by which readers and the writer coordinate.
+struct Counters<W> {
+    /// No cell at this index or above is in use.
     span: W,
-    /// Moves from a cell to a slot.
-    placements: W,
-    /// Readers that lost a race twice and ask the writer to start no move.
+    /// The number of moves from a cell to a slot so far.
+    moves: W,
+    /// The number of readers that lost a race twice and now ask the writer to start no move.
     pauses: W,
 }
 
-/// The first of `cells` that holds `word`.
+/// Returns the index of the first of `cells` that holds `word`.
 #[inline]
 pub(super) fn position<W: Word>(cells: &[W], word: u64) -> Option<usize> {
     cells.iter().position(|cell| cell.load(Acquire) == word)
 }
 
-/// What any thread may do. `search` is [`position`] or a vector version of it.
+/// Any thread may call these methods. `search` is [`position`] or a vector version of it.
 impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
     pub(super) fn new(slots: Slots, cells: usize) -> Self {
         let zeros = || {
@@ -97,16 +99,16 @@ impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
                 .map(|_| W::new(0))
                 .collect()
         };
-        let signals = Signals {
+        let counters = Counters {
             span: W::new(0),
-            placements: W::new(0),
+            moves: W::new(0),
             pauses: W::new(0),
         };
         Store {
             slots,
             cell_keys: zeros(),
             cell_values: zeros(),
-            signals: CachePadded::new(signals),
+            counters: CachePadded::new(counters),
         }
     }
 
@@ -118,75 +120,80 @@ impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
     #[inline]
     pub(super) fn get(
         &self,
-        key: Mixed,
-        places: impl Iterator<Item = Place> + Clone,
+        key: MixedKey,
+        candidates: impl Iterator<Item = Candidate> + Clone,
         search: impl Fn(&[W], u64) -> Option<usize>,
     ) -> Option<u16> {
-        let scan = || self.scan(key, places.clone(), &search);
+        let scan = || self.scan(key, candidates.clone(), &search);
         for _ in 0..2 {
-            let before = self.placements();
+            let before = self.moves();
             let found = scan();
-            if found.is_some() || self.placements() == before {
+            if found.is_some() || self.moves() == before {
                 return found;
             }
         }
         self.with_writer_paused(scan)
     }
 
+    /// Searches the slots and then the cells once. A concurrent move can cause a false miss.
     #[inline(always)]
     pub(super) fn scan(
         &self,
-        key: Mixed,
-        places: impl Iterator<Item = Place>,
+        key: MixedKey,
+        candidates: impl Iterator<Item = Candidate>,
         search: impl Fn(&[W], u64) -> Option<usize>,
     ) -> Option<u16> {
-        match self.in_slots(places) {
+        match self.in_slots(candidates) {
             Some((_, word)) => Some(word as u16),
             None => self.in_cells(key, search).map(|(_, value)| value),
         }
     }
 
-    /// Once the request is visible the writer finishes at most one move, which can spoil only one
-    /// of two scans.
+    /// Scans twice while asking the writer to pause. Once the request is visible the writer
+    /// finishes at most one move, which can hide the key from only one of the scans.
     #[cold]
     pub(super) fn with_writer_paused(&self, scan: impl Fn() -> Option<u16>) -> Option<u16> {
-        self.signals.pauses.add(1, Relaxed);
+        self.counters.pauses.add(1, Relaxed);
         W::full_fence();
         let found = scan().or_else(&scan);
-        self.signals.pauses.add(u64::MAX, Release);
+        self.counters.pauses.add(u64::MAX, Release);
         found
     }
 
     #[inline(always)]
-    pub(super) fn placements(&self) -> u64 {
-        self.signals.placements.load(Acquire)
+    pub(super) fn moves(&self) -> u64 {
+        self.counters.moves.load(Acquire)
     }
 
     #[inline(always)]
     pub(super) fn any_waiting(&self) -> bool {
-        self.signals.span.load(Acquire) != 0
+        self.counters.span.load(Acquire) != 0
     }
 
+    /// Reads a slot's word. An index out of range reads as an empty slot.
     #[inline(always)]
     pub(super) fn word(&self, index: usize) -> u64 {
         self.slots.get(index).map_or(0, |slot| slot.load(Acquire))
     }
 
     #[inline(always)]
-    pub(super) fn in_slots(&self, places: impl Iterator<Item = Place>) -> Option<(Place, u64)> {
-        places
-            .map(|place| (place, self.word(place.index)))
-            .find(|(place, word)| place.holds(*word))
+    pub(super) fn in_slots(
+        &self,
+        candidates: impl Iterator<Item = Candidate>,
+    ) -> Option<(Candidate, u64)> {
+        candidates
+            .map(|candidate| (candidate, self.word(candidate.index)))
+            .find(|(candidate, word)| candidate.holds(*word))
     }
 
-    /// The cell in which `key` waits, and its value.
+    /// Returns the cell in which `key` is queued, and its value.
     #[inline(always)]
     pub(super) fn in_cells(
         &self,
-        key: Mixed,
+        key: MixedKey,
         search: impl Fn(&[W], u64) -> Option<usize>,
     ) -> Option<(usize, u16)> {
-        let span = self.signals.span.load(Acquire) as usize;
+        let span = self.counters.span.load(Acquire) as usize;
         if span == 0 {
             return None;
         }
@@ -194,17 +201,19 @@ impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
             self.cell_keys.get(..span.next_multiple_of(CELL_GROUP))?,
             key.0 | 1,
         )?;
-        // The value is this key's only if the cell was not reused around the reading of it.
+        // The value belongs to this key only if the cell was not reused while it was read.
         let value = self.cell_values[cell].load(Acquire);
         let same_key = self.cell_keys[cell].load(Acquire) == key.0 | 1;
         let same_use = self.cell_values[cell].load(Acquire) ^ value <= VALUE_BITS;
         (same_key && same_use).then_some((cell, value as u16))
     }
 
-    /// The keys that wait now. Each may have been placed by the time it is seen.
-    pub(super) fn waiting_keys(&self) -> impl Iterator<Item = Mixed> {
+    /// Yields the queued keys. Each may have moved to a slot by the time the caller sees it.
+    pub(super) fn waiting_keys(&self) -> impl Iterator<Item = MixedKey> {
         let words = self.cell_keys.iter().map(|cell| cell.load(Acquire));
-        words.filter(|word| *word != 0).map(|word| Mixed(word & !1))
+        words
+            .filter(|word| *word != 0)
+            .map(|word| MixedKey(word & !1))
     }
 
     /// Swaps a slot's word if it is still `old`. Only the writer may change more than the value.
@@ -218,17 +227,17 @@ impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
 
 /// An entry about to lose its slot.
 pub(super) struct Victim {
-    pub(super) key: Mixed,
+    pub(super) key: MixedKey,
     pub(super) index: usize,
     pub(super) word: u64,
-    /// The free cell that it will wait in, already within the span.
+    /// The free cell that the victim will be queued in. The span already covers it.
     pub(super) cell: usize,
 }
 
-/// What only the one writer may do.
+/// Only the table's one writer may call these methods.
 impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
     pub(super) fn set_span(&self, span: usize) {
-        self.signals.span.store(span as u64, Release);
+        self.counters.span.store(span as u64, Release);
     }
 
     /// Overwrites an occupied slot. Other threads may replace its value at any moment, so only the
@@ -237,14 +246,14 @@ impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
         self.slots[index].swap(word, AcqRel)
     }
 
-    pub(super) fn cell(&self, cell: usize) -> (Mixed, u16) {
+    pub(super) fn cell(&self, cell: usize) -> (MixedKey, u16) {
         (
-            Mixed(self.cell_keys[cell].load(Relaxed) & !1),
+            MixedKey(self.cell_keys[cell].load(Relaxed) & !1),
             self.cell_values[cell].load(Relaxed) as u16,
         )
     }
 
-    pub(super) fn fill_cell(&self, cell: usize, key: Mixed, value: u16) {
+    pub(super) fn fill_cell(&self, cell: usize, key: MixedKey, value: u16) {
         let next_use = (self.cell_values[cell].load(Relaxed) | VALUE_BITS).wrapping_add(1);
         self.cell_values[cell].store(next_use | u64::from(value), Release);
         self.cell_keys[cell].store(key.0 | 1, Release);
@@ -259,12 +268,18 @@ impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
         self.cell_keys[cell].store(0, Release);
     }
 
-    /// Moves the entry in `cell` to `place`, and its `victim`, if any, to a cell. Returns false,
-    /// with nothing moved, if a reader asks for a pause or has just changed the victim's value.
+    /// Moves the entry in `cell` to `candidate`, and its `victim`, if any, to a cell. Returns
+    /// false, with nothing moved, if a reader asks for a pause or has just changed the victim's
+    /// value.
     #[inline]
-    pub(super) fn place(&self, cell: usize, place: Place, victim: Option<&Victim>) -> bool {
+    pub(super) fn move_to_slot(
+        &self,
+        cell: usize,
+        candidate: Candidate,
+        victim: Option<&Victim>,
+    ) -> bool {
         W::full_fence();
-        if self.signals.pauses.load(Acquire) != 0 {
+        if self.counters.pauses.load(Acquire) != 0 {
             return false;
         }
         if let Some(victim) = victim {
@@ -275,10 +290,10 @@ impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
             }
         }
         // The slot is empty, so no other thread writes to it.
-        self.slots[place.index].store(place.word(self.cell(cell).1), Release);
-        self.signals
-            .placements
-            .store(self.signals.placements.load(Relaxed) + 1, Release);
+        self.slots[candidate.index].store(candidate.word(self.cell(cell).1), Release);
+        self.counters
+            .moves
+            .store(self.counters.moves.load(Relaxed) + 1, Release);
         self.clear_cell(cell);
         true
     }

@@ -1,18 +1,18 @@
-//! Building a table, and what any thread may do with it.
+//! The table's parts, its construction and its sizes. `lookup`, `batch` and `writer` add the
+//! operations.
 
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Mutex, TryLockError};
 
 use crossbeam_utils::CachePadded;
 
-use super::geometry::{Geometry, KEY_LIMIT, Mixed};
+use super::geometry::Geometry;
 use super::hints::Hints;
-use super::kernels;
 use super::options::{Eviction, Options};
 use super::store::Store;
-use super::writer::{Mover, Writer};
+use super::writer_state::WriterState;
 use crate::pages::Pages;
 use crate::simd::Simd;
 
@@ -26,8 +26,8 @@ pub struct Table {
     pub(super) queue_size: usize,
     pub(super) len: CachePadded<AtomicUsize>,
     bytes: usize,
-    /// Only ever tried, never waited for.
-    mover: CachePadded<Mutex<Mover>>,
+    /// Holding this lock is being the writer. It is only ever tried, never waited for.
+    pub(super) writer_state: CachePadded<Mutex<WriterState>>,
 }
 
 /// A table could not be built: an option is out of range, memory is short, or `GUIRA_SIMD` names
@@ -64,112 +64,61 @@ impl Table {
             ))
         };
         let slots = Pages::zeroed(geometry.words()).map_err(no_memory)?;
-        // Hints are written at every move, which a table that spares its memory cannot want.
+        // Hints are written at every move, which would defeat the purpose of levelling wear.
         let hinted = if options.eviction == Eviction::LeastWorn {
             0
         } else {
             geometry.slots()
         };
         let hints = Hints::new(hinted).map_err(no_memory)?;
-        // During a move, the victim needs a cell before the mover gives up its own.
+        // During a move, the victim needs a cell before the moving entry frees its own.
         let cells = options.queue_size + 1;
         let store = Store::new(slots, cells);
-        let mover = Mover::new(options, &geometry, cells, random);
+        let writer_state = WriterState::new(options, &geometry, cells, random);
         Ok(Table {
             geometry,
             simd,
             capacity: options.capacity(),
             queue_size: options.queue_size,
             len: CachePadded::default(),
-            bytes: size_of::<Table>() + store.bytes() + size_of_val(hints.words()) + mover.bytes(),
+            bytes: size_of::<Table>()
+                + store.bytes()
+                + size_of_val(hints.words())
+                + writer_state.bytes(),
             store,
             hints,
-            mover: CachePadded::new(Mutex::new(mover)),
+            writer_state: CachePadded::new(Mutex::new(writer_state)),
         })
     }
 
-    /// The value of `key`, whether it has its slot or still waits for one.
-    #[inline]
-    pub fn get(&self, key: u64) -> Option<u16> {
-        (key < KEY_LIMIT).then(|| self.get_mixed(self.geometry.mix(key)))?
-    }
-
-    pub(super) fn get_mixed(&self, key: Mixed) -> Option<u16> {
-        self.store
-            .get(key, self.geometry.places(key), |cells, word| {
-                kernels::position(self.simd, cells, word)
-            })
-    }
-
-    /// Changes `key`'s value from `old` to `new` without being the writer. Fails if the value is
-    /// no longer `old`, or if the entry is on the move.
-    pub(crate) fn replace(&self, key: u64, old: u16, new: u16) -> bool {
-        let found = self
-            .store
-            .in_slots(self.geometry.places(self.geometry.mix(key)));
-        found.is_some_and(|(place, _)| {
-            self.store
-                .replace_word(place.index, place.word(old), place.word(new))
-        })
-    }
-
-    /// Shows `each` every entry, without being the writer. If [`Table::moves`] changes meanwhile,
-    /// an entry that moved may have been missed or shown twice.
-    pub(crate) fn scan(&self, mut each: impl FnMut(u64, u16)) {
-        for index in 0..self.geometry.words() {
-            let word = self.store.word(index);
-            if word != 0 {
-                each(
-                    self.geometry.unmix(self.geometry.occupant(index, word)),
-                    word as u16,
-                );
-            }
-        }
-        for key in self.store.waiting_keys() {
-            self.get_mixed(key)
-                .into_iter()
-                .for_each(|value| each(self.geometry.unmix(key), value));
-        }
-    }
-
-    /// The right to change the table, unless another [`Writer`] has it now.
-    pub fn try_writer(&self) -> Option<Writer<'_>> {
-        match self.mover.try_lock() {
-            Ok(mover) => Some(Writer::new(self, mover)),
-            // The table is whole between any two of a writer's calls, so a caller's panic is no harm.
-            Err(TryLockError::Poisoned(mover)) => Some(Writer::new(self, mover.into_inner())),
-            Err(TryLockError::WouldBlock) => None,
-        }
-    }
-
-    /// The number of entries, waiting ones included.
+    /// Returns the number of entries, queued ones included.
     pub fn len(&self) -> usize {
         self.len.load(Ordering::Relaxed)
     }
 
-    /// Whether there are no entries.
+    /// Returns whether the table has no entries.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
-    /// The number of slots over all ways.
+    /// Returns the number of slots over all ways.
     pub fn slots(&self) -> usize {
         self.geometry.slots()
     }
 
-    /// All the memory that the table holds, which never changes.
+    /// Returns the bytes of memory that the table holds, which never change.
     pub fn bytes(&self) -> usize {
         self.bytes
     }
 
-    /// Whether the queue holds anything.
+    /// Returns whether any entry is queued.
     pub(crate) fn any_waiting(&self) -> bool {
         self.store.any_waiting()
     }
 
-    /// How often an entry has gone from the queue to a slot.
+    /// Returns how many times an entry has moved from the queue to a slot.
     pub(crate) fn moves(&self) -> u64 {
-        self.store.placements()
+        self.store.moves()
     }
 
     pub(crate) fn simd(&self) -> Simd {

@@ -1,53 +1,17 @@
-//! Insertion, removal, single moves and sweeps: all that needs the table's one writer.
+//! Insertion, removal, single moves and sweeps: the operations that need the table's one writer.
+//!
+//! Every call leaves the table consistent, so the writer may stop between any two.
 
 use std::fmt;
-use std::sync::MutexGuard;
 use std::sync::atomic::Ordering;
+use std::sync::{MutexGuard, TryLockError};
 
-use super::geometry::{Geometry, KEY_LIMIT, MAX_WAYS, Mixed, Place};
-use super::options::{Eviction, Options};
-use super::schedule::{Schedule, Waiting};
+use super::geometry::{Candidate, KEY_LIMIT, MAX_WAYS, MixedKey};
+use super::schedule::PendingMove;
 use super::store::Victim;
 use super::table::Table;
+use super::writer_state::{LINE_WORDS, WriterState};
 use super::{hints, kernels};
-
-/// Words in a cache line, the unit in which sweeps skip empty space.
-const LINE: usize = 8;
-
-/// The state that passes from one writer to the next.
-pub(super) struct Mover {
-    schedule: Schedule,
-    random: fastrand::Rng,
-    /// Writes to each slot, modulo 2^16; empty unless eviction goes by wear.
-    wear: Vec<u16>,
-    /// One bit for each line that may hold an entry, so that a sweep costs what the table holds.
-    touched: Vec<u64>,
-}
-
-impl Mover {
-    pub(super) fn new(
-        options: &Options,
-        geometry: &Geometry,
-        cells: usize,
-        random: fastrand::Rng,
-    ) -> Mover {
-        let counters = if options.eviction == Eviction::LeastWorn {
-            geometry.slots()
-        } else {
-            0
-        };
-        Mover {
-            schedule: Schedule::new(options.policy, cells),
-            random,
-            wear: vec![0; counters],
-            touched: vec![0; geometry.words().div_ceil(LINE * 64)],
-        }
-    }
-
-    pub(super) fn bytes(&self) -> usize {
-        self.schedule.bytes() + size_of_val(&*self.wear) + size_of_val(&*self.touched)
-    }
-}
 
 /// Why a new key was refused. The table is unchanged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -64,51 +28,66 @@ pub enum InsertError {
     KeyTooWide,
 }
 
-/// What one step did.
+/// The record of one move, for the sizing experiments.
 #[derive(Clone, Copy)]
 pub(crate) struct Move {
-    /// The evictions in the chain that led to it.
+    /// The number of evictions in the chain that led to this move.
     pub(crate) age: u32,
     pub(crate) slot: usize,
     pub(crate) evicted: bool,
 }
 
-/// How far a pass over all entries has come.
+/// The cursor of a pass over all entries, kept between calls of [`Writer::sweep`].
 #[derive(Debug, Default)]
 pub(crate) struct Sweep {
     line: usize,
 }
 
-/// The right to change a [`Table`], given up when dropped.
+/// Exclusive write access to a [`Table`], released when dropped.
 pub struct Writer<'a> {
     table: &'a Table,
-    mover: MutexGuard<'a, Mover>,
+    state: MutexGuard<'a, WriterState>,
 }
 
-enum Seat {
-    Slot(Place),
+/// Where a present key is stored.
+enum Location {
+    Slot(Candidate),
     Cell(usize),
 }
 
-impl<'a> Writer<'a> {
-    pub(super) fn new(table: &'a Table, mover: MutexGuard<'a, Mover>) -> Writer<'a> {
-        Writer { table, mover }
+impl Table {
+    /// Returns the table's one [`Writer`], or `None` while another exists.
+    pub fn try_writer(&self) -> Option<Writer<'_>> {
+        match self.writer_state.try_lock() {
+            Ok(state) => Some(Writer { table: self, state }),
+            // The table is consistent between a writer's calls, so a caller's panic does no harm.
+            Err(TryLockError::Poisoned(poisoned)) => Some(Writer {
+                table: self,
+                state: poisoned.into_inner(),
+            }),
+            Err(TryLockError::WouldBlock) => None,
+        }
     }
+}
 
-    /// The number of entries that wait for a slot.
+impl Writer<'_> {
+    /// Returns the number of entries that wait for a slot.
     pub fn queue_len(&self) -> usize {
-        self.mover.schedule.len()
+        self.state.schedule.len()
     }
 
     /// Sets `key`'s value and returns the one it had. A new key joins the queue; nothing moves.
     pub fn insert(&mut self, key: u64, value: u16) -> Result<Option<u16>, InsertError> {
         let key = self.mix_and_prefetch(key).ok_or(InsertError::KeyTooWide)?;
-        match self.seat_of(key) {
-            Some((Seat::Slot(place), _)) => {
-                let old = self.table.store.swap_word(place.index, place.word(value));
+        match self.locate(key) {
+            Some((Location::Slot(candidate), _)) => {
+                let old = self
+                    .table
+                    .store
+                    .swap_word(candidate.index, candidate.word(value));
                 Ok(Some(old as u16))
             }
-            Some((Seat::Cell(cell), old)) => {
+            Some((Location::Cell(cell), old)) => {
                 self.table.store.set_cell_value(cell, value);
                 Ok(Some(old))
             }
@@ -126,11 +105,13 @@ impl<'a> Writer<'a> {
     ) -> Result<bool, InsertError> {
         let key = self.mix_and_prefetch(key).ok_or(InsertError::KeyTooWide)?;
         let store = &self.table.store;
-        match self.seat_of(key) {
-            Some((Seat::Slot(place), old)) => {
-                Ok(store.replace_word(place.index, place.word(old), place.word(value(Some(old)))))
-            }
-            Some((Seat::Cell(cell), old)) => {
+        match self.locate(key) {
+            Some((Location::Slot(candidate), old)) => Ok(store.replace_word(
+                candidate.index,
+                candidate.word(old),
+                candidate.word(value(Some(old))),
+            )),
+            Some((Location::Cell(cell), old)) => {
                 store.set_cell_value(cell, value(Some(old)));
                 Ok(true)
             }
@@ -138,9 +119,9 @@ impl<'a> Writer<'a> {
         }
     }
 
-    /// `None` for a key of more than 60 bits.
+    /// Mixes `key` and starts loading its slots. Returns `None` for a key of more than 60 bits.
     #[inline(always)]
-    fn mix_and_prefetch(&self, key: u64) -> Option<Mixed> {
+    fn mix_and_prefetch(&self, key: u64) -> Option<MixedKey> {
         let key = (key < KEY_LIMIT).then(|| self.table.geometry.mix(key))?;
         self.prefetch(key);
         Some(key)
@@ -148,7 +129,7 @@ impl<'a> Writer<'a> {
 
     /// Puts a key that the table lacks in the queue.
     #[inline(always)]
-    fn enqueue(&mut self, key: Mixed, value: u16) -> Result<(), InsertError> {
+    fn enqueue(&mut self, key: MixedKey, value: u16) -> Result<(), InsertError> {
         let table = self.table;
         if table.len() >= table.capacity {
             return Err(InsertError::TableFull);
@@ -159,7 +140,7 @@ impl<'a> Writer<'a> {
         let cell = self.take_cell();
         table.hints.add(key);
         table.store.fill_cell(cell, key, value);
-        self.mover.schedule.push(Waiting {
+        self.state.schedule.push(PendingMove {
             cell,
             age: 0,
             from: None,
@@ -171,14 +152,14 @@ impl<'a> Writer<'a> {
     /// Removes `key` from its slot or from the queue, and returns its value.
     pub fn remove(&mut self, key: u64) -> Option<u16> {
         let key = self.mix_and_prefetch(key)?;
-        match self.seat_of(key)? {
-            (Seat::Slot(place), _) => {
-                let old = self.table.store.swap_word(place.index, 0);
-                self.forget(key, self.table.geometry.way_of(place.index));
+        match self.locate(key)? {
+            (Location::Slot(candidate), _) => {
+                let old = self.table.store.swap_word(candidate.index, 0);
+                self.record_removal(key, self.table.geometry.way_of(candidate.index));
                 Some(old as u16)
             }
-            (Seat::Cell(cell), value) => {
-                self.remove_waiting(self.mover.schedule.position_of(cell)?);
+            (Location::Cell(cell), value) => {
+                self.remove_waiting(self.state.schedule.position_of(cell)?);
                 Some(value)
             }
         }
@@ -204,7 +185,7 @@ impl<'a> Writer<'a> {
     /// Like [`Writer::step`], but removes the entry instead if `keep` refuses its key and value.
     #[inline]
     pub(crate) fn step_keeping(&mut self, keep: impl FnOnce(u64, u16) -> bool) -> bool {
-        let Some(waiting) = self.mover.schedule.front() else {
+        let Some(waiting) = self.state.schedule.front() else {
             return false;
         };
         let (key, value) = self.table.store.cell(waiting.cell);
@@ -216,17 +197,19 @@ impl<'a> Writer<'a> {
         true
     }
 
-    /// Like [`Writer::step`], for experiments. `None` if nothing moved.
+    /// Like [`Writer::step`], but describes the move for experiments. Returns `None` if nothing
+    /// moved.
     pub(crate) fn make_move(&mut self) -> Option<Move> {
-        let waiting = self.mover.schedule.front()?;
+        let waiting = self.state.schedule.front()?;
         self.move_front(waiting, self.table.store.cell(waiting.cell).0)
     }
 
-    /// Looks at up to `lines` more cache lines and removes the entries that `keep` refuses; says
-    /// whether the pass is complete. A complete pass has shown `keep` every entry that was there
-    /// throughout, provided that the steps made meanwhile used the same `keep`.
+    /// Examines up to `lines` more cache lines, removes the entries that `keep` refuses, and
+    /// returns whether the pass is complete. A complete pass has given `keep` every entry that was
+    /// present throughout, provided that the steps made meanwhile used the same `keep`.
     ///
-    /// `removed` hears of each removal: a refused entry stays if its value has just been replaced.
+    /// `removed` is called for each removal, because a refused entry stays if its value has just
+    /// been replaced.
     pub(crate) fn sweep(
         &mut self,
         sweep: &mut Sweep,
@@ -236,9 +219,10 @@ impl<'a> Writer<'a> {
     ) -> bool {
         let table = self.table;
         for _ in 0..lines {
-            let Some(&touched) = self.mover.touched.get(sweep.line / 64) else {
+            let Some(&used_lines) = self.state.used_lines.get(sweep.line / 64) else {
+                // The slots are done, so the pass ends with the queue.
                 for position in (0..self.queue_len()).rev() {
-                    let Some(cell) = self.mover.schedule.cell_at(position) else {
+                    let Some(cell) = self.state.schedule.cell_at(position) else {
                         continue;
                     };
                     let (key, value) = table.store.cell(cell);
@@ -250,14 +234,14 @@ impl<'a> Writer<'a> {
                 }
                 return true;
             };
-            let ahead = touched >> (sweep.line % 64);
+            let ahead = used_lines >> (sweep.line % 64);
             if ahead == 0 {
                 sweep.line = (sweep.line + 1).next_multiple_of(64);
                 continue;
             }
             let line = sweep.line + ahead.trailing_zeros() as usize;
             let mut left = 0;
-            for index in line * LINE..(line + 1) * LINE {
+            for index in line * LINE_WORDS..(line + 1) * LINE_WORDS {
                 let word = table.store.word(index);
                 if word == 0 {
                     continue;
@@ -265,37 +249,40 @@ impl<'a> Writer<'a> {
                 let mixed = table.geometry.occupant(index, word);
                 let key = table.geometry.unmix(mixed);
                 if !keep(key, word as u16) && table.store.replace_word(index, word, 0) {
-                    self.forget(mixed, table.geometry.way_of(index));
+                    self.record_removal(mixed, table.geometry.way_of(index));
                     removed(key, word as u16);
                 } else {
                     left += 1;
                 }
             }
             if left == 0 {
-                self.mover.touched[line / 64] &= !(1 << (line % 64));
+                self.state.used_lines[line / 64] &= !(1 << (line % 64));
             }
             sweep.line = line + 1;
         }
         false
     }
 
-    /// Writes to each slot; empty unless eviction goes by wear.
+    /// Returns the writes to each slot, which are counted only for least-worn eviction.
     #[cfg(test)]
     pub(super) fn wear(&self) -> &[u16] {
-        &self.mover.wear
+        &self.state.wear
     }
 
-    fn move_front(&mut self, waiting: Waiting, key: Mixed) -> Option<Move> {
+    /// Moves the entry at the front of the queue into a slot. Returns `None` if a reader held it
+    /// up.
+    fn move_front(&mut self, waiting: PendingMove, key: MixedKey) -> Option<Move> {
         let (store, geometry) = (&self.table.store, &self.table.geometry);
-        let (mut places, mut occupants) = ([Place::default(); MAX_WAYS], [(0, 0); MAX_WAYS]);
+        let mut candidates = [Candidate::default(); MAX_WAYS];
+        let mut occupants = [(0, 0); MAX_WAYS];
         let mut empty = 0u32;
-        for (way, place) in geometry.places(key).enumerate().take(MAX_WAYS) {
-            places[way] = place;
-            occupants[way] = self.occupant(place.index);
+        for (way, candidate) in geometry.candidates(key).enumerate().take(MAX_WAYS) {
+            candidates[way] = candidate;
+            occupants[way] = self.occupant(candidate.index);
             empty |= u32::from(occupants[way].1 == 0) << way;
         }
-        let way = self.choose_way(&places, empty, waiting.from) % MAX_WAYS;
-        let (place, (index, word)) = (places[way], occupants[way]);
+        let way = self.choose_way(&candidates, empty, waiting.from) % MAX_WAYS;
+        let (candidate, (index, word)) = (candidates[way], occupants[way]);
         let victim = (word != 0).then(|| {
             let key = geometry.occupant(index, word);
             self.prefetch(key);
@@ -307,47 +294,53 @@ impl<'a> Writer<'a> {
             }
         });
 
-        let moved = store.place(waiting.cell, place, victim.as_ref());
+        let moved = store.move_to_slot(waiting.cell, candidate, victim.as_ref());
         if moved {
-            let mover = &mut *self.mover;
-            mover.schedule.remove(0);
+            let state = &mut *self.state;
+            state.schedule.remove(0);
             self.table.hints.redirect(key, waiting.hinted_way(), way);
             if let Some(victim) = victim {
-                mover.schedule.push(Waiting {
+                state.schedule.push(PendingMove {
                     cell: victim.cell,
                     age: waiting.age.saturating_add(1),
                     from: Some(way as u8),
                 });
             }
-            mover.touched[place.index / LINE / 64] |= 1 << (place.index / LINE % 64);
-            if let Some(wear) = mover.wear.get_mut(place.index >> geometry.spread) {
+            state.used_lines[candidate.index / LINE_WORDS / 64] |=
+                1 << (candidate.index / LINE_WORDS % 64);
+            if let Some(wear) = state.wear.get_mut(candidate.index >> geometry.slot_shift) {
                 *wear = wear.wrapping_add(1);
             }
         } else if let Some(victim) = victim {
-            self.mover.schedule.free_cell(victim.cell);
+            self.state.schedule.free_cell(victim.cell);
         }
-        store.set_span(self.mover.schedule.span());
+        store.set_span(self.state.schedule.span());
         moved.then_some(Move {
             age: waiting.age,
-            slot: place.index >> geometry.spread,
+            slot: candidate.index >> geometry.slot_shift,
             evicted: word != 0,
         })
     }
 
-    /// `empty` has a bit for each way whose slot is free.
-    fn choose_way(&mut self, places: &[Place; MAX_WAYS], empty: u32, from: Option<u8>) -> usize {
-        let (geometry, mover) = (&self.table.geometry, &mut *self.mover);
-        if !mover.wear.is_empty() {
-            let wear = |way: usize| mover.wear[places[way].index >> geometry.spread];
-            // Counters wrap, so they are compared by their distance from the first.
+    /// Chooses the way to move into. `empty` has a bit set for each way whose slot is free.
+    fn choose_way(
+        &mut self,
+        candidates: &[Candidate; MAX_WAYS],
+        empty: u32,
+        from: Option<u8>,
+    ) -> usize {
+        let (geometry, state) = (&self.table.geometry, &mut *self.state);
+        if !state.wear.is_empty() {
+            let wear = |way: usize| state.wear[candidates[way].index >> geometry.slot_shift];
+            // The counters wrap, so they are compared by their distance from the first way's.
             let rank = |way: &usize| {
                 (
                     empty >> way & 1 == 0,
                     wear(*way).wrapping_sub(wear(0)) as i16,
                 )
             };
-            // Ties fall at random, as in the paper.
-            let first = ((mover.random.u64(..) >> 32) as usize * geometry.ways) >> 32;
+            // Ties are broken at random, as in the paper.
+            let first = ((state.random.u64(..) >> 32) as usize * geometry.ways) >> 32;
             return (first..geometry.ways)
                 .chain(0..first)
                 .min_by_key(rank)
@@ -357,25 +350,28 @@ impl<'a> Writer<'a> {
             return empty.trailing_zeros() as usize;
         }
         let choices = (geometry.ways - usize::from(from.is_some())) as u64;
-        let choice = (((mover.random.u64(..) >> 32) * choices) >> 32) as usize;
+        let choice = (((state.random.u64(..) >> 32) * choices) >> 32) as usize;
         choice + usize::from(from.is_some_and(|from| choice >= from.into()))
     }
 
-    /// The index and contents of the word that occupies `index`'s slot; zero contents if none does.
+    /// Returns the index and contents of the word that occupies `index`'s slot. The contents are
+    /// zero if the slot is empty.
     #[inline(always)]
     fn occupant(&self, index: usize) -> (usize, u64) {
-        let (store, spread) = (&self.table.store, self.table.geometry.spread);
-        if spread == 0 {
+        let (store, slot_shift) = (&self.table.store, self.table.geometry.slot_shift);
+        if slot_shift == 0 {
             return (index, store.word(index));
         }
-        let first = index >> spread << spread;
-        (first..first + (1 << spread))
+        let first = index >> slot_shift << slot_shift;
+        (first..first + (1 << slot_shift))
             .map(|index| (index, store.word(index)))
             .find(|(_, word)| *word != 0)
             .unwrap_or((index, 0))
     }
 
-    fn seat_of(&self, key: Mixed) -> Option<(Seat, u16)> {
+    /// Finds where `key` is stored, and its value. One scan suffices, since only this writer moves
+    /// entries.
+    fn locate(&self, key: MixedKey) -> Option<(Location, u16)> {
         let Table {
             store,
             geometry,
@@ -386,39 +382,39 @@ impl<'a> Writer<'a> {
         if !hints::guess(hints::word(hints, hints::home(hints, key)), key).0 {
             return None;
         }
-        if let Some((place, word)) = store.in_slots(geometry.places(key)) {
-            return Some((Seat::Slot(place), word as u16));
+        if let Some((candidate, word)) = store.in_slots(geometry.candidates(key)) {
+            return Some((Location::Slot(candidate), word as u16));
         }
         let (cell, value) =
             store.in_cells(key, |cells, word| kernels::position(*simd, cells, word))?;
-        Some((Seat::Cell(cell), value))
+        Some((Location::Cell(cell), value))
     }
 
-    fn prefetch(&self, key: Mixed) {
+    fn prefetch(&self, key: MixedKey) {
         let hints = self.table.hints.words();
         kernels::prefetch(hints, hints::home(hints, key));
-        for place in self.table.geometry.places(key) {
-            kernels::prefetch(&self.table.store.slots, place.index);
+        for candidate in self.table.geometry.candidates(key) {
+            kernels::prefetch(&self.table.store.slots, candidate.index);
         }
     }
 
     fn take_cell(&mut self) -> usize {
-        let cell = self.mover.schedule.take_cell();
-        self.table.store.set_span(self.mover.schedule.span());
+        let cell = self.state.schedule.take_cell();
+        self.table.store.set_span(self.state.schedule.span());
         cell
     }
 
     fn remove_waiting(&mut self, position: usize) {
-        if let Some(waiting) = self.mover.schedule.remove(position) {
+        if let Some(waiting) = self.state.schedule.remove(position) {
             let (key, _) = self.table.store.cell(waiting.cell);
             self.table.store.clear_cell(waiting.cell);
-            self.table.store.set_span(self.mover.schedule.span());
-            self.forget(key, waiting.hinted_way());
+            self.table.store.set_span(self.state.schedule.span());
+            self.record_removal(key, waiting.hinted_way());
         }
     }
 
-    /// For a key that has left its slot or cell.
-    fn forget(&mut self, key: Mixed, way: usize) {
+    /// Updates the hints and the entry count for a key that has left the table.
+    fn record_removal(&mut self, key: MixedKey, way: usize) {
         self.table.hints.remove(key, way);
         self.table
             .len

@@ -1,4 +1,4 @@
-//! Four keys an instruction.
+//! The AVX2 kernel, which compares four keys in each instruction.
 
 use std::arch::asm;
 use std::arch::x86_64::*;
@@ -6,27 +6,28 @@ use std::sync::atomic::AtomicU64;
 
 use bytemuck::must_cast;
 
-use super::Kernel;
+use super::kernel::Kernel;
 use crate::cuckoo::Table;
-use crate::cuckoo::geometry::Mixed;
+use crate::cuckoo::geometry::MixedKey;
 use crate::frame::BATCH;
 
-/// Made only inside functions that already require AVX2. It hashes and loads with scalar code:
-/// AVX2 has no 64-bit multiplication, and its gathers measured slower.
+/// Proof that AVX2 is available: it is made only inside functions that require AVX2. This kernel
+/// hashes and loads with scalar code, because AVX2 has no 64-bit multiplication and its gathers
+/// measured slower.
 #[derive(Clone, Copy)]
 struct Avx2;
 
 impl Kernel for Avx2 {
     #[inline(always)]
-    fn guess(self, words: &mut [u64; BATCH], keys: &[Mixed; BATCH]) -> u64 {
+    fn guess(self, words: &mut [u64; BATCH], keys: &[MixedKey; BATCH]) -> u64 {
         // SAFETY: `self` proves that the instructions exist.
         unsafe { guess(words, keys) }
     }
 
     #[inline(always)]
-    fn extract(self, rests: &[u64; BATCH], values: &mut [u16; BATCH]) -> u64 {
+    fn extract(self, diffs: &[u64; BATCH], values: &mut [u16; BATCH]) -> u64 {
         // SAFETY: `self` proves that the instructions exist.
-        unsafe { extract(rests, values) }
+        unsafe { extract(diffs, values) }
     }
 }
 
@@ -42,7 +43,7 @@ pub(super) fn find(
 
 #[inline]
 #[target_feature(enable = "avx2")]
-pub(super) fn guess(words: &mut [u64; BATCH], keys: &[Mixed; BATCH]) -> u64 {
+pub(super) fn guess(words: &mut [u64; BATCH], keys: &[MixedKey; BATCH]) -> u64 {
     const SECOND_BYTES: [u64; 4] = [
         0x0101_0101_0101_0101,
         0x0909_0909_0909_0909,
@@ -62,7 +63,7 @@ pub(super) fn guess(words: &mut [u64; BATCH], keys: &[Mixed; BATCH]) -> u64 {
         let spread = _mm256_shuffle_epi8(must_cast(keys.map(|key| key.0)), must_cast(SECOND_BYTES));
         let fingerprints = _mm256_max_epu8(_mm256_and_si256(spread, six_bits), _mm256_set1_epi8(1));
         let equal = _mm256_cmpeq_epi8(_mm256_and_si256(homes, six_bits), fingerprints);
-        // The sum of the matching bytes. If there are several the guess is poor, but only a guess.
+        // This sums the matching bytes. Several matches make a poor guess, which is checked anyway.
         let sum = _mm256_sad_epu8(_mm256_and_si256(homes, equal), zero);
         *words = must_cast(_mm256_and_si256(
             _mm256_srli_epi64::<6>(sum),
@@ -76,18 +77,18 @@ pub(super) fn guess(words: &mut [u64; BATCH], keys: &[Mixed; BATCH]) -> u64 {
 
 #[inline]
 #[target_feature(enable = "avx2")]
-pub(super) fn extract(rests: &[u64; BATCH], values: &mut [u16; BATCH]) -> u64 {
+pub(super) fn extract(diffs: &[u64; BATCH], values: &mut [u16; BATCH]) -> u64 {
     let mut found = 0;
-    for (values, rests) in values
+    for (values, diffs) in values
         .as_chunks_mut::<4>()
         .0
         .iter_mut()
-        .zip(rests.as_chunks::<4>().0)
+        .zip(diffs.as_chunks::<4>().0)
         .rev()
     {
-        let rests: __m256i = must_cast(*rests);
-        let hits = _mm256_cmpeq_epi64(_mm256_srli_epi64::<16>(rests), _mm256_setzero_si256());
-        let kept = _mm256_and_si256(rests, hits);
+        let diffs: __m256i = must_cast(*diffs);
+        let hits = _mm256_cmpeq_epi64(_mm256_srli_epi64::<16>(diffs), _mm256_setzero_si256());
+        let kept = _mm256_and_si256(diffs, hits);
         let halves = _mm_packus_epi32(
             _mm256_castsi256_si128(kept),
             _mm256_extracti128_si256::<1>(kept),
@@ -99,6 +100,7 @@ pub(super) fn extract(rests: &[u64; BATCH], values: &mut [u16; BATCH]) -> u64 {
     found
 }
 
+/// Returns the top bit of each of the four lanes.
 #[inline]
 #[target_feature(enable = "avx2")]
 fn signs(lanes: __m256i) -> u64 {

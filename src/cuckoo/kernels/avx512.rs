@@ -1,20 +1,21 @@
-//! Eight keys an instruction.
+//! The AVX-512 kernel, which hashes and gathers eight keys in each instruction.
 
 use std::arch::asm;
 use std::arch::x86_64::*;
 use std::sync::atomic::AtomicU64;
 
-use super::{Kernel, avx2};
+use super::avx2;
+use super::kernel::Kernel;
 use crate::cuckoo::Table;
-use crate::cuckoo::geometry::{Mixed, VALUE_BITS};
+use crate::cuckoo::geometry::{MixedKey, VALUE_BITS};
 use crate::frame::BATCH;
 
-/// Made only inside functions that already require AVX-512.
+/// Proof that AVX-512 is available: it is made only inside functions that require AVX-512.
 #[derive(Clone, Copy)]
 struct Avx512;
 
 impl Kernel for Avx512 {
-    const MULTIPLIES: bool = true;
+    const VECTOR_MULTIPLY: bool = true;
 
     #[inline(always)]
     fn in_first_way(
@@ -29,15 +30,15 @@ impl Kernel for Avx512 {
     }
 
     #[inline(always)]
-    fn guess(self, words: &mut [u64; BATCH], keys: &[Mixed; BATCH]) -> u64 {
+    fn guess(self, words: &mut [u64; BATCH], keys: &[MixedKey; BATCH]) -> u64 {
         // SAFETY: `self` proves that AVX-512 exists, and with it AVX2.
         unsafe { avx2::guess(words, keys) }
     }
 
     #[inline(always)]
-    fn extract(self, rests: &[u64; BATCH], values: &mut [u16; BATCH]) -> u64 {
-        // SAFETY: as above.
-        unsafe { avx2::extract(rests, values) }
+    fn extract(self, diffs: &[u64; BATCH], values: &mut [u16; BATCH]) -> u64 {
+        // SAFETY: `self` proves that AVX-512 exists, and with it AVX2.
+        unsafe { avx2::extract(diffs, values) }
     }
 }
 
@@ -53,23 +54,18 @@ pub(super) fn find(
 
 #[inline]
 #[target_feature(enable = "avx512f,avx512dq,avx512bw,avx512vl")]
-fn in_first_way(
-    table: &Table,
-    keys: &[u64; BATCH],
-    pending: u64,
-    values: &mut [u16; BATCH],
-) -> u64 {
+fn in_first_way(table: &Table, keys: &[u64; BATCH], wanted: u64, values: &mut [u16; BATCH]) -> u64 {
     let (geometry, slots) = (table.geometry, &*table.store.slots);
     let (mut indexes, mut tags) = ([0; BATCH], [0; BATCH]);
-    let used = (BATCH - pending.leading_zeros() as usize).next_multiple_of(8);
+    let used = (BATCH - wanted.leading_zeros() as usize).next_multiple_of(8);
     for ((index, tag), key) in indexes.iter_mut().zip(&mut tags).zip(keys).take(used) {
-        let place = geometry.place(geometry.mix(*key), 0);
-        (*index, *tag) = (place.index as u64, place.tag);
+        let candidate = geometry.candidate(geometry.mix(*key), 0);
+        (*index, *tag) = (candidate.index as u64, candidate.tag);
     }
     let (indexes, tags) = (indexes.as_chunks::<8>().0, tags.as_chunks::<8>().0);
     let mut found = 0;
     for (group, values) in values.as_chunks_mut::<8>().0.iter_mut().enumerate() {
-        let lanes = (pending >> (group * 8)) as u8;
+        let lanes = (wanted >> (group * 8)) as u8;
         if lanes == 0 {
             continue;
         }
@@ -85,12 +81,12 @@ fn in_first_way(
                 options(nostack, preserves_flags),
             );
         }
-        let rest = _mm512_xor_si512(words, bytemuck::must_cast(tags[group]));
-        let hits = _mm512_mask_cmple_epu64_mask(lanes, rest, _mm512_set1_epi64(VALUE_BITS as i64));
+        let diff = _mm512_xor_si512(words, bytemuck::must_cast(tags[group]));
+        let hits = _mm512_mask_cmple_epu64_mask(lanes, diff, _mm512_set1_epi64(VALUE_BITS as i64));
         *values = bytemuck::must_cast(_mm512_mask_cvtepi64_epi16(
             bytemuck::must_cast(*values),
             hits,
-            rest,
+            diff,
         ));
         found |= u64::from(hits) << (group * 8);
     }
