@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
 
 use super::socket::checked;
 
-// From <linux/bpf.h> and <linux/if_link.h>.
+// These values come from <linux/bpf.h> and <linux/if_link.h>.
 const MAP_CREATE: i32 = 0;
 const MAP_UPDATE_ELEM: i32 = 2;
 const PROG_LOAD: i32 = 5;
@@ -34,13 +34,13 @@ unsafe fn bpf<T>(command: i32, attributes: &T) -> io::Result<i32> {
 
 /// # Safety
 ///
-/// As for [`bpf`], and `command` must return a new descriptor.
+/// Any address in `attributes` must be valid for `command`, which must return a new descriptor.
 unsafe fn create<T>(command: i32, attributes: &T) -> io::Result<OwnedFd> {
     // SAFETY: by the caller's promise; nothing else owns a descriptor that has just been made.
     unsafe { bpf(command, attributes).map(|descriptor| OwnedFd::from_raw_fd(descriptor)) }
 }
 
-/// `struct bpf_insn`.
+/// One BPF instruction, laid out as `struct bpf_insn`.
 #[repr(C)]
 struct Instruction(u8, u8, i16, i32);
 
@@ -53,6 +53,7 @@ fn instruction(code: u8, destination: u8, source: u8, offset: i16, value: i32) -
     Instruction(code, registers, offset, value)
 }
 
+/// Loads the program, which redirects each frame to the socket that `sockets` has for its queue.
 fn load(sockets: &OwnedFd, flags: u32) -> io::Result<OwnedFd> {
     #[repr(C)]
     struct Load {
@@ -100,6 +101,7 @@ impl Redirect {
         Ok(Redirect { sockets, program })
     }
 
+    /// Directs the frames of `queue` to `socket`.
     pub(crate) fn deliver(&self, queue: u32, socket: impl AsFd) -> io::Result<()> {
         #[repr(C)]
         struct Update([u32; 2], [u64; 3]);
@@ -116,7 +118,8 @@ impl Redirect {
         .map(drop)
     }
 
-    /// Runs the program on an interface until the result is closed, however the process ends.
+    /// Runs the program on an interface until the returned descriptor is closed, as it is however
+    /// the process ends.
     pub(crate) fn attach(&self, interface: u32, native: bool) -> io::Result<OwnedFd> {
         let mode = if native { NATIVE_MODE } else { GENERIC_MODE };
         // SAFETY: the attributes hold no address.

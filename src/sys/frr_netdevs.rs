@@ -5,138 +5,142 @@ use std::io;
 use std::net::{IpAddr, UdpSocket};
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_route::RouteNetlinkMessage::{DelLink, NewLink, SetLink};
+use netlink_packet_route::link::{
+    InfoBridge, InfoData, InfoKind, InfoVeth, InfoVxlan, LinkAttribute, LinkFlags, LinkInfo,
+    LinkMessage,
+};
 
-use super::link::{Link, message};
-use super::netlink::{Netlink, encode_attribute as attribute, octets};
+use super::link::{Link, link_message};
+use super::netlink::Netlink;
 
-/// By this, devices that a killed switch left are told from anyone else's.
+/// This alias tells the devices that a killed switch left behind from anyone else's.
 const ALIAS: &str = "Guira's EVPN shadow";
-/// The least there is. It rules out IPv6, which would send from the devices.
+/// The smallest MTU allowed rules out IPv6, which would otherwise send from the devices.
 const MTU: u32 = 68;
-const VETH_PEER: u16 = 1;
-const BRIDGE_AGEING: u16 = 4;
-const BRIDGE_SNOOPING: u16 = 23;
-const VXLAN_ID: u16 = 1;
-const VXLAN_LOCAL: u16 = 4;
-const VXLAN_LEARNING: u16 = 7;
-const VXLAN_PORT: u16 = 15;
-const VXLAN_LOCAL6: u16 = 17;
 
-/// A device that is removed when this is dropped.
-struct Made(u32);
+/// The index of a device that is deleted when this value is dropped.
+struct OwnedLink(u32);
 
-impl Drop for Made {
+impl Drop for OwnedLink {
     fn drop(&mut self) {
-        // It fails only if the device has gone already.
-        let _ = Netlink::open(0).and_then(|netlink| {
-            netlink.request(libc::RTM_DELLINK, 0, &message(self.0, 0, 0), |_| {})
-        });
+        // Deleting fails only if the device has gone already.
+        let _ =
+            Netlink::open(0).and_then(|netlink| netlink.execute(DelLink(link_message(self.0)), 0));
     }
 }
 
+/// The devices of one VNI, which are deleted when this value is dropped.
 pub(crate) struct FrrNetdevs {
-    tunnel: Made,
-    stations: Made,
+    tunnel: OwnedLink,
+    stations: OwnedLink,
     peer: u32,
-    bridge: Made,
+    bridge: OwnedLink,
 }
 
-fn named(name: &str) -> Vec<u8> {
-    [
-        message(0, 0, 0),
-        attribute(libc::IFLA_IFNAME, &[name.as_bytes(), b"\0"].concat()),
-        attribute(libc::IFLA_MTU, &MTU.to_ne_bytes()),
-    ]
-    .concat()
+/// Describes a device that is to be created, or the peer of a veth.
+fn new_device(name: &str) -> LinkMessage {
+    let mut message = LinkMessage::default();
+    message.attributes = vec![
+        LinkAttribute::IfName(name.to_owned()),
+        LinkAttribute::Mtu(MTU),
+    ];
+    message
 }
 
-fn make(
+/// Creates a device, gives it the alias, joins it to `bridge` if there is one, and sets it up.
+fn create(
     netlink: &Netlink,
     name: &str,
-    kind: &str,
-    settings: &[Vec<u8>],
-    bridge: Option<&Made>,
-) -> io::Result<Made> {
-    let info = [
-        attribute(libc::IFLA_INFO_KIND, kind.as_bytes()),
-        attribute(libc::IFLA_INFO_DATA, &settings.concat()),
-    ];
-    let request = [named(name), attribute(libc::IFLA_LINKINFO, &info.concat())].concat();
-    netlink.request(
-        libc::RTM_NEWLINK,
-        NLM_F_CREATE | NLM_F_EXCL,
-        &request,
-        |_| {},
-    )?;
-    let (made, up) = (
-        Made(Link::named(name)?.ok_or(io::ErrorKind::NotFound)?.index),
-        libc::IFF_UP as u32,
-    );
-    let flags = up | libc::IFF_NOARP as u32;
-    let master = bridge.map(|bridge| attribute(libc::IFLA_MASTER, &bridge.0.to_ne_bytes()));
-    let request = [
-        message(made.0, flags, flags),
-        attribute(libc::IFLA_IFALIAS, ALIAS.as_bytes()),
-        master.unwrap_or_default(),
-    ]
-    .concat();
-    netlink.request(libc::RTM_SETLINK, 0, &request, |_| {})?;
-    Ok(made)
+    kind: InfoKind,
+    settings: InfoData,
+    bridge: Option<&OwnedLink>,
+) -> io::Result<OwnedLink> {
+    let mut request = new_device(name);
+    request.attributes.push(LinkAttribute::LinkInfo(vec![
+        LinkInfo::Kind(kind),
+        LinkInfo::Data(settings),
+    ]));
+    netlink.execute(NewLink(request), NLM_F_CREATE | NLM_F_EXCL)?;
+    let device = OwnedLink(Link::named(name)?.ok_or(io::ErrorKind::NotFound)?.index);
+
+    let mut request = link_message(device.0);
+    request.header.flags = LinkFlags::Up | LinkFlags::Noarp;
+    request.header.change_mask = request.header.flags;
+    request
+        .attributes
+        .push(LinkAttribute::IfAlias(ALIAS.to_owned()));
+    if let Some(bridge) = bridge {
+        request.attributes.push(LinkAttribute::Controller(bridge.0));
+    }
+    netlink.execute(SetLink(request), 0)?;
+    Ok(device)
 }
 
 impl FrrNetdevs {
+    /// Creates the devices for `vni`, first deleting any that a killed switch left behind.
     pub(crate) fn make(vni: u32, local: IpAddr) -> io::Result<FrrNetdevs> {
         let names = ["b", "x", "s", "p"].map(|role| format!("guira{role}{vni}"));
         for name in &names {
-            drop(
-                Link::named(name)?
-                    .filter(|left| left.alias.as_deref() == Some(ALIAS))
-                    .map(|left| Made(left.index)),
-            );
+            if let Some(stale) = Link::named(name)?
+                && stale.alias.as_deref() == Some(ALIAS)
+            {
+                drop(OwnedLink(stale.index));
+            }
         }
+        let [bridge_name, tunnel_name, stations_name, peer_name] = &names;
         let netlink = Netlink::open(0)?;
-        // In hundredths of a second. The switch does the ageing.
-        let settings = [
-            attribute(BRIDGE_AGEING, &i32::MAX.to_ne_bytes()),
-            attribute(BRIDGE_SNOOPING, &[0]),
-        ];
-        let bridge = make(&netlink, &names[0], "bridge", &settings, None)?;
-        let stations = make(
+
+        // The switch does the ageing, so the bridge's time, in hundredths of a second, is huge.
+        let settings = InfoData::Bridge(vec![
+            InfoBridge::AgeingTime(i32::MAX as u32),
+            InfoBridge::MulticastSnooping(false),
+        ]);
+        let bridge = create(&netlink, bridge_name, InfoKind::Bridge, settings, None)?;
+
+        let settings = InfoData::Veth(InfoVeth::Peer(new_device(peer_name)));
+        let stations = create(
             &netlink,
-            &names[2],
-            "veth",
-            &[attribute(VETH_PEER, &named(&names[3]))],
+            stations_name,
+            InfoKind::Veth,
+            settings,
             Some(&bridge),
         )?;
-        let peer = Link::named(&names[3])?.ok_or(io::ErrorKind::NotFound)?;
+        let peer = Link::named(peer_name)?.ok_or(io::ErrorKind::NotFound)?;
         peer.set_enabled(true)?;
+
+        // The device gets an unused UDP port, so that it takes none of the switch's datagrams.
         let spare_port = UdpSocket::bind((local, 0))?.local_addr()?.port();
-        let settings = [
-            attribute(VXLAN_ID, &vni.to_ne_bytes()),
-            attribute(
-                if local.is_ipv4() {
-                    VXLAN_LOCAL
-                } else {
-                    VXLAN_LOCAL6
-                },
-                &octets(local),
-            ),
-            attribute(VXLAN_LEARNING, &[0]),
-            attribute(VXLAN_PORT, &spare_port.to_be_bytes()),
-        ];
+        let settings = InfoData::Vxlan(vec![
+            InfoVxlan::Id(vni),
+            match local {
+                IpAddr::V4(local) => InfoVxlan::Local(local),
+                IpAddr::V6(local) => InfoVxlan::Local6(local),
+            },
+            InfoVxlan::Learning(false),
+            InfoVxlan::Port(spare_port),
+        ]);
+        let tunnel = create(
+            &netlink,
+            tunnel_name,
+            InfoKind::Vxlan,
+            settings,
+            Some(&bridge),
+        )?;
         Ok(FrrNetdevs {
-            tunnel: make(&netlink, &names[1], "vxlan", &settings, Some(&bridge))?,
+            tunnel,
             stations,
             peer: peer.index,
             bridge,
         })
     }
 
-    /// The indexes of the veth and of the VXLAN device.
+    /// Returns the indexes of the veth and of the VXLAN device.
     pub(crate) fn devices(&self) -> [u32; 2] {
         [self.stations.0, self.tunnel.0]
     }
 
+    /// Returns whether all four devices are among `links` and administratively up.
     pub(crate) fn is_whole(&self, links: &[Link]) -> bool {
         [self.stations.0, self.peer, self.tunnel.0, self.bridge.0]
             .iter()

@@ -1,4 +1,4 @@
-//! Memory shared with the kernel.
+//! Maps the rings that a socket shares with the kernel.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU32;
 
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
-/// A socket's ring.
+/// A shared mapping of one of a socket's rings, unmapped when dropped.
 pub(super) struct Mapping {
     start: *mut u8,
     len: usize,
@@ -18,10 +18,8 @@ unsafe impl Send for Mapping {}
 
 impl Mapping {
     pub(super) fn new(socket: impl AsFd, offset: u64, len: usize) -> io::Result<Mapping> {
-        let (access, kind) = (
-            ProtFlags::READ | ProtFlags::WRITE,
-            MapFlags::SHARED | MapFlags::POPULATE,
-        );
+        let access = ProtFlags::READ | ProtFlags::WRITE;
+        let kind = MapFlags::SHARED | MapFlags::POPULATE;
         // SAFETY: with no address given, the kernel picks a range that overlaps nothing of ours.
         let start = unsafe { mmap(ptr::null_mut(), len, access, kind, socket, offset) }?.cast();
         Ok(Mapping { start, len })

@@ -4,25 +4,40 @@ use std::io;
 use std::net::IpAddr;
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE};
+use netlink_packet_route::AddressFamily;
+use netlink_packet_route::RouteNetlinkMessage::{DelNeighbour, GetNeighbour, NewNeighbour};
+use netlink_packet_route::neighbour::{
+    NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
+};
 
-use super::netlink::{Netlink, attribute, encode_attribute, number};
+use super::netlink::{Netlink, attribute, read_u32};
 use crate::frame::Mac;
 
-/// `struct ndmsg`.
-const MESSAGE_HEADER: usize = 12;
+/// The size of `struct ndmsg`, which precedes an entry's attributes.
+const HEADER_LEN: usize = 12;
 
+/// One entry of a kernel forwarding database.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Neighbour {
     pub(crate) address: Mac,
     pub(crate) device: u32,
-    /// In a VXLAN device's own entry. Without it, the entry is that of the device's bridge.
+    /// The remote VTEP, in a VXLAN device's own entry. Without one, the entry is in the device's
+    /// bridge.
     pub(crate) endpoint: Option<IpAddr>,
 }
 
+/// Starts a request about forwarding entries, which the kernel files under the bridge family.
+fn fdb_message() -> NeighbourMessage {
+    let mut message = NeighbourMessage::default();
+    message.header.family = AddressFamily::Bridge;
+    message
+}
+
 impl Neighbour {
-    /// `None` for any other message, and for a device's own addresses.
+    /// Reads a forwarding entry. Returns `None` for any other message, and for a device's own
+    /// addresses.
     pub(crate) fn parse(message: &[u8]) -> Option<Neighbour> {
-        let (header, attributes) = message.split_at_checked(MESSAGE_HEADER)?;
+        let (header, attributes) = message.split_at_checked(HEADER_LEN)?;
         let endpoint = attribute(attributes, libc::NDA_DST).and_then(|bytes| {
             <[u8; 4]>::try_from(bytes)
                 .map(IpAddr::from)
@@ -33,56 +48,49 @@ impl Neighbour {
             && u16::from_ne_bytes([header[8], header[9]]) & libc::NUD_PERMANENT == 0;
         let neighbour = Neighbour {
             address: Mac::new(attribute(attributes, libc::NDA_LLADDR)?.try_into().ok()?),
-            device: number(&header[4..])?,
+            device: read_u32(&header[4..])?,
             endpoint,
         };
         (header[0] == libc::AF_BRIDGE as u8 && (is_station || endpoint.is_some()))
             .then_some(neighbour)
     }
 
-    fn header(device: u32, state: u16, flags: u8) -> Vec<u8> {
-        [
-            &[libc::AF_BRIDGE as u8, 0, 0, 0][..],
-            &device.to_ne_bytes(),
-            &state.to_ne_bytes(),
-            &[flags, 0],
-        ]
-        .concat()
-    }
-
     pub(crate) fn all() -> io::Result<Vec<Neighbour>> {
         let mut all = Vec::new();
-        Netlink::open(0)?.request(
-            libc::RTM_GETNEIGH,
-            NLM_F_DUMP,
-            &Neighbour::header(0, 0, 0),
-            |body| all.extend(Neighbour::parse(body)),
-        )?;
+        Netlink::open(0)?.request(GetNeighbour(fdb_message()), NLM_F_DUMP, |body| {
+            all.extend(Neighbour::parse(body))
+        })?;
         Ok(all)
     }
 
-    fn message(&self) -> Vec<u8> {
-        let owner = self.endpoint.map_or(libc::NTF_MASTER, |_| libc::NTF_SELF);
-        let mut message = Neighbour::header(self.device, libc::NUD_REACHABLE, owner);
-        message.extend(encode_attribute(libc::NDA_LLADDR, &self.address.octets()));
-        message.extend(self.endpoint.into_iter().flat_map(|endpoint| {
-            encode_attribute(libc::NDA_DST, &super::netlink::octets(endpoint))
-        }));
+    fn message(&self) -> NeighbourMessage {
+        let mut message = fdb_message();
+        message.header.ifindex = self.device;
+        message.header.state = NeighbourState::Reachable;
+        message
+            .attributes
+            .push(NeighbourAttribute::LinkLayerAddress(
+                self.address.octets().into(),
+            ));
+        if let Some(endpoint) = self.endpoint {
+            message.header.flags = NeighbourFlags::Own;
+            message
+                .attributes
+                .push(NeighbourAttribute::Destination(endpoint.into()));
+        } else {
+            message.header.flags = NeighbourFlags::Controller;
+        }
         message
     }
 
-    /// As a learned entry, which a control plane lets move.
+    /// Adds or replaces the entry as a learned one, so that a control plane lets the station move.
     pub(crate) fn add(&self, netlink: &Netlink) -> io::Result<()> {
-        netlink.request(
-            libc::RTM_NEWNEIGH,
-            NLM_F_CREATE | NLM_F_REPLACE,
-            &self.message(),
-            |_| {},
-        )
+        netlink.execute(NewNeighbour(self.message()), NLM_F_CREATE | NLM_F_REPLACE)
     }
 
+    /// Removes the entry. One that has gone already is no error.
     pub(crate) fn remove(&self, netlink: &Netlink) -> io::Result<()> {
-        match netlink.request(libc::RTM_DELNEIGH, 0, &self.message(), |_| {}) {
+        match netlink.execute(DelNeighbour(self.message()), 0) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             done => done,
         }

@@ -6,11 +6,12 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use libc::SOL_PACKET;
 use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with};
 
-use super::socket::{self, checked, set_numbers};
+use super::socket::{self, checked, set_u32_option};
 
 /// The four bytes of a VLAN tag that the kernel took out of a frame.
 pub(crate) type Tag = [u8; 4];
 
+/// Rebuilds the VLAN tag that the kernel stripped from a frame, if `status` says that it did.
 #[inline]
 pub(super) fn stripped_tag(status: u32, kind: u16, control: u16) -> Option<Tag> {
     let kind = if status & libc::TP_STATUS_VLAN_TPID_VALID != 0 {
@@ -25,7 +26,7 @@ pub(super) fn stripped_tag(status: u32, kind: u16, control: u16) -> Option<Tag> 
 pub(crate) struct PacketSocket(OwnedFd);
 
 impl PacketSocket {
-    /// A socket that never blocks, and receives nothing until it listens.
+    /// Opens a non-blocking socket, which receives nothing until [`PacketSocket::listen`].
     pub(crate) fn new() -> io::Result<PacketSocket> {
         let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
         let socket = PacketSocket(socket_with(
@@ -41,18 +42,19 @@ impl PacketSocket {
     }
 
     pub(super) fn set<const N: usize>(&self, name: i32, value: [u32; N]) -> io::Result<()> {
-        set_numbers(self, SOL_PACKET, name, value)
+        set_u32_option(self, SOL_PACKET, name, value)
     }
 
     pub(crate) fn duplicate(&self) -> io::Result<PacketSocket> {
         self.0.try_clone().map(PacketSocket)
     }
 
-    /// Ties the socket to an interface for sending only.
+    /// Binds the socket to an interface for sending only.
     pub(crate) fn attach(&self, interface: u32) -> io::Result<()> {
         self.bind(interface, 0)
     }
 
+    /// Binds the socket to an interface for sending and for receiving every protocol.
     pub(crate) fn listen(&self, interface: u32) -> io::Result<()> {
         self.bind(interface, libc::ETH_P_ALL as u16)
     }
@@ -70,9 +72,11 @@ impl PacketSocket {
         socket::bind(self, &address)
     }
 
-    /// False once its interface has been deleted or moved away, even if that has come back.
+    /// Returns false once the socket's interface has been deleted or moved away, even if it has
+    /// come back.
     pub(crate) fn is_attached(&self) -> bool {
-        // The start of `struct sockaddr_ll`: the family and protocol, then the interface.
+        // The two words are the start of `struct sockaddr_ll`: family and protocol, then the
+        // interface.
         let (mut address, mut len) = ([0i32; 2], 8);
         // SAFETY: the kernel writes at most `len` bytes.
         let result =
@@ -89,38 +93,39 @@ impl PacketSocket {
         )
     }
 
-    /// Lets in every frame that arrives, or none. Frames that leave are never let in, which a
-    /// socket in a group needs before Linux 6.2.
+    /// Sets a filter that accepts every incoming frame, or none. It always rejects outgoing frames,
+    /// which a socket in a fanout group needs before Linux 6.2.
     pub(crate) fn admit(&self, arrivals: bool) -> io::Result<()> {
-        let step = |code: u32, jt, k| libc::sock_filter {
+        let instruction = |code: u32, jt, k| libc::sock_filter {
             code: code as u16,
             jt,
             jf: 0,
             k,
         };
-        let mut steps = [
-            step(
+        let mut instructions = [
+            instruction(
                 libc::BPF_LD | libc::BPF_ABS,
                 0,
                 (libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE) as u32,
             ),
-            step(
+            instruction(
                 libc::BPF_JMP | libc::BPF_JEQ,
                 1,
                 libc::PACKET_OUTGOING.into(),
             ),
-            step(libc::BPF_RET, 0, if arrivals { u32::MAX } else { 0 }),
-            step(libc::BPF_RET, 0, 0),
+            instruction(libc::BPF_RET, 0, if arrivals { u32::MAX } else { 0 }),
+            instruction(libc::BPF_RET, 0, 0),
         ];
         let program = libc::sock_fprog {
-            len: steps.len() as u16,
-            filter: steps.as_mut_ptr(),
+            len: instructions.len() as u16,
+            filter: instructions.as_mut_ptr(),
         };
-        // SAFETY: the kernel copies the steps during the call, and there are as many as stated.
+        // SAFETY: the kernel copies the instructions during the call, and there are as many as stated.
         unsafe { socket::set_option(self, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program) }
     }
 
-    /// Shares the interface's receive queues with the other sockets of `group`, or starts a group.
+    /// Joins the fanout `group`, or starts a new one, to share the interface's receive queues.
+    /// Returns the group's number.
     pub(crate) fn join(&self, group: Option<u16>) -> io::Result<u16> {
         let fresh = if group.is_none() {
             libc::PACKET_FANOUT_FLAG_UNIQUEID
@@ -134,18 +139,19 @@ impl PacketSocket {
         socket::option::<u32>(self, SOL_PACKET, libc::PACKET_FANOUT).map(|value| value as u16)
     }
 
-    /// The frames that the kernel has dropped since it was last asked.
+    /// Returns the number of frames that the kernel has dropped since the last call.
     pub(crate) fn take_drops(&self) -> u64 {
         socket::option::<[u32; 2]>(self, SOL_PACKET, libc::PACKET_STATISTICS)
             .map_or(0, |[_, drops]| drops.into())
     }
 
-    /// Needed for [`PacketSocket::peek_tag`].
+    /// Asks the kernel to report stripped tags, which [`PacketSocket::peek_tag`] needs.
     pub(crate) fn report_tags(&self) -> io::Result<()> {
         self.set(libc::PACKET_AUXDATA, [1])
     }
 
-    /// The tag of the next frame, which stays queued; an error if there is no frame.
+    /// Returns the stripped tag of the next frame, which stays queued. It fails if no frame is
+    /// queued.
     pub(crate) fn peek_tag(&self) -> io::Result<Option<Tag>> {
         #[repr(C)]
         struct Control(libc::cmsghdr, libc::tpacket_auxdata);
@@ -157,9 +163,10 @@ impl PacketSocket {
         };
         // SAFETY: both hold only integers and raw pointers, for which zero is valid.
         let (mut message, mut control): (libc::msghdr, Control) = unsafe { std::mem::zeroed() };
-        (message.msg_iov, message.msg_iovlen) = (&raw mut vector, 1);
-        (message.msg_control, message.msg_controllen) =
-            ((&raw mut control).cast(), size_of::<Control>() as _);
+        message.msg_iov = &raw mut vector;
+        message.msg_iovlen = 1;
+        message.msg_control = (&raw mut control).cast();
+        message.msg_controllen = size_of::<Control>() as _;
         // SAFETY: the message points at two buffers that are as long as it says and outlive the call.
         checked(unsafe { libc::recvmsg(self.0.as_raw_fd(), &mut message, libc::MSG_PEEK) })?;
         Ok(stripped_tag(

@@ -16,12 +16,13 @@ use super::mapping::Mapping;
 use super::packet::{PacketSocket, Tag, stripped_tag};
 use crate::frame::OFFLOAD_HEADER;
 
-const SLOT: usize = 2048;
-const BLOCK: usize = 64 << 10;
-const SLOT_HEADER: usize = size_of::<tpacket2_hdr>();
+const SLOT_LEN: usize = 2048;
+const BLOCK_LEN: usize = 64 << 10;
+const SLOT_HEADER_LEN: usize = size_of::<tpacket2_hdr>();
 const RECEIVE_SLOTS: usize = 2048;
 const SEND_SLOTS: usize = 512;
 
+/// The mapped slots of one ring. Slot numbers wrap around at `COUNT`.
 struct Slots<const COUNT: usize>(Mapping);
 
 impl<const COUNT: usize> Slots<COUNT> {
@@ -32,37 +33,39 @@ impl<const COUNT: usize> Slots<COUNT> {
         )?;
         socket.set(
             ring,
-            [BLOCK, COUNT * SLOT / BLOCK, SLOT, COUNT].map(|n| n as u32),
+            [BLOCK_LEN, COUNT * SLOT_LEN / BLOCK_LEN, SLOT_LEN, COUNT].map(|n| n as u32),
         )?;
-        Mapping::new(socket, 0, COUNT * SLOT).map(Slots)
+        Mapping::new(socket, 0, COUNT * SLOT_LEN).map(Slots)
     }
 
     #[inline(always)]
     fn start(&self, slot: usize) -> *mut u8 {
-        self.0.at(slot % COUNT * SLOT)
+        self.0.at(slot % COUNT * SLOT_LEN)
     }
 
     #[inline(always)]
     fn status(&self, slot: usize) -> &AtomicU32 {
         // SAFETY: each slot starts with its status, which neither side reaches in any other way.
-        unsafe { self.0.atomic(slot % COUNT * SLOT) }
+        unsafe { self.0.atomic(slot % COUNT * SLOT_LEN) }
     }
 }
 
 pub(crate) struct ReceiveRing {
     slots: Slots<RECEIVE_SLOTS>,
-    /// The slots from `returned` up to `next` have been lent out.
+    /// The slots from `returned` up to `next` are lent to the caller, and not yet back with the
+    /// kernel.
     returned: usize,
     next: usize,
 }
 
-/// A slot that the kernel has filled.
+/// A received frame, borrowed from the slot that the kernel filled.
 pub(crate) struct Arrival<'a> {
     /// The offload header, and as much of the frame as fitted.
     pub(crate) bytes: &'a mut [u8],
     pub(crate) tag: Option<Tag>,
+    /// Whether the frame was too long for the slot.
     pub(crate) cut: bool,
-    /// Whether the whole of a cut frame waits on the socket.
+    /// Whether the whole of a truncated frame can be read from the socket.
     pub(crate) queued: bool,
 }
 
@@ -86,10 +89,8 @@ impl ReceiveRing {
             self.returned = self.returned.wrapping_add(1);
         }
         let next = move || {
-            let (start, status) = (
-                self.slots.start(self.next),
-                self.slots.status(self.next).load(Acquire),
-            );
+            let start = self.slots.start(self.next);
+            let status = self.slots.status(self.next).load(Acquire);
             if status & TP_STATUS_USER == 0 {
                 return None;
             }
@@ -98,8 +99,8 @@ impl ReceiveRing {
             let header = unsafe { start.cast::<tpacket2_hdr>().read() };
             let first = usize::from(header.tp_mac)
                 .saturating_sub(OFFLOAD_HEADER)
-                .clamp(SLOT_HEADER, SLOT);
-            let len = (header.tp_snaplen as usize + OFFLOAD_HEADER).min(SLOT - first);
+                .clamp(SLOT_HEADER_LEN, SLOT_LEN);
+            let len = (header.tp_snaplen as usize + OFFLOAD_HEADER).min(SLOT_LEN - first);
             Some(Arrival {
                 // SAFETY: the range lies in the slot behind its header. A slot is lent once, and
                 // goes back to the kernel only in a later call, when this borrow has ended.
@@ -113,8 +114,8 @@ impl ReceiveRing {
     }
 }
 
-/// The kernel sends only within a `send` call on the socket, which this ring's owner makes. So
-/// between calls, a slot that the kernel has not taken can be changed or withdrawn.
+/// A transmit ring. The kernel sends only within a `send` call on the socket, which this ring's
+/// owner makes, so between calls a slot that the kernel has not taken can be changed or withdrawn.
 pub(crate) struct SendRing {
     slots: Slots<SEND_SLOTS>,
     /// The slots from `first` up to `next` have been filled and are not known to be taken.
@@ -123,7 +124,7 @@ pub(crate) struct SendRing {
 }
 
 impl SendRing {
-    pub(crate) const LONGEST_FRAME: usize = SLOT - SLOT_HEADER - OFFLOAD_HEADER;
+    pub(crate) const LONGEST_FRAME: usize = SLOT_LEN - SLOT_HEADER_LEN - OFFLOAD_HEADER;
 
     pub(crate) fn new(socket: &PacketSocket) -> io::Result<SendRing> {
         // Without this, one malformed slot would stop the ring for good.
@@ -143,7 +144,7 @@ impl SendRing {
         {
             return false;
         }
-        let start = self.slots.start(self.next).wrapping_add(SLOT_HEADER);
+        let start = self.slots.start(self.next).wrapping_add(SLOT_HEADER_LEN);
         // SAFETY: the status gives us the slot, and this is its part behind the slot's header.
         let room = unsafe { slice::from_raw_parts_mut(start, OFFLOAD_HEADER + frame.len()) };
         room[..OFFLOAD_HEADER].copy_from_slice(header);
@@ -163,7 +164,8 @@ impl SendRing {
         unsafe { (*header).tp_len = len as u32 };
     }
 
-    /// How many of the filled slots the kernel has not taken. They are the last ones.
+    /// Returns how many of the filled slots the kernel has not taken. They are the last ones
+    /// filled.
     #[inline]
     pub(crate) fn untaken(&mut self) -> usize {
         while self.first != self.next
@@ -174,7 +176,7 @@ impl SendRing {
         self.next.wrapping_sub(self.first)
     }
 
-    /// Makes the kernel step over the first untaken slot.
+    /// Makes the kernel skip the first untaken slot, by giving it an invalid length.
     pub(crate) fn spoil_first(&mut self) {
         if self.untaken() > 0 {
             self.set_len(self.first, 0);

@@ -23,17 +23,15 @@ pub(super) unsafe fn set_option<T>(
     name: i32,
     value: &T,
 ) -> io::Result<()> {
-    let (socket, len) = (
-        socket.as_fd().as_raw_fd(),
-        size_of::<T>() as libc::socklen_t,
-    );
+    let socket = socket.as_fd().as_raw_fd();
+    let len = size_of::<T>() as libc::socklen_t;
     // SAFETY: the value is as long as stated; the caller answers for what it points to.
     checked(unsafe { libc::setsockopt(socket, level, name, std::ptr::from_ref(value).cast(), len) })
         .map(drop)
 }
 
 /// Sets an option whose value is a number, or a structure of 32-bit numbers.
-pub(super) fn set_numbers<const N: usize>(
+pub(super) fn set_u32_option<const N: usize>(
     socket: impl AsFd,
     level: i32,
     name: i32,
@@ -43,9 +41,10 @@ pub(super) fn set_numbers<const N: usize>(
     unsafe { set_option(socket, level, name, &value) }
 }
 
-/// Reads an option. What the kernel does not fill in is zero.
+/// Reads an option. Any bytes that the kernel does not fill in are zero.
 pub(super) fn option<T: bytemuck::Pod>(socket: impl AsFd, level: i32, name: i32) -> io::Result<T> {
-    let (mut value, mut len) = (T::zeroed(), size_of::<T>() as libc::socklen_t);
+    let mut value = T::zeroed();
+    let mut len = size_of::<T>() as libc::socklen_t;
     // SAFETY: the kernel writes at most `len` bytes, and any bytes make a valid `T`.
     checked(unsafe {
         libc::getsockopt(
@@ -60,19 +59,17 @@ pub(super) fn option<T: bytemuck::Pod>(socket: impl AsFd, level: i32, name: i32)
 }
 
 pub(super) fn bind<T>(socket: impl AsFd, address: &T) -> io::Result<()> {
-    let (socket, len) = (
-        socket.as_fd().as_raw_fd(),
-        size_of::<T>() as libc::socklen_t,
-    );
+    let socket = socket.as_fd().as_raw_fd();
+    let len = size_of::<T>() as libc::socklen_t;
     // SAFETY: the address is as long as stated, and is only read.
     checked(unsafe { libc::bind(socket, std::ptr::from_ref(address).cast(), len) }).map(drop)
 }
 
-/// Asks for buffers of `bytes`: past the system's limit with privilege, else up to it.
+/// Asks for send and receive buffers of `bytes`. Without privilege they stop at the system's limit.
 pub(crate) fn enlarge_buffers(socket: impl AsFd, bytes: usize) {
     let _ = sockopt::set_socket_recv_buffer_size_force(&socket, bytes)
         .or_else(|_| sockopt::set_socket_recv_buffer_size(&socket, bytes));
-    let _ = set_numbers(
+    let _ = set_u32_option(
         &socket,
         libc::SOL_SOCKET,
         libc::SO_SNDBUFFORCE,
@@ -81,7 +78,7 @@ pub(crate) fn enlarge_buffers(socket: impl AsFd, bytes: usize) {
     .or_else(|_| sockopt::set_socket_send_buffer_size(&socket, bytes));
 }
 
-/// The kernel memory taken by frames that were sent and have not yet left.
+/// Returns the kernel memory held by frames that were sent and have not yet left the interface.
 pub(crate) fn unsent_bytes(socket: impl AsFd) -> usize {
     let mut bytes: libc::c_int = 0;
     // SAFETY: this request writes one `int`. If it fails, the count stays zero.

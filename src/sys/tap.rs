@@ -13,7 +13,7 @@ use crate::frame::OFFLOAD_HEADER;
 pub(crate) struct Tap(OwnedFd);
 
 impl Tap {
-    /// Makes the device, which then goes with this value, or takes hold of a persistent one.
+    /// Creates the device, which is then deleted with this value, or attaches to a persistent one.
     pub(crate) fn open(name: &str) -> io::Result<Tap> {
         let flags = OFlags::RDWR | OFlags::NONBLOCK | OFlags::CLOEXEC;
         let device = rustix::fs::open("/dev/net/tun", flags, Mode::empty())?;
@@ -46,7 +46,7 @@ impl Tap {
         .map(drop)
     }
 
-    /// Whether the device is still there, in whichever namespace.
+    /// Returns whether the device still exists, in any namespace.
     pub(crate) fn exists(&self) -> bool {
         let mut request = interface_request("");
         // SAFETY: this request writes one `ifreq`.

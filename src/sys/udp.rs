@@ -9,11 +9,12 @@ use rustix::io::Errno;
 use rustix::net::addr::SocketAddrArg;
 use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with, sockopt};
 
-use super::socket::{enlarge_buffers, option, set_numbers};
+use super::socket::{enlarge_buffers, option, set_u32_option};
 
-/// Messages in one call.
+/// The most messages that one system call sends or receives.
 pub(crate) const AT_ONCE: usize = 32;
-/// Holds any datagram, and keeps the starts of several from sharing cache sets.
+/// A buffer of this size holds any datagram, and keeps the starts of adjacent buffers from sharing
+/// cache sets.
 pub(crate) const LONGEST: usize = (64 << 10) + 192;
 const BUFFER_BYTES: usize = 4 << 20;
 
@@ -25,7 +26,8 @@ struct SegmentSize<T> {
     size: T,
 }
 
-/// A socket that shares its address with others, among which the kernel spreads the flows.
+/// Opens a receiving socket that shares its address with others, among which the kernel spreads the
+/// flows.
 pub(crate) fn listen(address: SocketAddr) -> io::Result<UdpSocket> {
     let family = if address.is_ipv4() {
         AddressFamily::INET
@@ -41,14 +43,14 @@ pub(crate) fn listen(address: SocketAddr) -> io::Result<UdpSocket> {
     sockopt::set_socket_reuseport(&socket, true)?;
     rustix::net::bind(&socket, &address)?;
     enlarge_buffers(&socket, BUFFER_BYTES);
-    // Older kernels do without: coalescing, and zero checksums over IPv6 (RFC 6935).
+    // Older kernels lack coalescing and zero checksums over IPv6 (RFC 6935), and both are optional.
     for name in [libc::UDP_GRO, libc::UDP_NO_CHECK6_RX] {
-        let _ = set_numbers(&socket, libc::SOL_UDP, name, [1]);
+        let _ = set_u32_option(&socket, libc::SOL_UDP, name, [1]);
     }
     Ok(socket.into())
 }
 
-/// A socket that only sends, and never in fragments.
+/// Opens a socket that only sends, and never fragments.
 pub(crate) fn speak_from(address: SocketAddr) -> io::Result<UdpSocket> {
     let socket = UdpSocket::bind(address)?;
     socket.set_nonblocking(true)?;
@@ -59,11 +61,11 @@ pub(crate) fn speak_from(address: SocketAddr) -> io::Result<UdpSocket> {
     } else {
         (libc::SOL_IPV6, libc::IPV6_MTU_DISCOVER)
     };
-    set_numbers(&socket, level, name, [libc::IP_PMTUDISC_DO as u32])?;
+    set_u32_option(&socket, level, name, [libc::IP_PMTUDISC_DO as u32])?;
     Ok(socket)
 }
 
-/// By the kernel's routes. Nothing is sent.
+/// Returns the path MTU according to the kernel's routes. Nothing is sent.
 pub(crate) fn path_mtu(from: IpAddr, to: SocketAddr) -> io::Result<u32> {
     let socket = UdpSocket::bind((from, 0))?;
     socket.connect(to)?;
@@ -74,13 +76,14 @@ pub(crate) fn path_mtu(from: IpAddr, to: SocketAddr) -> io::Result<u32> {
     })
 }
 
-/// The datagrams that have found the socket full.
+/// Returns the number of datagrams dropped because the socket's buffer was full.
 pub(crate) fn drops(socket: &UdpSocket) -> u32 {
     option::<[u32; 9]>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO)
         .map_or(0, |counts| counts[libc::SK_MEMINFO_DROPS as usize])
 }
 
-/// One datagram, or several back to back that all have `size` bytes, but for a shorter last one.
+/// One datagram, or several back to back for the kernel to segment. Each has `size` bytes, but the
+/// last may be shorter.
 #[derive(Clone, Copy)]
 pub(crate) struct Train<'a> {
     pub(crate) bytes: &'a [u8],
@@ -88,7 +91,7 @@ pub(crate) struct Train<'a> {
     pub(crate) to: SocketAddr,
 }
 
-/// Sends some of the first [`AT_ONCE`] trains. Gives how many, or why the first failed.
+/// Sends some of the first [`AT_ONCE`] messages. Returns how many, or why the first failed.
 pub(crate) fn send<'a>(
     socket: &UdpSocket,
     trains: impl Iterator<Item = Train<'a>>,
@@ -97,9 +100,10 @@ pub(crate) fn send<'a>(
     for train in trains.take(AT_ONCE) {
         // SAFETY: it holds only integers, for which zero is valid.
         let mut control: SegmentSize<u16> = unsafe { zeroed() };
-        (control.header.cmsg_level, control.header.cmsg_type) = (libc::SOL_UDP, libc::UDP_SEGMENT);
-        (control.header.cmsg_len, control.size) =
-            ((size_of::<libc::cmsghdr>() + 2) as _, train.size as u16);
+        control.header.cmsg_level = libc::SOL_UDP;
+        control.header.cmsg_type = libc::UDP_SEGMENT;
+        control.header.cmsg_len = (size_of::<libc::cmsghdr>() + 2) as _;
+        control.size = train.size as u16;
         let vector = libc::iovec {
             iov_base: train.bytes.as_ptr().cast_mut().cast(),
             iov_len: train.bytes.len(),
@@ -111,14 +115,14 @@ pub(crate) fn send<'a>(
         // SAFETY: it holds only integers and raw pointers, for which zero is valid.
         let mut message: libc::mmsghdr = unsafe { zeroed() };
         let header = &mut message.msg_hdr;
-        (header.msg_name, header.msg_namelen) = (to.as_mut_ptr().cast(), to.addr_len());
+        header.msg_name = to.as_mut_ptr().cast();
+        header.msg_namelen = to.addr_len();
         if vector.iov_len > control.size.into() {
-            (header.msg_control, header.msg_controllen) = (
-                std::ptr::from_mut(control).cast(),
-                size_of_val(control) as _,
-            );
+            header.msg_control = std::ptr::from_mut(control).cast();
+            header.msg_controllen = size_of_val(control) as _;
         }
-        (header.msg_iov, header.msg_iovlen) = (vector, 1);
+        header.msg_iov = vector;
+        header.msg_iovlen = 1;
         messages.push(message);
     }
     // SAFETY: every pointer is to `parts` or a train's bytes, which outlive the call and are as long
@@ -135,16 +139,17 @@ pub(crate) fn send<'a>(
         .map_err(|_| Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO))
 }
 
+/// The source and size of one received message.
 #[derive(Clone, Copy)]
 pub(crate) struct Received {
     pub(crate) from: IpAddr,
-    /// Zero if it was too long.
+    /// The length in bytes, or zero if the message was truncated.
     pub(crate) len: usize,
-    /// If the kernel says that it stands for several datagrams of this size.
+    /// The size of each datagram, if the kernel coalesced several into this message.
     pub(crate) size: Option<u16>,
 }
 
-/// Fills the first few of `buffers`, and says what each got.
+/// Receives into the first few of `buffers`, and describes each message in `received`.
 pub(crate) fn receive(
     socket: &UdpSocket,
     buffers: &mut [[u8; LONGEST]],
@@ -163,13 +168,12 @@ pub(crate) fn receive(
             iov_len: LONGEST,
         };
         let header = &mut message.msg_hdr;
-        (header.msg_namelen, header.msg_name) =
-            (size_of_val(from) as _, std::ptr::from_mut(from).cast());
-        (header.msg_controllen, header.msg_control) = (
-            size_of_val(control) as _,
-            std::ptr::from_mut(control).cast(),
-        );
-        (header.msg_iov, header.msg_iovlen) = (vector, 1);
+        header.msg_name = std::ptr::from_mut(from).cast();
+        header.msg_namelen = size_of_val(from) as _;
+        header.msg_control = std::ptr::from_mut(control).cast();
+        header.msg_controllen = size_of_val(control) as _;
+        header.msg_iov = vector;
+        header.msg_iovlen = 1;
     }
     // SAFETY: the first `count` messages point at `parts` and `buffers`, which outlive the call and
     // are as long as stated.
@@ -187,7 +191,7 @@ pub(crate) fn receive(
         received.push(Received {
             from: match i32::from(from.sin6_family) {
                 libc::AF_INET6 => Ipv6Addr::from(from.sin6_addr.s6_addr).into(),
-                // That is where `sockaddr_in` has its address.
+                // `sockaddr_in` has its address where `sockaddr_in6` has its flow label.
                 _ => Ipv4Addr::from(from.sin6_flowinfo.to_ne_bytes()).into(),
             },
             len: if message.msg_hdr.msg_flags & libc::MSG_TRUNC == 0 {

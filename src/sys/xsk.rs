@@ -11,17 +11,24 @@ pub(crate) use libc::xdp_desc as Descriptor;
 use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with};
 
 use super::mapping::Mapping;
-use super::socket::{self, set_numbers};
+use super::socket::{self, set_u32_option};
+
+// These index the fields of `struct xdp_ring_offset`.
+const PRODUCER: usize = 0;
+const CONSUMER: usize = 1;
+const ENTRIES: usize = 2;
+const FLAGS: usize = 3;
 
 pub(crate) struct XdpSocket(OwnedFd);
 
-/// One end of a queue shared with the kernel: we either only push or only pop.
+/// One end of a ring shared with the kernel. Its owner either only pushes or only pops.
 pub(crate) struct Ring<T> {
     mapping: Mapping,
-    /// Of the producer, the consumer, the entries and the flags.
+    /// The offsets in the mapping of the producer index, the consumer index, the entries and the
+    /// flags.
     offsets: [usize; 4],
     size: u32,
-    /// Our own end, which the kernel sees once it is published.
+    /// This end's index, which the kernel sees only once it is published.
     position: u32,
     entries: PhantomData<T>,
 }
@@ -38,6 +45,8 @@ impl XdpSocket {
         Ok(XdpSocket(socket))
     }
 
+    /// Registers the `len` bytes at `start` as the socket's UMEM, in chunks of `chunk` bytes.
+    ///
     /// # Safety
     ///
     /// The kernel writes to every chunk whose address is pushed on the fill ring, until it comes
@@ -79,12 +88,17 @@ impl XdpSocket {
         )
     }
 
-    /// The kernel refuses a `size` that is not a power of two.
+    /// Creates and maps the ring that is `number`th in `struct xdp_mmap_offsets`. The kernel
+    /// refuses a `size` that is not a power of two.
     fn ring<T>(&self, number: usize, option: i32, page: u64, size: u32) -> io::Result<Ring<T>> {
-        set_numbers(self, SOL_XDP, option, [size])?;
+        set_u32_option(self, SOL_XDP, option, [size])?;
         let offsets: [[u64; 4]; 4] = socket::option(self, SOL_XDP, libc::XDP_MMAP_OFFSETS)?;
         let offsets = offsets[number].map(|offset| offset as usize);
-        let mapping = Mapping::new(self, page, offsets[2] + size as usize * size_of::<T>())?;
+        let mapping = Mapping::new(
+            self,
+            page,
+            offsets[ENTRIES] + size as usize * size_of::<T>(),
+        )?;
         Ok(Ring {
             mapping,
             offsets,
@@ -98,7 +112,7 @@ impl XdpSocket {
         self.bind_to(interface, queue, flags | libc::XDP_USE_NEED_WAKEUP, 0)
     }
 
-    /// Joins `owner` on its queue, with its mode and its fill and completion rings.
+    /// Binds to `owner`'s queue, sharing its UMEM, its mode and its fill and completion rings.
     pub(crate) fn bind_beside(
         &self,
         interface: u32,
@@ -124,7 +138,7 @@ impl XdpSocket {
         socket::bind(self, &address)
     }
 
-    /// All the frames that the kernel could not hand to this socket.
+    /// Returns the total of the frames that the kernel could not hand to this socket.
     pub(crate) fn drops(&self) -> u64 {
         let statistics = socket::option::<[u64; 6]>(self, SOL_XDP, libc::XDP_STATISTICS);
         statistics.map_or(0, |[dropped, _, _, ring_full, ..]| dropped + ring_full)
@@ -147,19 +161,20 @@ impl<T: Copy> Ring<T> {
     #[inline(always)]
     fn entry(&self, position: u32) -> *mut T {
         self.mapping
-            .at(self.offsets[2] + (position & (self.size - 1)) as usize * size_of::<T>())
+            .at(self.offsets[ENTRIES] + (position & (self.size - 1)) as usize * size_of::<T>())
             .cast()
     }
 
     #[inline]
     pub(crate) fn needs_wakeup(&self) -> bool {
-        self.word(3).load(Relaxed) & libc::XDP_RING_NEED_WAKEUP != 0
+        self.word(FLAGS).load(Relaxed) & libc::XDP_RING_NEED_WAKEUP != 0
     }
 
-    /// Of a ring that we push to: the entries that the kernel has not taken.
+    /// Returns how many pushed entries the kernel has not taken.
     #[inline]
     pub(crate) fn untaken(&self) -> u32 {
-        self.position.wrapping_sub(self.word(1).load(Acquire))
+        self.position
+            .wrapping_sub(self.word(CONSUMER).load(Acquire))
     }
 
     #[inline]
@@ -175,12 +190,12 @@ impl<T: Copy> Ring<T> {
 
     #[inline]
     pub(crate) fn publish_pushed(&self) {
-        self.word(0).store(self.position, Release);
+        self.word(PRODUCER).store(self.position, Release);
     }
 
     #[inline]
     pub(crate) fn pop(&mut self) -> Option<T> {
-        (self.word(0).load(Acquire) != self.position).then(|| {
+        (self.word(PRODUCER).load(Acquire) != self.position).then(|| {
             // SAFETY: the entry lies in the mapping, and the kernel has published it.
             let entry = unsafe { self.entry(self.position).read() };
             self.position = self.position.wrapping_add(1);
@@ -190,6 +205,6 @@ impl<T: Copy> Ring<T> {
 
     #[inline]
     pub(crate) fn publish_popped(&self) {
-        self.word(1).store(self.position, Release);
+        self.word(CONSUMER).store(self.position, Release);
     }
 }
