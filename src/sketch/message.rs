@@ -1,4 +1,4 @@
-//! A sketch as it is sent and saved. docs/diff.md gives the format.
+//! Encodes and decodes a sketch as it is sent and saved. docs/diff.md gives the format.
 
 use zstd::zstd_safe::CParameter;
 
@@ -6,14 +6,14 @@ use super::{Method, Parameters, Sketch, SketchError};
 
 const MAGIC: &[u8] = Sketch::MAGIC.as_bytes();
 const VERSION: u32 = 1;
-const HEADER: usize = 48;
-const CHECKSUM: usize = 4;
-const MOST_KEYS: u64 = 1 << 32;
-/// The bytes of the longest cell.
-const WIDEST: usize = 5;
+const HEADER_LEN: usize = 48;
+const CHECKSUM_LEN: usize = 4;
+const MAX_KEYS: u64 = 1 << 32;
+/// The most bytes that one cell takes as a variable-length integer.
+const MAX_CELL_LEN: usize = 5;
 pub(crate) const LONGEST_MESSAGE: usize = 8 << 20;
 
-/// Entropy-codes bytes that have no repeats but by chance, which only long matches leave alone.
+/// Entropy-codes `bytes`. Their repeats are only by chance, so short matches are turned off.
 pub(crate) fn pack(bytes: &[u8]) -> Vec<u8> {
     let packed = zstd::bulk::Compressor::new(1).and_then(|mut coder| {
         coder.set_parameter(CParameter::MinMatch(7))?;
@@ -26,7 +26,7 @@ pub(crate) fn pack(bytes: &[u8]) -> Vec<u8> {
 impl Sketch {
     pub(crate) const MAGIC: &str = "GUIRAskt";
 
-    /// What the cells are spread about.
+    /// Returns the expected value of a cell, which is subtracted to keep the encoded numbers small.
     fn centre(&self) -> i32 {
         match self.parameters.method {
             Method::Wrapped => (self.keys / u64::from(self.parameters.cells)) as i32,
@@ -34,9 +34,10 @@ impl Sketch {
         }
     }
 
-    /// The message, with its version, parameters and checksum.
+    /// Returns the sketch as a message, with its version, parameters and checksum.
     pub fn encode(&self) -> Vec<u8> {
-        let (mut plain, centre) = (Vec::with_capacity(self.cells.len()), self.centre());
+        let mut plain = Vec::with_capacity(self.cells.len());
+        let centre = self.centre();
         for offset in self.cells.iter().map(|cell| cell.wrapping_sub(centre)) {
             let mut zigzag = (offset << 1 ^ offset >> 31) as u32;
             while zigzag >= 0x80 {
@@ -45,17 +46,21 @@ impl Sketch {
             }
             plain.push(zigzag as u8);
         }
-        let (
-            packed,
-            Parameters {
-                method,
-                cells,
-                seed,
-            },
-        ) = (pack(&plain), self.parameters);
-        let short = [VERSION, packed.len() as u32, method as u32, cells].map(u32::to_le_bytes);
-        let long = [seed, self.keys, self.digest].map(u64::to_le_bytes);
-        let mut message = [MAGIC, short.as_flattened(), long.as_flattened(), &packed].concat();
+        let packed = pack(&plain);
+        let Parameters {
+            method,
+            cells,
+            seed,
+        } = self.parameters;
+        let words32 = [VERSION, packed.len() as u32, method as u32, cells].map(u32::to_le_bytes);
+        let words64 = [seed, self.keys, self.digest].map(u64::to_le_bytes);
+        let mut message = [
+            MAGIC,
+            words32.as_flattened(),
+            words64.as_flattened(),
+            &packed,
+        ]
+        .concat();
         message.extend(crc32fast::hash(&message).to_le_bytes());
         message
     }
@@ -67,7 +72,7 @@ impl Sketch {
         } else if !message.starts_with(MAGIC) && !MAGIC.starts_with(message) {
             return Err(SketchError::Foreign);
         }
-        let short = |at: usize| {
+        let u32_at = |at: usize| {
             message
                 .get(at..)
                 .and_then(<[u8]>::first_chunk)
@@ -75,38 +80,38 @@ impl Sketch {
                 .map(u32::from_le_bytes)
                 .ok_or(SketchError::Cut(message.len()))
         };
-        let long = |at| Ok(u64::from(short(at)?) | u64::from(short(at + 4)?) << 32);
-        let end = match (short(8)?, short(12)? as usize) {
+        let u64_at = |at| Ok(u64::from(u32_at(at)?) | u64::from(u32_at(at + 4)?) << 32);
+        let end = match (u32_at(8)?, u32_at(12)? as usize) {
             (version, _) if version > VERSION => return Err(SketchError::Newer(version)),
             (_, LONGEST_MESSAGE..) => return Err(SketchError::Oversized),
-            (_, len) => HEADER + len,
+            (_, len) => HEADER_LEN + len,
         };
-        if short(end)? != crc32fast::hash(&message[..end]) || message.len() != end + CHECKSUM {
+        if u32_at(end)? != crc32fast::hash(&message[..end]) || message.len() != end + CHECKSUM_LEN {
             return Err(SketchError::Damaged);
         }
         let method = *[Method::Wrapped, Method::TugOfWar]
-            .get(short(16)? as usize)
+            .get(u32_at(16)? as usize)
             .ok_or(SketchError::Damaged)?;
         let mut sketch = Sketch::of(
             Parameters {
                 method,
-                cells: short(20)?,
-                seed: long(24)?,
+                cells: u32_at(20)?,
+                seed: u64_at(24)?,
             },
             [],
         )?;
-        (sketch.keys, sketch.digest) = (long(32)?, long(40)?);
+        sketch.keys = u64_at(32)?;
+        sketch.digest = u64_at(40)?;
         sketch
-            .unpack(&message[HEADER..end])
+            .unpack(&message[HEADER_LEN..end])
             .ok_or(SketchError::Damaged)?;
         Ok(sketch)
     }
 
+    /// Fills the cells from `packed`. Returns `None` unless they agree with the count of keys.
     fn unpack(&mut self, packed: &[u8]) -> Option<()> {
-        let (plain, centre) = (
-            zstd::bulk::decompress(packed, WIDEST * self.cells.len()).ok()?,
-            self.centre(),
-        );
+        let plain = zstd::bulk::decompress(packed, MAX_CELL_LEN * self.cells.len()).ok()?;
+        let centre = self.centre();
         let mut numbers = plain.split_inclusive(|byte| *byte < 0x80);
         for cell in &mut self.cells {
             let zigzag = numbers
@@ -123,6 +128,6 @@ impl Sketch {
             .sum();
         let adds_up =
             weight == self.keys || weight < self.keys && self.parameters.method == Method::TugOfWar;
-        (adds_up && self.keys < MOST_KEYS && numbers.next().is_none()).then_some(())
+        (adds_up && self.keys < MAX_KEYS && numbers.next().is_none()).then_some(())
     }
 }

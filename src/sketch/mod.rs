@@ -13,6 +13,7 @@
 //! ```
 
 mod estimate;
+pub(crate) mod keys;
 mod message;
 #[cfg(test)]
 mod tests;
@@ -44,15 +45,16 @@ pub enum Method {
     TugOfWar,
 }
 
-/// Two sketches can be compared if these are equal.
+/// The shape of a sketch. Two sketches can be compared only if their parameters are equal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Parameters {
-    /// By default, the wrapped filter.
+    /// The counting method, by default the wrapped filter.
     pub method: Method,
-    /// From 16 to 1,048,576; by default 16,384. More cells give a longer message and a smaller error.
+    /// The number of cells, from 16 to 1,048,576 and by default 16,384. More cells give a longer
+    /// message and a smaller error.
     pub cells: u32,
-    /// Of the hash; by default 0.
+    /// The seed of the hash, by default 0.
     pub seed: u64,
 }
 
@@ -93,19 +95,19 @@ pub enum SketchError {
     /// The number of cells is out of range.
     #[error("a sketch cannot have {0} cells; use 16 to 1,048,576")]
     Cells(u32),
-    /// The two have different parameters.
+    /// The two sketches have different parameters.
     #[error("one sketch was made with {0}, and the other with {1}; make both alike")]
     Mismatched(Parameters, Parameters),
     /// The bytes do not start as a sketch does.
     #[error("is not a sketch; make one with `guira sketch`")]
     Foreign,
-    /// The format has this later version.
+    /// The message has this format version, which is newer than any known here.
     #[error("has format {0}, from a newer Guira; use that")]
     Newer(u32),
     /// The bytes end early.
     #[error("is cut off after {0} bytes; copy or fetch it again")]
     Cut(usize),
-    /// The bytes are more than any sketch has.
+    /// The message is longer than any sketch can be.
     #[error("is over the 8 MiB that a sketch can have; make one with `guira sketch`")]
     Oversized,
     /// The checksum or the contents are wrong.
@@ -113,13 +115,13 @@ pub enum SketchError {
     Damaged,
 }
 
-/// About how many keys each of two sets has alone. Both are zero only for equal sets.
+/// An estimate of how many keys only one of two sets has. Both counts are zero only for equal sets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Difference {
-    /// In the sketch that was asked.
+    /// The keys only in the sketch on which [`Sketch::compare`] was called.
     pub only_a: u64,
-    /// In the one that it was given.
+    /// The keys only in the sketch that was its argument.
     pub only_b: u64,
 }
 
@@ -133,7 +135,7 @@ pub struct Sketch {
     digest: u64,
 }
 
-/// Part of the format.
+/// Hashes a key. The function is part of the message format, so it must never change.
 pub(crate) fn hash(key: u64, seed: u64) -> u64 {
     let mix = |bits: u64| {
         let bits = [(30, 0xbf58_476d_1ce4_e5b9), (27, 0x94d0_49bb_1331_11eb)]
@@ -146,13 +148,13 @@ pub(crate) fn hash(key: u64, seed: u64) -> u64 {
     mix(key ^ mix(seed.wrapping_add(0x9e37_79b9_7f4a_7c15)))
 }
 
-/// Which of `count` cells a hash falls in.
+/// Returns which of `count` cells a hash falls in.
 pub(crate) fn cell_of(hash: u64, count: usize) -> usize {
     ((u128::from(hash) * count as u128) >> 64) as usize
 }
 
 impl Sketch {
-    /// The sketch of `keys`, which must all differ.
+    /// Makes the sketch of `keys`, which must all differ.
     pub fn of(
         parameters: Parameters,
         keys: impl IntoIterator<Item = u64>,
@@ -166,35 +168,37 @@ impl Sketch {
             keys: 0,
             digest: 0,
         };
-        keys.into_iter().for_each(|key| sketch.insert(key));
+        for key in keys {
+            sketch.insert(key);
+        }
         Ok(sketch)
     }
 
-    /// For a key that the set did not have.
+    /// Adds a key, which the set must not have had.
     pub fn insert(&mut self, key: u64) {
         self.count(key, 1);
     }
 
-    /// For a key that the set had.
+    /// Removes a key, which the set must have had.
     pub fn remove(&mut self, key: u64) {
         self.count(key, -1);
     }
 
     fn count(&mut self, key: u64, change: i32) {
         let hash = hash(key, self.parameters.seed);
-        let pulls_down = self.parameters.method == Method::TugOfWar && hash & 1 != 0;
+        let subtracts = self.parameters.method == Method::TugOfWar && hash & 1 != 0;
         let cell = &mut self.cells[cell_of(hash, self.parameters.cells as usize)];
-        *cell = cell.wrapping_add(if pulls_down { -change } else { change });
+        *cell = cell.wrapping_add(if subtracts { -change } else { change });
         self.keys = self.keys.wrapping_add_signed(change.into());
         self.digest = self.digest.wrapping_add(hash.wrapping_mul(change as u64));
     }
 
-    /// What another sketch must have to be compared with this one.
+    /// Returns the parameters that another sketch needs to be compared with this one.
     pub fn parameters(&self) -> Parameters {
         self.parameters
     }
 
-    /// The size of the set.
+    /// Returns the number of keys in the set.
     pub fn keys(&self) -> u64 {
         self.keys
     }
@@ -205,7 +209,8 @@ impl Sketch {
             return Err(SketchError::Mismatched(self.parameters, other.parameters));
         }
         // The sizes are exact, so all that is unknown is how many keys the smaller set has alone.
-        let (surplus, smaller) = (self.keys.abs_diff(other.keys), self.keys.min(other.keys));
+        let surplus = self.keys.abs_diff(other.keys);
+        let smaller = self.keys.min(other.keys);
         let alone = match self.parameters.method {
             Method::Wrapped => estimate::before_cancelling(
                 self.residue(other).min(other.residue(self)),
@@ -215,8 +220,8 @@ impl Sketch {
             ),
             Method::TugOfWar => {
                 (self
-                    .gaps(other)
-                    .map(|gap| (gap as f64).powi(2))
+                    .cell_differences(other)
+                    .map(|difference| (difference as f64).powi(2))
                     .sum::<f64>()
                     - surplus as f64)
                     / 2.0
@@ -230,16 +235,19 @@ impl Sketch {
         })
     }
 
-    fn gaps(&self, other: &Sketch) -> impl Iterator<Item = i64> {
+    fn cell_differences(&self, other: &Sketch) -> impl Iterator<Item = i64> {
         self.cells
             .iter()
             .zip(&other.cells)
             .map(|(own, other)| i64::from(*own) - i64::from(*other))
     }
 
-    /// What is left of this wrapped filter once the other's keys are unwrapped from it. With one hash
-    /// that does not depend on their order, so their own filter can stand in for them.
+    /// Returns what is left of this wrapped filter once the other's keys are unwrapped from it.
+    /// With one hash the result does not depend on the keys' order, so their filter can stand in
+    /// for them.
     pub(crate) fn residue(&self, other: &Sketch) -> u64 {
-        self.gaps(other).map(|gap| gap.max(0) as u64).sum()
+        self.cell_differences(other)
+            .map(|difference| difference.max(0) as u64)
+            .sum()
     }
 }
