@@ -4,25 +4,26 @@ use std::{fmt, io};
 
 use super::MAX_FRAME;
 
-/// A capture that cannot be read, or read no further.
+/// The error of a capture that cannot be opened, or cannot be read any further.
 #[derive(Debug, thiserror::Error)]
-#[error("{name}: {problem}")]
+#[error("{name}: {cause}")]
 pub(crate) struct ReadError {
     name: String,
-    problem: Problem,
+    cause: Cause,
 }
 
 impl ReadError {
-    pub(super) fn new(name: &str, problem: Problem) -> ReadError {
+    pub(super) fn new(name: &str, cause: Cause) -> ReadError {
         ReadError {
             name: name.to_owned(),
-            problem,
+            cause,
         }
     }
 }
 
+/// The cause of a [`ReadError`]. Each message follows the file's name.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Problem {
+pub(super) enum Cause {
     #[error("cannot open it: {0}")]
     Open(io::Error),
     #[error("is a directory; name the capture files in it")]
@@ -32,9 +33,9 @@ pub(super) enum Problem {
     #[error("is empty; check that the program that wrote it succeeded")]
     Empty,
     #[error("ends at {0}, inside the file header; copy or capture it again")]
-    CutHeader(Offset),
+    TruncatedHeader(Offset),
     #[error("holds {format} data, which Guira does not read; unpack it first, with `{command}`")]
-    Packed {
+    UnsupportedCompression {
         format: &'static str,
         command: &'static str,
     },
@@ -59,12 +60,12 @@ pub(super) enum Problem {
     #[error(
         "is corrupt at {0}: {1}; copy it again, or keep the part before that with `editcap IN OUT`"
     )]
-    Corrupt(Offset, Damage),
+    Corrupt(Offset, Corruption),
 }
 
-/// What is wrong with one record or block.
+/// The fault in one corrupt record or block.
 #[derive(Debug, thiserror::Error)]
-pub(super) enum Damage {
+pub(super) enum Corruption {
     #[error("a frame claims {0} captured bytes, and the limit is {MAX_FRAME}")]
     FrameTooLong(u32),
     #[error("a frame of {0} bytes does not fit in its block")]

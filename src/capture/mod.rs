@@ -18,18 +18,20 @@ pub(crate) use writer::{WriteError, Writer};
 
 use crate::frame::Nanos;
 
-/// The most captured bytes of one frame, read or written: tcpdump and tshark refuse more.
+/// The most captured bytes of one frame, read or written, since tcpdump and tshark refuse more.
 pub(crate) const MAX_FRAME: u32 = 262_144;
 
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
 
-/// An Ethernet frame, at `start..start + len` of [`Reader::bytes`].
+/// The time and position of an Ethernet frame, which is at `start..start + len` of
+/// [`Reader::bytes`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Record {
     pub(crate) time: Nanos,
     pub(crate) start: u32,
     pub(crate) len: u32,
-    /// At least `len`. Neither length counts a check sequence that the file declares.
+    /// The frame's original length, which is at least `len`. Neither length counts a check sequence
+    /// that the file declares.
     pub(crate) wire_len: u32,
     /// The interface's number within its pcapng section; 0 for pcap.
     pub(crate) interface: u32,

@@ -1,4 +1,4 @@
-//! Integers in a file's byte order.
+//! Reads integers in a capture file's byte order, which is its writer's.
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum ByteOrder {
@@ -7,7 +7,7 @@ pub(super) enum ByteOrder {
 }
 
 impl ByteOrder {
-    /// The caller has checked that `bytes` reaches past the integer.
+    /// Reads the integer at offset `at`, which the caller has checked to lie within `bytes`.
     #[inline(always)]
     pub(super) fn u16(self, bytes: &[u8], at: usize) -> u16 {
         let field = [bytes[at], bytes[at + 1]];
@@ -17,7 +17,7 @@ impl ByteOrder {
         }
     }
 
-    /// The caller has checked that `bytes` reaches past the integer.
+    /// Reads the integer at offset `at`, which the caller has checked to lie within `bytes`.
     #[inline(always)]
     pub(super) fn u32(self, bytes: &[u8], at: usize) -> u32 {
         let mut field = [0; 4];

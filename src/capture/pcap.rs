@@ -4,7 +4,7 @@
 //! `pcap-parser` is not used: it lacks the big-endian modified format, and this walk is the hot
 //! path of a replay, which wants nothing but offsets into the buffer.
 
-use super::error::{Damage, LinkTypes, Problem};
+use super::error::{Cause, Corruption, LinkTypes};
 use super::order::ByteOrder;
 use super::{MAX_FRAME, NANOS_PER_SECOND, Record};
 
@@ -15,7 +15,8 @@ pub(super) const MAGIC_NANO: u32 = 0xa1b2_3c4d;
 const MAGIC_MICRO: u32 = 0xa1b2_c3d4;
 /// Kuznetzov's variant adds an interface index, a protocol and a packet type to each record.
 const MAGIC_MODIFIED: u32 = 0xa1b2_cd34;
-/// In the link type field: the top four bits give the check sequence's length in 16-bit words.
+/// This bit of the link type field says that its top four bits give the check sequence's length in
+/// 16-bit words.
 const FCS_DECLARED: u32 = 1 << 26;
 
 /// How one file lays out its records.
@@ -28,7 +29,8 @@ pub(super) struct Pcap {
 }
 
 impl Pcap {
-    /// `None` unless `head` starts with a pcap magic number.
+    /// Recognises the byte order and variant. Returns `None` unless `head` starts with a pcap magic
+    /// number.
     pub(super) fn from_magic(head: &[u8]) -> Option<Pcap> {
         let magic: &[u8; 4] = head.first_chunk()?;
         [ByteOrder::Little, ByteOrder::Big]
@@ -50,14 +52,14 @@ impl Pcap {
     }
 
     /// Checks and applies the rest of the file header.
-    pub(super) fn with_header(self, header: &[u8; FILE_HEADER_LEN]) -> Result<Pcap, Problem> {
+    pub(super) fn with_header(self, header: &[u8; FILE_HEADER_LEN]) -> Result<Pcap, Cause> {
         let version = self.order.u16(header, 4);
         if version != 2 {
-            return Err(Problem::PcapVersion(version));
+            return Err(Cause::PcapVersion(version));
         }
         let link = self.order.u32(header, 20);
         if link as u16 != LINK_TYPE_ETHERNET {
-            return Err(Problem::NotEthernet(LinkTypes(vec![link as u16])));
+            return Err(Cause::NotEthernet(LinkTypes(vec![link as u16])));
         }
         let fcs_len = if link & FCS_DECLARED == 0 {
             0
@@ -68,31 +70,31 @@ impl Pcap {
     }
 
     /// Appends the whole records from `cursor` on, and leaves it at the first partial or bad one.
-    pub(super) fn walk(
+    pub(super) fn parse_records(
         self,
         bytes: &[u8],
         cursor: &mut usize,
         records: &mut Vec<Record>,
-    ) -> Result<(), Damage> {
+    ) -> Result<(), Corruption> {
         // Each arm inlines a loop with the byte order folded in.
         match self.order {
-            ByteOrder::Little => self.walk_in(ByteOrder::Little, bytes, cursor, records),
-            ByteOrder::Big => self.walk_in(ByteOrder::Big, bytes, cursor, records),
+            ByteOrder::Little => self.parse_records_in(ByteOrder::Little, bytes, cursor, records),
+            ByteOrder::Big => self.parse_records_in(ByteOrder::Big, bytes, cursor, records),
         }
     }
 
     #[inline(always)]
-    fn walk_in(
+    fn parse_records_in(
         self,
         order: ByteOrder,
         bytes: &[u8],
         cursor: &mut usize,
         records: &mut Vec<Record>,
-    ) -> Result<(), Damage> {
+    ) -> Result<(), Corruption> {
         while let Some(header) = bytes[*cursor..].first_chunk::<RECORD_HEADER_LEN>() {
             let len = order.u32(header, 8);
             if len > MAX_FRAME {
-                return Err(Damage::FrameTooLong(len));
+                return Err(Corruption::FrameTooLong(len));
             }
             let start = *cursor + self.record_header_len;
             let end = start + len as usize;

@@ -8,14 +8,15 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use super::Record;
-use super::error::{LinkTypes, Offset, Problem, ReadError};
+use super::error::{Cause, LinkTypes, Offset, ReadError};
 use super::pcap::{FILE_HEADER_LEN, Pcap, RECORD_HEADER_LEN};
 use super::pcapng::{MAX_BLOCK, Pcapng};
 use super::source::{self, Input, Source};
 
-/// Large enough to amortise the system call, small enough for a chunk to stay in the L2 cache.
+/// A read is large enough to amortise the system call, and small enough to stay in the L2 cache.
 const READ_LEN: usize = 128 << 10;
-/// What one read can complete: no record is shorter than a pcap record header.
+/// The most records that one read can complete, given that none is shorter than a pcap record
+/// header.
 const MAX_RECORDS: usize = READ_LEN / RECORD_HEADER_LEN + 2;
 
 /// Reads the Ethernet frames of a pcap or pcapng capture, plain, gzip or zstd.
@@ -51,14 +52,13 @@ impl Reader {
         } else {
             path.to_string_lossy()
         };
-        let input =
-            source::open(path, progress).map_err(|problem| ReadError::new(&name, problem))?;
+        let input = source::open(path, progress).map_err(|cause| ReadError::new(&name, cause))?;
         Reader::from_read(&name, input)
     }
 
     /// Reads the file header from `input`, which messages call `name`.
     pub(crate) fn from_read(name: &str, input: Input) -> Result<Reader, ReadError> {
-        let named = |problem| ReadError::new(name, problem);
+        let named = |cause| ReadError::new(name, cause);
         let mut window = Window::new(input).map_err(named)?;
         let format = window.read_file_header().map_err(named)?;
         Ok(Reader {
@@ -82,23 +82,23 @@ impl Reader {
         let outcome = self.next_chunk();
         self.frames += self.records.len() as u64;
         self.finished = self.records.is_empty();
-        outcome.map_err(|problem| ReadError::new(&self.name, problem))?;
+        outcome.map_err(|cause| ReadError::new(&self.name, cause))?;
         Ok(!self.finished)
     }
 
-    /// The frames of the current chunk, in file order.
+    /// Returns the frames of the current chunk, in file order.
     #[inline]
     pub(crate) fn records(&self) -> &[Record] {
         &self.records
     }
 
-    /// The bytes that the current records point into.
+    /// Returns the bytes that the current records point into.
     #[inline]
     pub(crate) fn bytes(&self) -> &[u8] {
         &self.window.buffer[..self.window.filled]
     }
 
-    /// How many packets so far came from pcapng interfaces other than Ethernet.
+    /// Returns how many packets so far came from pcapng interfaces other than Ethernet.
     pub(crate) fn skipped(&self) -> u64 {
         match &self.format {
             Format::Pcap(_) => 0,
@@ -106,20 +106,21 @@ impl Reader {
         }
     }
 
-    /// The most interfaces that any section has declared so far.
+    /// Returns the most interfaces that any section has declared so far.
     pub(crate) fn interfaces(&self) -> usize {
         match &self.format {
             Format::Pcap(_) => 1,
-            Format::Pcapng(pcapng) => pcapng.most_interfaces,
+            Format::Pcapng(pcapng) => pcapng.max_interfaces,
         }
     }
 
-    /// What was wrong but not fatal; complete once `refill` has returned false.
+    /// Returns the faults that were not fatal. The list is complete once `refill` has returned
+    /// false.
     pub(crate) fn warnings(&self) -> &[String] {
         &self.warnings
     }
 
-    fn next_chunk(&mut self) -> Result<(), Problem> {
+    fn next_chunk(&mut self) -> Result<(), Cause> {
         loop {
             let Window {
                 buffer,
@@ -128,28 +129,28 @@ impl Reader {
                 ..
             } = &mut self.window;
             let bytes = &buffer[..*filled];
-            let walked = match &mut self.format {
-                Format::Pcap(pcap) => pcap.walk(bytes, cursor, &mut self.records),
-                Format::Pcapng(pcapng) => pcapng.walk(bytes, cursor, &mut self.records),
+            let parsed = match &mut self.format {
+                Format::Pcap(pcap) => pcap.parse_records(bytes, cursor, &mut self.records),
+                Format::Pcapng(pcapng) => pcapng.parse_records(bytes, cursor, &mut self.records),
             };
-            // Damage behind these records stays at the cursor, where the next call meets it.
+            // Any corruption after these records stays at the cursor, and the next call reports it.
             if !self.records.is_empty() {
                 return Ok(());
             }
-            walked.map_err(|damage| Problem::Corrupt(self.record_offset(), damage))?;
+            parsed.map_err(|corruption| Cause::Corrupt(self.record_offset(), corruption))?;
             if !self.window.read_more()? {
                 return self.finish();
             }
         }
     }
 
-    fn finish(&mut self) -> Result<(), Problem> {
+    fn finish(&mut self) -> Result<(), Cause> {
         let cut = if self.unfinished_len() > 0 {
             Some("the file ends inside the record")
         } else {
             self.window
                 .source
-                .is_cut_short()
+                .is_truncated()
                 .then_some("the compressed stream is cut short")
         };
         if let Some(cut) = cut {
@@ -161,29 +162,29 @@ impl Reader {
         }
         match &self.format {
             Format::Pcapng(pcapng) if self.frames == 0 && pcapng.skipped > 0 => Err(
-                Problem::NotEthernet(LinkTypes(pcapng.skipped_link_types.to_vec())),
+                Cause::NotEthernet(LinkTypes(pcapng.skipped_link_types.to_vec())),
             ),
             _ => Ok(()),
         }
     }
 
-    /// How many bytes have been read since the last whole record.
+    /// Returns how many bytes have been read since the last whole record.
     fn unfinished_len(&self) -> usize {
-        let passed = match &self.format {
+        let discarded = match &self.format {
             Format::Pcap(_) => 0,
-            Format::Pcapng(pcapng) => pcapng.passed(),
+            Format::Pcapng(pcapng) => pcapng.discarded(),
         };
-        passed + self.window.filled - self.window.cursor
+        discarded + self.window.filled - self.window.cursor
     }
 
-    /// Where the record that the walk stopped at begins.
+    /// Returns the offset of the record at which parsing stopped.
     fn record_offset(&self) -> Offset {
         self.window.source.offset(self.unfinished_len())
     }
 }
 
 impl Window {
-    fn new(input: Input) -> Result<Window, Problem> {
+    fn new(input: Input) -> Result<Window, Cause> {
         Ok(Window {
             source: Source::new(input)?,
             // Zeroed pages cost nothing until a long record reaches them.
@@ -193,7 +194,7 @@ impl Window {
         })
     }
 
-    fn read_file_header(&mut self) -> Result<Format, Problem> {
+    fn read_file_header(&mut self) -> Result<Format, Cause> {
         while self.filled < FILE_HEADER_LEN && self.read_more()? {}
         let head = &self.buffer[..self.filled];
         match (
@@ -206,16 +207,15 @@ impl Window {
                 pcap.with_header(header).map(Format::Pcap)
             }
             (_, Some(pcapng), Some(_)) => Ok(Format::Pcapng(pcapng)),
-            (None, None, _) if !self.source.is_cut_short() && head.is_empty() => {
-                Err(Problem::Empty)
-            }
+            (None, None, _) if !self.source.is_truncated() && head.is_empty() => Err(Cause::Empty),
             (None, None, _) if !head.is_empty() => Err(source::identify_foreign(head)),
-            _ => Err(Problem::CutHeader(self.source.offset(0))),
+            _ => Err(Cause::TruncatedHeader(self.source.offset(0))),
         }
     }
 
-    /// Moves the partial record to the front and reads once behind it; false at the end.
-    fn read_more(&mut self) -> Result<bool, Problem> {
+    /// Moves the partial record to the front and reads once behind it. Returns false at the end of
+    /// the input.
+    fn read_more(&mut self) -> Result<bool, Cause> {
         if self.cursor > 0 {
             self.buffer.copy_within(self.cursor..self.filled, 0);
             self.filled -= self.cursor;

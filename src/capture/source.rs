@@ -1,6 +1,7 @@
 //! A capture's bytes: opens the file or pipe and undoes its compression.
 //!
-//! Formats are told by magic number, never by name, and nothing seeks, so pipes work as files do.
+//! Formats are recognised by magic number, never by name, and nothing seeks, so pipes work as files
+//! do.
 
 use std::fs::File;
 use std::io::{self, Cursor, ErrorKind, IsTerminal, Read};
@@ -9,37 +10,37 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::error::{Offset, Problem};
+use super::error::{Cause, Offset};
 
-/// A 128 MiB window: the most that `zstd -d` grants unasked, and enough for `--ultra -22`.
+/// A window of 128 MiB is the most that `zstd -d` allows by default, and enough for `--ultra -22`.
 const ZSTD_WINDOW_LOG: u32 = 27;
 
 pub(super) type Input = Box<dyn Read + Send>;
 
 /// Opens `path`, or standard input for `-`, adding every byte read to `progress`.
-pub(super) fn open(path: &Path, progress: Arc<AtomicU64>) -> Result<Input, Problem> {
+pub(super) fn open(path: &Path, progress: Arc<AtomicU64>) -> Result<Input, Cause> {
     let file = if path == Path::new("-") {
         // A descriptor of our own avoids the lock and the buffer of `Stdin`.
         io::stdin().as_fd().try_clone_to_owned().map(File::from)
     } else {
         File::open(path)
     }
-    .map_err(Problem::Open)?;
+    .map_err(Cause::Open)?;
     if file.metadata().is_ok_and(|metadata| metadata.is_dir()) {
-        return Err(Problem::Directory);
+        return Err(Cause::Directory);
     }
     if file.is_terminal() {
-        return Err(Problem::Terminal);
+        return Err(Cause::Terminal);
     }
-    Ok(Box::new(Counted { file, progress }))
+    Ok(Box::new(CountingFile { file, progress }))
 }
 
-struct Counted {
+struct CountingFile {
     file: File,
     progress: Arc<AtomicU64>,
 }
 
-impl Read for Counted {
+impl Read for CountingFile {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.file.read(buffer)?;
         self.progress.fetch_add(count as u64, Ordering::Relaxed);
@@ -58,7 +59,7 @@ impl Compression {
     fn of(head: &[u8]) -> Compression {
         match head {
             [0x1f, 0x8b, ..] => Compression::Gzip,
-            // The second is a skippable frame, which pzstd puts first.
+            // The second pattern is a skippable frame, which pzstd puts first.
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Compression::Zstd,
             _ => Compression::None,
         }
@@ -70,13 +71,13 @@ pub(super) struct Source {
     input: Input,
     compression: Compression,
     delivered: u64,
-    cut_short: bool,
+    truncated: bool,
 }
 
 impl Source {
-    pub(super) fn new(mut input: Input) -> Result<Source, Problem> {
+    pub(super) fn new(mut input: Input) -> Result<Source, Cause> {
         let unreadable = |error| {
-            Problem::Io(
+            Cause::Io(
                 Offset {
                     bytes: 0,
                     decompressed: false,
@@ -107,12 +108,12 @@ impl Source {
             input,
             compression,
             delivered: 0,
-            cut_short: false,
+            truncated: false,
         })
     }
 
-    /// Reads what has arrived, waiting only for the first byte; 0 is the end.
-    pub(super) fn read(&mut self, buffer: &mut [u8]) -> Result<usize, Problem> {
+    /// Reads what has arrived, waiting only for the first byte. Returns 0 at the end of the input.
+    pub(super) fn read(&mut self, buffer: &mut [u8]) -> Result<usize, Cause> {
         loop {
             match self.input.read(buffer) {
                 Ok(count) => {
@@ -121,7 +122,7 @@ impl Source {
                 }
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
                 Err(error) if error.kind() == ErrorKind::UnexpectedEof => {
-                    self.cut_short = true;
+                    self.truncated = true;
                     return Ok(0);
                 }
                 Err(error) => return Err(self.explain(error)),
@@ -129,12 +130,12 @@ impl Source {
         }
     }
 
-    /// Whether the compressed stream stopped before its end mark.
-    pub(super) fn is_cut_short(&self) -> bool {
-        self.cut_short
+    /// Returns whether the compressed stream stopped before its end mark.
+    pub(super) fn is_truncated(&self) -> bool {
+        self.truncated
     }
 
-    /// The position `back` bytes before the end of what has been read.
+    /// Returns the position `back` bytes before the end of what has been read.
     pub(super) fn offset(&self, back: usize) -> Offset {
         Offset {
             bytes: self.delivered - back as u64,
@@ -142,20 +143,21 @@ impl Source {
         }
     }
 
-    fn explain(&self, error: io::Error) -> Problem {
+    fn explain(&self, error: io::Error) -> Cause {
         let advice = match (self.compression, error.raw_os_error()) {
             (Compression::Gzip, None) => "the gzip data is damaged, so copy the file again",
             (Compression::Zstd, None) => {
                 "copy the file again or, if its window is over 128 MiB, pipe it in from `zstd -dc --long=31`"
             }
-            _ => return Problem::Io(self.offset(0), error),
+            _ => return Cause::Io(self.offset(0), error),
         };
-        Problem::Decompress(self.offset(0), error, advice)
+        Cause::Decompress(self.offset(0), error, advice)
     }
 }
 
-/// What a file that starts with `head` is, given that it is no capture.
-pub(super) fn identify_foreign(head: &[u8]) -> Problem {
+/// Identifies a file that starts with `head` and is no capture, so that the message can give a
+/// remedy.
+pub(super) fn identify_foreign(head: &[u8]) -> Cause {
     let (format, command) = match head {
         [0xfd, b'7', b'z', b'X', b'Z', ..] => ("xz", "xz -dc"),
         [b'B', b'Z', b'h', ..] => ("bzip2", "bzip2 -dc"),
@@ -168,15 +170,15 @@ pub(super) fn identify_foreign(head: &[u8]) -> Problem {
             .take(24)
             .all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace()) =>
         {
-            return Problem::Text;
+            return Cause::Text;
         }
         _ => {
             let magic = head
                 .iter()
                 .take(4)
                 .fold(0, |magic, &byte| magic << 8 | u32::from(byte));
-            return Problem::UnknownFormat(magic);
+            return Cause::UnknownFormat(magic);
         }
     };
-    Problem::Packed { format, command }
+    Cause::UnsupportedCompression { format, command }
 }

@@ -15,12 +15,12 @@ use super::{MAX_FRAME, NANOS_PER_SECOND};
 use crate::frame::Nanos;
 
 const FLUSH_LEN: usize = 64 << 10;
-/// Room for the longest record on top of an almost full buffer; pages never reached cost nothing.
+/// The buffer has room for the longest record when almost full. Pages never reached cost nothing.
 const BUFFER_LEN: usize = FLUSH_LEN + RECORD_HEADER_LEN + MAX_FRAME as usize;
-/// In February 2106.
+/// The last time that pcap's 32-bit seconds can hold, in February 2106.
 const LAST_TIME: Nanos = (u32::MAX as u64 + 1) * NANOS_PER_SECOND - 1;
 
-/// What precedes the records that [`encode`] makes.
+/// Returns the header that must precede the records that [`encode`] makes.
 pub(crate) fn file_header() -> [u8; FILE_HEADER_LEN] {
     let mut header = [0; FILE_HEADER_LEN];
     header[..4].copy_from_slice(&MAGIC_NANO.to_le_bytes());
@@ -47,7 +47,7 @@ pub(crate) fn encode(out: &mut Vec<u8>, time: Nanos, wire_len: u32, data: &[u8])
     out.extend_from_slice(&data[..len as usize]);
 }
 
-/// The time, wire length and bytes of each whole record that [`encode`] made.
+/// Yields the time, wire length and bytes of each whole record that [`encode`] made.
 pub(crate) fn decode(mut records: &[u8]) -> impl Iterator<Item = (Nanos, u32, &[u8])> {
     std::iter::from_fn(move || {
         let (header, rest) = records.split_first_chunk::<RECORD_HEADER_LEN>()?;
@@ -62,7 +62,7 @@ pub(crate) fn decode(mut records: &[u8]) -> impl Iterator<Item = (Nanos, u32, &[
     })
 }
 
-/// A capture that cannot be written. Each variant starts with the file's name.
+/// The error of a capture that cannot be written. Each variant starts with the file's name.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum WriteError {
     #[error("{0}: cannot create it: {1}")]
@@ -85,11 +85,12 @@ pub(crate) enum WriteError {
 
 /// A buffered handle on a pcap file. Dropping it flushes, but only [`Writer::flush`] reports errors.
 pub(crate) struct Writer {
-    target: Arc<Target>,
+    target: Arc<SharedFile>,
     buffer: Vec<u8>,
 }
 
-struct Target {
+/// The file that all handles of one capture share.
+struct SharedFile {
     name: String,
     file: File,
 }
@@ -118,8 +119,8 @@ impl Writer {
         }
     }
 
-    /// Opens a regular file to add to, which must be new, empty or one that Guira wrote. A last
-    /// record that was cut short is removed.
+    /// Opens a regular file for appending. It must be new, empty or one that Guira wrote. A
+    /// truncated last record is removed.
     pub(crate) fn resume(path: &Path) -> Result<Writer, WriteError> {
         let name = path.display().to_string();
         let failed = |error| WriteError::Create(name.clone(), error);
@@ -141,19 +142,19 @@ impl Writer {
             whole_records_end(&file, len).ok_or_else(|| WriteError::Foreign(name.clone()))?;
         file.set_len(whole).map_err(failed)?;
         Ok(Writer {
-            target: Arc::new(Target { name, file }),
+            target: Arc::new(SharedFile { name, file }),
             buffer: Vec::with_capacity(BUFFER_LEN),
         })
     }
 
-    /// Writes bytes that [`encode`] made, past the buffer.
+    /// Writes records that [`encode`] made straight to the file, bypassing the buffer.
     pub(crate) fn append(&self, records: &[u8]) -> Result<(), WriteError> {
         self.target.append(records)
     }
 
     pub(super) fn from_file(name: String, file: File) -> Result<Writer, WriteError> {
-        let target = Arc::new(Target { name, file });
-        // Unbuffered, so that it comes first whichever handle flushes first.
+        let target = Arc::new(SharedFile { name, file });
+        // The header is not buffered, so that it comes first whichever handle flushes first.
         target.append(&file_header())?;
         Ok(Writer {
             target,
@@ -161,8 +162,8 @@ impl Writer {
         })
     }
 
-    /// Another handle on the same file, with its own buffer. The file must be a regular one:
-    /// a pipe interleaves long writes.
+    /// Returns another handle on the same file, with its own buffer. The file must be a regular
+    /// one, because a pipe interleaves long writes.
     pub(crate) fn share(&self) -> Writer {
         Writer {
             target: Arc::clone(&self.target),
@@ -194,25 +195,28 @@ impl Writer {
     }
 }
 
-/// `None` unless the file, of `len` bytes, is as [`Writer`] makes them.
+/// Returns where the last whole record ends in a file of `len` bytes, or `None` if [`Writer`] did
+/// not make the file.
 fn whole_records_end(file: &File, len: u64) -> Option<u64> {
-    let (mut input, mut header) = (
-        io::BufReader::with_capacity(1 << 20, file),
-        [0; FILE_HEADER_LEN],
-    );
-    input
-        .read_exact(&mut header)
-        .ok()
-        .filter(|()| header == file_header())?;
-    let (mut end, mut record) = (FILE_HEADER_LEN as u64, [0; RECORD_HEADER_LEN]);
+    let mut input = io::BufReader::with_capacity(1 << 20, file);
+    let mut header = [0; FILE_HEADER_LEN];
+    input.read_exact(&mut header).ok()?;
+    if header != file_header() {
+        return None;
+    }
+    let mut end = FILE_HEADER_LEN as u64;
+    let mut record = [0; RECORD_HEADER_LEN];
     while end + RECORD_HEADER_LEN as u64 <= len {
         input.read_exact(&mut record).ok()?;
-        let captured = Some(u32::from_le_bytes(record.as_chunks().0[2]))
-            .filter(|captured| *captured <= MAX_FRAME)?;
-        match end + RECORD_HEADER_LEN as u64 + u64::from(captured) {
-            next if next <= len => end = next,
-            _ => break,
+        let captured = u32::from_le_bytes(record.as_chunks().0[2]);
+        if captured > MAX_FRAME {
+            return None;
         }
+        let next = end + RECORD_HEADER_LEN as u64 + u64::from(captured);
+        if next > len {
+            break;
+        }
+        end = next;
         input.seek_relative(captured.into()).ok()?;
     }
     Some(end)
@@ -224,7 +228,7 @@ impl Drop for Writer {
     }
 }
 
-impl Target {
+impl SharedFile {
     fn append(&self, bytes: &[u8]) -> Result<(), WriteError> {
         (&self.file).write_all(bytes).map_err(|error| {
             let name = self.name.clone();

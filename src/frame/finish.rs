@@ -1,4 +1,5 @@
-//! Does a frame's [`Offload`] in software, for ports that cannot hand it on.
+//! Does a frame's [`Offload`] in software, for ports that cannot hand it on: checksums and TCP or
+//! UDP segmentation. No frame or offload, however malformed, causes a panic.
 
 use etherparse::checksum::Sum16BitWords;
 
@@ -6,14 +7,15 @@ use super::{Offload, payload_of};
 
 const TCP: u8 = 6;
 const UDP: u8 = 17;
-const FIN_AND_PUSH: u8 = 0x09;
-const WINDOW_REDUCED: u8 = 0x80;
-/// Bounds the work for one frame; 64 KiB in TCP's least segment size of 48 bytes is 1,366.
-const MOST_SEGMENTS: usize = 2048;
+const TCP_FIN_PSH: u8 = 0x09;
+const TCP_CWR: u8 = 0x80;
+/// This limit bounds the work for one frame. TCP's smallest segment size, 48 bytes, makes 1,366
+/// segments of 64 KiB.
+const MAX_SEGMENTS: usize = 2048;
 
-/// Where the headers of a TCP or UDP frame are. All of them lie within the frame.
+/// The offsets of the headers and payload of a TCP or UDP frame. All of them lie within the frame.
 #[derive(Clone, Copy, Debug)]
-struct Layers {
+struct Headers {
     network: usize,
     transport: usize,
     payload: usize,
@@ -21,22 +23,24 @@ struct Layers {
     tcp: bool,
 }
 
-fn word(data: &[u8], at: usize) -> Option<u16> {
+fn read_u16(data: &[u8], at: usize) -> Option<u16> {
     Some(u16::from_be_bytes(*data.get(at..)?.first_chunk()?))
 }
 
+/// Copies `bytes` to offset `at`, or does nothing if they do not fit.
 fn put(data: &mut [u8], at: usize, bytes: &[u8]) {
     if let Some(field) = data.get_mut(at..at + bytes.len()) {
         field.copy_from_slice(bytes);
     }
 }
 
-impl Layers {
-    /// `transport` overrides what the IP header says, which steps over IPv6 extension headers.
-    fn find(data: &[u8], transport: Option<(usize, bool)>) -> Option<Layers> {
+impl Headers {
+    /// Locates the headers. `transport` is the offset of the transport header and whether it is
+    /// TCP, which is used to step over IPv6 extension headers.
+    fn find(data: &[u8], transport: Option<(usize, bool)>) -> Option<Headers> {
         let (ether_type, network) = payload_of(data)?;
         let (ipv6, header_len, protocol) = match ether_type {
-            0x0800 if word(data, network + 6)? & 0x3fff == 0 => (
+            0x0800 if read_u16(data, network + 6)? & 0x3fff == 0 => (
                 false,
                 usize::from(data.get(network)? & 15) * 4,
                 *data.get(network + 9)?,
@@ -49,17 +53,17 @@ impl Layers {
             (_, TCP | UDP) => (network + header_len, protocol == TCP),
             _ => return None,
         };
-        let (least, stated) = if tcp {
+        let (min_len, transport_len) = if tcp {
             (20, usize::from(data.get(transport + 12)? >> 4) * 4)
         } else {
             (8, 8)
         };
-        let payload = transport + stated;
+        let payload = transport + transport_len;
         (header_len >= 20
             && transport >= network + header_len
-            && stated >= least
+            && transport_len >= min_len
             && payload <= data.len())
-        .then_some(Layers {
+        .then_some(Headers {
             network,
             transport,
             payload,
@@ -72,7 +76,7 @@ impl Layers {
         if self.tcp { 16 } else { 6 }
     }
 
-    /// The sum of the pseudo-header, in the order it is sent.
+    /// Returns the sum of the pseudo-header, in network byte order.
     fn pseudo_sum(self, data: &[u8]) -> [u8; 2] {
         let addresses = if self.ipv6 { 8..40 } else { 12..20 };
         let addresses = data.get(self.network + addresses.start..self.network + addresses.end);
@@ -87,35 +91,35 @@ impl Layers {
 /// Recognises a checksum that was left partial on a path that carries no offload header. Should a
 /// finished checksum look the same by chance, finishing it again changes nothing.
 pub(crate) fn detect_partial(data: &[u8]) -> Offload {
-    let partial = Layers::find(data, None).filter(|layers| {
-        let at = layers.transport + layers.checksum_offset();
-        data.get(at..at + 2) == Some(&layers.pseudo_sum(data))
+    let partial = Headers::find(data, None).filter(|headers| {
+        let at = headers.transport + headers.checksum_offset();
+        data.get(at..at + 2) == Some(&headers.pseudo_sum(data))
     });
-    partial.map_or(Offload::default(), |layers| Offload {
-        checksum_start: layers.transport as u16,
-        checksum_offset: layers.checksum_offset() as u16,
+    partial.map_or(Offload::default(), |headers| Offload {
+        checksum_start: headers.transport as u16,
+        checksum_offset: headers.checksum_offset() as u16,
         ..Offload::default()
     })
 }
 
-/// Likewise for a frame that may also have been left uncut: a datagram with the `size` that it was
-/// to be cut to, or a TCP segment that is over `mtu`.
+/// Extends [`detect_partial`] to a frame that may also be unsegmented: a UDP datagram that came
+/// with a segment `size`, or a TCP segment that is over `mtu`.
 pub(crate) fn detect_uncut(data: &[u8], size: Option<u16>, mtu: usize) -> Offload {
     let partial = detect_partial(data);
-    let Some(layers) = Layers::find(data, None).filter(|_| !partial.is_finished()) else {
+    let Some(headers) = Headers::find(data, None).filter(|_| !partial.is_finished()) else {
         return partial;
     };
-    let (kind, size) = match (layers.tcp, size) {
+    let (kind, size) = match (headers.tcp, size) {
         (false, Some(size)) => (Offload::UDP, size),
-        (true, _) if data.len() - layers.network > mtu => {
-            let kind = if layers.ipv6 {
+        (true, _) if data.len() - headers.network > mtu => {
+            let kind = if headers.ipv6 {
                 Offload::TCP6
             } else {
                 Offload::TCP4
             };
             (
                 kind,
-                mtu.saturating_sub(layers.payload - layers.network) as u16,
+                mtu.saturating_sub(headers.payload - headers.network) as u16,
             )
         }
         _ => return partial,
@@ -127,6 +131,7 @@ pub(crate) fn detect_uncut(data: &[u8], size: Option<u16>, mtu: usize) -> Offloa
     }
 }
 
+/// Sums the data from `start` and stores the checksum `offset` bytes after it.
 fn finish_checksum(data: &mut [u8], start: usize, offset: usize) {
     let sum = Sum16BitWords::new().add_slice(data.get(start..).unwrap_or_default());
     // UDP reserves zero for "no checksum"; TCP takes either form of zero, and sends the plain one.
@@ -138,23 +143,24 @@ fn finish_checksum(data: &mut [u8], start: usize, offset: usize) {
     put(data, start + offset, &checksum.to_ne_bytes());
 }
 
-/// The finished frames that one offloaded frame stands for.
+/// The finished frames that one offloaded frame stands for: its segments, or itself with its
+/// checksum.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Pieces<'a> {
     data: &'a [u8],
     offload: Offload,
-    /// `None` for a frame that stays whole.
-    layers: Option<Layers>,
+    /// The header offsets, or `None` for a frame that is not segmented.
+    headers: Option<Headers>,
 }
 
 impl<'a> Pieces<'a> {
-    /// `None` if the headers do not bear the offload out, or it is of an unknown kind.
+    /// Returns `None` if the offload contradicts the headers, or is of an unknown kind.
     #[inline]
     pub(crate) fn new(data: &'a [u8], offload: Offload) -> Option<Pieces<'a>> {
         let mut pieces = Pieces {
             data,
             offload,
-            layers: None,
+            headers: None,
         };
         if offload.is_segmented() {
             let tcp = match offload.kind & !Offload::ECN {
@@ -163,42 +169,42 @@ impl<'a> Pieces<'a> {
                 _ => return None,
             };
             let start = usize::from(offload.checksum_start);
-            let layers = Layers::find(data, (start != 0).then_some((start, tcp)))?;
-            if layers.tcp != tcp
+            let headers = Headers::find(data, (start != 0).then_some((start, tcp)))?;
+            if headers.tcp != tcp
                 || offload.segment_size == 0
-                || ![0, layers.transport].contains(&start)
+                || ![0, headers.transport].contains(&start)
             {
                 return None;
             }
-            pieces.layers = Some(layers);
+            pieces.headers = Some(headers);
         }
-        (pieces.count() <= MOST_SEGMENTS).then_some(pieces)
+        (pieces.count() <= MAX_SEGMENTS).then_some(pieces)
     }
 
     #[inline]
     pub(crate) fn count(&self) -> usize {
-        self.layers.map_or(1, |layers| {
-            (self.data.len() - layers.payload)
+        self.headers.map_or(1, |headers| {
+            (self.data.len() - headers.payload)
                 .div_ceil(self.offload.segment_size.into())
                 .max(1)
         })
     }
 
-    /// The first piece is the longest.
+    /// Returns the length of one piece. The first is the longest.
     #[inline]
     pub(crate) fn len_of(&self, piece: usize) -> usize {
-        self.layers.map_or(self.data.len(), |layers| {
+        self.headers.map_or(self.data.len(), |headers| {
             let size = usize::from(self.offload.segment_size);
-            layers.payload
-                + (self.data.len() - layers.payload)
+            headers.payload
+                + (self.data.len() - headers.payload)
                     .saturating_sub(piece * size)
                     .min(size)
         })
     }
 
-    /// Writes a piece into `out`, which is [`Pieces::len_of`] it long.
+    /// Writes a piece into `out`, whose length must be [`Pieces::len_of`] that piece.
     pub(crate) fn write(&self, piece: usize, out: &mut [u8]) {
-        let Some(layers) = self.layers else {
+        let Some(headers) = self.headers else {
             put(out, 0, self.data);
             if self.offload.checksum_start != 0 {
                 finish_checksum(
@@ -209,16 +215,14 @@ impl<'a> Pieces<'a> {
             }
             return;
         };
-        let Layers {
+        let Headers {
             network,
             transport,
             payload,
             ..
-        } = layers;
-        let (len, skipped) = (
-            self.len_of(piece),
-            piece * usize::from(self.offload.segment_size),
-        );
+        } = headers;
+        let len = self.len_of(piece);
+        let skipped = piece * usize::from(self.offload.segment_size);
         put(out, 0, &self.data[..payload]);
         put(
             out,
@@ -228,30 +232,34 @@ impl<'a> Pieces<'a> {
                 .unwrap_or_default(),
         );
 
-        if layers.ipv6 {
+        if headers.ipv6 {
             put(
                 out,
                 network + 4,
                 &((len - network - 40) as u16).to_be_bytes(),
             );
         } else {
-            let identity = word(self.data, network + 4)
+            let identification = read_u16(self.data, network + 4)
                 .unwrap_or(0)
                 .wrapping_add(piece as u16);
             put(out, network + 2, &((len - network) as u16).to_be_bytes());
-            put(out, network + 4, &identity.to_be_bytes());
+            put(out, network + 4, &identification.to_be_bytes());
             put(out, network + 10, &[0, 0]);
             let sum =
                 Sum16BitWords::new().add_slice(out.get(network..transport).unwrap_or_default());
             put(out, network + 10, &sum.ones_complement().to_ne_bytes());
         }
-        if layers.tcp {
+        if headers.tcp {
             let header = &self.data[transport..payload];
             let sequence = u32::from_be_bytes([header[4], header[5], header[6], header[7]]);
-            let unless = |keep: bool, flags: u8| if keep { 0xff } else { !flags };
-            let flags = header[13]
-                & unless(piece == 0, WINDOW_REDUCED)
-                & unless(piece + 1 == self.count(), FIN_AND_PUSH);
+            // CWR belongs to the first segment alone, and FIN and PSH to the last.
+            let mut flags = header[13];
+            if piece != 0 {
+                flags &= !TCP_CWR;
+            }
+            if piece + 1 != self.count() {
+                flags &= !TCP_FIN_PSH;
+            }
             put(
                 out,
                 transport + 4,
@@ -265,9 +273,9 @@ impl<'a> Pieces<'a> {
                 &((len - transport) as u16).to_be_bytes(),
             );
         }
-        let seed = layers.pseudo_sum(out);
-        put(out, transport + layers.checksum_offset(), &seed);
-        finish_checksum(out, transport, layers.checksum_offset());
+        let seed = headers.pseudo_sum(out);
+        put(out, transport + headers.checksum_offset(), &seed);
+        finish_checksum(out, transport, headers.checksum_offset());
     }
 }
 
@@ -277,7 +285,7 @@ mod tests {
 
     use super::*;
 
-    /// A finished frame from `etherparse`, the oracle.
+    /// Builds a finished frame with `etherparse`, to compare against.
     fn built(ipv6: bool, tcp: bool, sequence: u32, last: bool, payload: &[u8]) -> Vec<u8> {
         let link =
             PacketBuilder::ethernet2([2; 6], [4; 6]).single_vlan(VlanId::try_new(7).unwrap());
@@ -348,11 +356,11 @@ mod tests {
         for (ipv6, tcp) in [(false, true), (true, true), (false, false), (true, false)] {
             let whole = built(ipv6, tcp, 0, true, b"odd");
             assert!(detect_partial(&whole).is_finished());
-            let (layers, mut partial) = (Layers::find(&whole, None).unwrap(), whole.clone());
+            let (headers, mut partial) = (Headers::find(&whole, None).unwrap(), whole.clone());
             put(
                 &mut partial,
-                layers.transport + layers.checksum_offset(),
-                &layers.pseudo_sum(&whole),
+                headers.transport + headers.checksum_offset(),
+                &headers.pseudo_sum(&whole),
             );
             assert_eq!(
                 pieces(&partial, detect_partial(&partial)),

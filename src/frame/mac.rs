@@ -53,7 +53,7 @@ impl Mac {
         self.0 & (1 << 40) != 0
     }
 
-    /// The address of an IP group, by RFC 1112 section 6.4 or RFC 2464 section 7.
+    /// Maps an IP group to its address, by RFC 1112 section 6.4 or RFC 2464 section 7.
     pub(crate) fn of_group(group: IpAddr) -> Option<Mac> {
         let bits = match group {
             IpAddr::V4(ip) => 0x0100_5e00_0000 | u64::from(ip.to_bits() & 0x7f_ffff),
@@ -67,7 +67,7 @@ impl Mac {
         !self.is_group() && self.0 != 0
     }
 
-    /// The last octet of an 802.1D reserved address, `01:80:c2:00:00:0x`.
+    /// Returns the last octet if this is an 802.1D reserved address, `01:80:c2:00:00:0x`.
     pub(crate) const fn reserved(self) -> Option<u8> {
         if self.0 >> 4 == Mac::PAUSE.0 >> 4 {
             Some(self.0 as u8)
@@ -129,7 +129,8 @@ impl fmt::Debug for Mac {
     }
 }
 
-/// For `#[serde(with)]`, which keeps serde out of the public surface.
+/// Serialises an address as text through `#[serde(with)]`, which keeps serde out of the public
+/// interface.
 pub(crate) mod as_text {
     use serde::{Deserialize, Deserializer, Serializer, de::Error};
 

@@ -1,4 +1,5 @@
-//! What a multicast frame means to a snooping switch, and the queries that one sends.
+//! Parses the multicast frames that a snooping switch acts on, and builds the queries that it
+//! sends.
 //!
 //! IGMP is in RFC 1112, 2236 and 3376; MLD in RFC 2710 and 3810; router discovery in RFC 4286.
 
@@ -14,7 +15,8 @@ const HOP_BY_HOP: u8 = 0;
 const IGMP: u8 = 2;
 const ICMPV6: u8 = 58;
 const PIM: u8 = 103;
-/// Like 0.0.0.0 in IGMP, it marks a switch's query: it loses every election to a router.
+/// The source of a switch's MLD queries. Like 0.0.0.0 in IGMP, it loses every querier election to a
+/// router.
 const SWITCH_ADDRESS: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0xffff, 0xffff, 0xffff, 0xffff);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -32,7 +34,7 @@ impl Family {
         }
     }
 
-    /// The group of a general query.
+    /// Returns the unspecified address, which is the group of a general query.
     pub(crate) fn unspecified(self) -> IpAddr {
         match self {
             Family::V4 => Ipv4Addr::UNSPECIFIED.into(),
@@ -41,36 +43,40 @@ impl Family {
     }
 }
 
+/// The meaning of a multicast frame to a snooping switch.
 #[derive(Clone, Debug)]
 pub(crate) enum Message<'a> {
-    /// Not IP multicast, or a kind of IGMP that is not known.
+    /// The frame is not IP multicast, or is an unknown kind of IGMP.
     Other,
+    /// The frame is ordinary traffic for this group.
     Data(IpAddr),
     Query {
         family: Family,
         from_router: bool,
     },
-    /// A PIM hello or a router advertisement.
+    /// The frame is a PIM hello or a multicast router advertisement.
     Router(Family),
     Report(Family, Records<'a>),
-    /// IGMP or MLD that is cut short, or has a wrong checksum.
+    /// The frame is IGMP or MLD that is truncated or has a wrong checksum.
     Malformed,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Change {
     Join,
-    /// By an IGMPv1 host, which never says that it leaves and answers queries slowly.
+    /// An IGMPv1 host joins. It will never say that it leaves, and answers queries slowly.
     SilentJoin,
     Leave,
 }
 
-/// What a report says of each group, whatever its sources.
+/// The joins and leaves in a report, by group. Source lists are ignored.
 #[derive(Clone, Debug)]
 pub(crate) struct Records<'a> {
+    /// The one group of an IGMPv1, IGMPv2 or MLDv1 message.
     single: Option<(IpAddr, Change)>,
     family: Family,
-    left: u16,
+    /// The number of IGMPv3 or MLDv2 group records that remain in `bytes`.
+    remaining: u16,
     bytes: &'a [u8],
 }
 
@@ -78,16 +84,16 @@ impl Iterator for Records<'_> {
     type Item = (IpAddr, Change);
 
     fn next(&mut self) -> Option<(IpAddr, Change)> {
-        while self.left > 0 {
-            self.left -= 1;
+        while self.remaining > 0 {
+            self.remaining -= 1;
             let (&[kind, extra_words, high, low], rest) = self.bytes.split_first_chunk()?;
-            let (group, sources) = (
-                address(self.family, rest)?,
-                usize::from(u16::from_be_bytes([high, low])),
-            );
+            let group = address(self.family, rest)?;
+            let sources = usize::from(u16::from_be_bytes([high, low]));
             let width = if group.is_ipv4() { 4 } else { 16 };
             self.bytes = rest.get(width * (1 + sources) + 4 * usize::from(extra_words)..)?;
             match (kind, sources) {
+                // By RFC 3376 section 4.2.12, types 1 and 3 include sources, 2 and 4 exclude them,
+                // and 5 allows more.
                 (2 | 4, _) | (1 | 3 | 5, 1..) => return Some((group, Change::Join)),
                 (1 | 3, 0) => return Some((group, Change::Leave)),
                 // A host that blocks some sources may still want others.
@@ -105,34 +111,35 @@ fn address(family: Family, bytes: &[u8]) -> Option<IpAddr> {
     })
 }
 
-fn single(family: Family, group: &[u8], change: Change) -> Option<Message<'static>> {
+fn single_group_report(family: Family, group: &[u8], change: Change) -> Option<Message<'static>> {
     let single = Some((address(family, group)?, change));
     Some(Message::Report(
         family,
         Records {
             single,
             family,
-            left: 0,
+            remaining: 0,
             bytes: &[],
         },
     ))
 }
 
-fn several(family: Family, message: &[u8]) -> Option<Message<'_>> {
+fn multi_group_report(family: Family, message: &[u8]) -> Option<Message<'_>> {
     let (&[.., high, low], bytes) = message.split_first_chunk::<8>()?;
-    let left = u16::from_be_bytes([high, low]);
+    let remaining = u16::from_be_bytes([high, low]);
     Some(Message::Report(
         family,
         Records {
             single: None,
             family,
-            left,
+            remaining,
             bytes,
         },
     ))
 }
 
-/// Zero over a message with the right checksum; over one with none, that checksum.
+/// Returns zero for a message with a correct checksum, and the checksum for one whose field is
+/// zero.
 fn checksum(start: Sum16BitWords, message: &[u8]) -> [u8; 2] {
     start.add_slice(message).ones_complement().to_ne_bytes()
 }
@@ -146,7 +153,7 @@ fn pseudo_header(source: Ipv6Addr, destination: Ipv6Addr, len: usize) -> Sum16Bi
 }
 
 impl<'a> Message<'a> {
-    /// `packet` starts at the EtherType of a frame for `destination`.
+    /// Classifies a frame for `destination`. `packet` starts at its EtherType.
     pub(crate) fn parse(destination: Mac, packet: &'a [u8]) -> Message<'a> {
         let parsed = match packet {
             [0x08, 0x00, ip @ ..] => Ipv4HeaderSlice::from_slice(ip)
@@ -177,12 +184,11 @@ fn is_pim_hello(protocol: u8, destination: IpAddr, payload: &[u8]) -> bool {
     protocol == PIM && ALL_PIM_ROUTERS.contains(&destination) && payload.first() == Some(&0x20)
 }
 
+/// Classifies an IPv4 packet. `None` means malformed.
 fn ipv4<'a>(header: &Ipv4HeaderSlice<'_>, ip: &'a [u8]) -> Option<Message<'a>> {
-    let (group, start, family) = (
-        header.destination_addr().into(),
-        header.slice().len(),
-        Family::V4,
-    );
+    let group = header.destination_addr().into();
+    let start = header.slice().len();
+    let family = Family::V4;
     if is_pim_hello(header.protocol().0, group, ip.get(start..)?) {
         return Some(Message::Router(family));
     }
@@ -190,8 +196,8 @@ fn ipv4<'a>(header: &Ipv4HeaderSlice<'_>, ip: &'a [u8]) -> Option<Message<'a>> {
         return Some(Message::Data(group));
     }
     let message = ip.get(start..header.total_len().into())?;
-    let sound = |bytes| checksum(Sum16BitWords::new(), bytes) == [0, 0];
-    if header.is_fragmenting_payload() || !sound(header.slice()) || !sound(message) {
+    let is_valid = |bytes| checksum(Sum16BitWords::new(), bytes) == [0, 0];
+    if header.is_fragmenting_payload() || !is_valid(header.slice()) || !is_valid(message) {
         return None;
     }
     match message.first()? {
@@ -199,17 +205,20 @@ fn ipv4<'a>(header: &Ipv4HeaderSlice<'_>, ip: &'a [u8]) -> Option<Message<'a>> {
             family,
             from_router: !header.source_addr().is_unspecified(),
         }),
-        0x12 => single(family, message.get(4..)?, Change::SilentJoin),
-        0x16 => single(family, message.get(4..)?, Change::Join),
-        0x17 => single(family, message.get(4..)?, Change::Leave),
-        0x22 => several(family, message),
+        0x12 => single_group_report(family, message.get(4..)?, Change::SilentJoin),
+        0x16 => single_group_report(family, message.get(4..)?, Change::Join),
+        0x17 => single_group_report(family, message.get(4..)?, Change::Leave),
+        0x22 => multi_group_report(family, message),
         0x30 => Some(Message::Router(family)),
         _ => Some(Message::Other),
     }
 }
 
+/// Classifies an IPv6 packet. `None` means malformed.
 fn ipv6<'a>(header: &Ipv6HeaderSlice<'_>, ip: &'a [u8]) -> Option<Message<'a>> {
-    let (source, group, family) = (header.source_addr(), header.destination_addr(), Family::V6);
+    let source = header.source_addr();
+    let group = header.destination_addr();
+    let family = Family::V6;
     let (protocol, start) = match (header.next_header().0, ip.get(40..)?) {
         (HOP_BY_HOP, &[next, words, ..]) => (next, 48 + 8 * usize::from(words)),
         (protocol, _) => (protocol, 40),
@@ -225,23 +234,24 @@ fn ipv6<'a>(header: &Ipv6HeaderSlice<'_>, ip: &'a [u8]) -> Option<Message<'a>> {
         return None;
     }
     match kind {
-        // Hosts ignore a query from any other address, so it would bring no reports.
+        // Hosts ignore a query that is not from a link-local address, so it would bring no reports.
         130 => (message.len() >= 24 && source.is_unicast_link_local()).then_some(Message::Query {
             family,
             from_router: source != SWITCH_ADDRESS,
         }),
-        131 => single(family, message.get(8..)?, Change::Join),
-        132 => single(family, message.get(8..)?, Change::Leave),
-        143 => several(family, message),
+        131 => single_group_report(family, message.get(8..)?, Change::Join),
+        132 => single_group_report(family, message.get(8..)?, Change::Leave),
+        143 => multi_group_report(family, message),
         _ => Some(Message::Router(family)),
     }
 }
 
 pub(crate) type QueryFrame = ArrayVec<u8, 96>;
 
-/// An IGMPv3 or MLDv2 query, which older hosts answer too. An unspecified `group` asks for all.
+/// Builds an IGMPv3 or MLDv2 query, which older hosts answer too. An unspecified `group` makes it a
+/// general query.
 pub(crate) fn query(from: Mac, group: IpAddr, response_time: Nanos) -> QueryFrame {
-    // Two queries may be lost; the interval is left to the default. Then no sources.
+    // A query ends with a robustness of 2, the default interval, and no sources.
     const TAIL: [u8; 4] = [2, 0, 0, 0];
     let to = match group {
         IpAddr::V4(Ipv4Addr::UNSPECIFIED) => Ipv4Addr::new(224, 0, 0, 1).into(),
@@ -254,7 +264,7 @@ pub(crate) fn query(from: Mac, group: IpAddr, response_time: Nanos) -> QueryFram
         &Mac::of_group(to).unwrap_or(Mac::BROADCAST).octets(),
         &from.octets(),
     ]);
-    // Each code is kept below where its floating-point form begins.
+    // Each maximum response code is kept below the value where its floating-point form begins.
     match (to, group) {
         (IpAddr::V6(to), IpAddr::V6(group)) => {
             let code = (response_time / 1_000_000).clamp(1, 0x7fff) as u16;
@@ -263,7 +273,7 @@ pub(crate) fn query(from: Mac, group: IpAddr, response_time: Nanos) -> QueryFram
                 &SWITCH_ADDRESS.octets(),
                 &to.octets(),
             ]);
-            // A router alert, and padding.
+            // The hop-by-hop header holds a router alert and padding.
             add(&[&[ICMPV6, 0, 5, 2, 0, 0, 1, 0]]);
             add(&[
                 &[130, 0, 0, 0],
@@ -282,7 +292,8 @@ pub(crate) fn query(from: Mac, group: IpAddr, response_time: Nanos) -> QueryFram
                 &[0; 4],
                 &to.octets(),
             ]);
-            // A router alert, then the message, then padding to the shortest frame.
+            // A router alert option comes first, then the message, then padding to the shortest
+            // frame.
             add(&[
                 &[0x94, 4, 0, 0],
                 &[0x11, code, 0, 0],

@@ -1,22 +1,24 @@
-//! Work on a frame that its sender left to the device: a checksum, or cutting it into segments.
+//! Describes the work on a frame that its sender left to the device: a checksum, or segmentation.
 
 /// The size of `struct virtio_net_hdr`, in which packet sockets and TAP devices state that work.
 pub(crate) const OFFLOAD_HEADER: usize = 10;
 
 const NEEDS_CHECKSUM: u8 = 1;
-/// What the kernel is told to keep in one piece of a large frame: room for any usual headers.
+/// The kernel is told to keep this much of a large frame contiguous, which covers any usual
+/// headers.
 const HEADERS_HINT: usize = 128;
 
-/// The default is a finished frame.
+/// The checksum and segmentation that a frame still needs. By default it needs neither.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Offload {
-    /// Where summing starts; zero if the checksum is done.
+    /// The offset at which summing starts, or zero if the checksum is done.
     pub(crate) checksum_start: u16,
-    /// From there to the checksum, which holds the pseudo-header's sum meanwhile.
+    /// The distance from `checksum_start` to the checksum field, which holds the pseudo-header's
+    /// sum meanwhile.
     pub(crate) checksum_offset: u16,
-    /// The payload of each segment.
+    /// The payload bytes in each segment.
     pub(crate) segment_size: u16,
-    /// A `VIRTIO_NET_HDR_GSO_` value; zero for a frame that is not to be cut.
+    /// A `VIRTIO_NET_HDR_GSO_` value, or zero for a frame that needs no segmentation.
     pub(crate) kind: u16,
 }
 
@@ -38,7 +40,7 @@ impl Offload {
         }
     }
 
-    /// The header for a frame of `len` bytes.
+    /// Returns the `virtio_net_hdr` for a frame of `len` bytes.
     #[inline]
     pub(crate) fn encode(self, len: usize) -> [u8; OFFLOAD_HEADER] {
         let linear = if self.is_segmented() {
@@ -69,7 +71,8 @@ impl Offload {
         self.kind != 0
     }
 
-    /// The same work after the headers have grown by `bytes`, as they do with a tag.
+    /// Returns the same offload for a frame whose headers have grown by `bytes`, as they do with a
+    /// VLAN tag.
     #[inline(always)]
     pub(crate) fn shifted(mut self, bytes: i16) -> Offload {
         if self.checksum_start != 0 {

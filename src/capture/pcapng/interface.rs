@@ -5,7 +5,7 @@ use pcap_parser::{
 };
 
 use crate::capture::NANOS_PER_SECOND;
-use crate::capture::error::Damage;
+use crate::capture::error::Corruption;
 use crate::capture::order::ByteOrder;
 use crate::frame::Nanos;
 
@@ -23,9 +23,11 @@ pub(super) struct Interface {
 /// The unit of an interface's timestamps.
 #[derive(Clone, Copy)]
 enum Tick {
+    /// A tick is this many nanoseconds.
     Nanos(u64),
+    /// A nanosecond is this many ticks.
     PerNano(u64),
-    /// Two to the minus this many seconds.
+    /// A tick is two to the minus this many seconds.
     Binary(u8),
 }
 
@@ -40,12 +42,12 @@ impl Tick {
 }
 
 impl Interface {
-    pub(super) fn parse(block: &[u8], order: ByteOrder) -> Result<Interface, Damage> {
+    pub(super) fn parse(block: &[u8], order: ByteOrder) -> Result<Interface, Corruption> {
         let (_, description) = match order {
             ByteOrder::Little => parse_interfacedescriptionblock_le(block),
             ByteOrder::Big => parse_interfacedescriptionblock_be(block),
         }
-        .map_err(|_| Damage::InterfaceDescription)?;
+        .map_err(|_| Corruption::InterfaceDescription)?;
         let option = |code| {
             let found = description
                 .options
@@ -76,7 +78,7 @@ impl Interface {
         })
     }
 
-    /// The time of a packet stamped `ticks`, saturating at both ends.
+    /// Returns the time of a packet stamped `ticks`, saturating at both ends.
     #[inline(always)]
     pub(super) fn time(&self, ticks: u64) -> Nanos {
         let nanos = match self.tick {

@@ -11,72 +11,74 @@ use pcap_parser::{
     BOM_MAGIC, EPB_MAGIC, IDB_MAGIC, SHB_MAGIC, SPB_MAGIC, parse_sectionheaderblock,
 };
 
-use super::error::Damage;
+use super::error::Corruption;
 use super::order::ByteOrder;
 use super::pcap::LINK_TYPE_ETHERNET;
 use super::{MAX_FRAME, Record};
 use crate::frame::Nanos;
 use interface::Interface;
 
-/// The longest block held in memory. Those that are of no use stream past, at any length.
+/// The longest block held in memory. A block that is not needed is discarded as it arrives,
+/// whatever its length.
 pub(super) const MAX_BLOCK: usize = 1 << 20;
 const MAX_INTERFACES: usize = 1 << 16;
 const OBSOLETE_PACKET: u32 = 2;
-/// A type and a length before the body, and the length again after it.
+/// Every block has a type and a length before its body, and the length again after it.
 const EMPTY_BLOCK_LEN: usize = 12;
 const TRAILER_LEN: usize = 4;
-/// Where the frame starts in an enhanced or obsolete packet block.
+/// The offset of the frame in an enhanced or obsolete packet block.
 const PACKET_HEADER_LEN: usize = 28;
 const SIMPLE_HEADER_LEN: usize = 12;
 const OPTION_END: u16 = 0;
 const OPTION_FLAGS: u16 = 2;
 
-/// The state that one block leaves for the next.
+/// The parser's state between blocks.
 pub(super) struct Pcapng {
     order: ByteOrder,
     interfaces: Vec<Interface>,
-    /// Simple packet blocks have no time, and take this one.
+    /// The time of the last packet, which is given to simple packet blocks since they have none.
     last_time: Nanos,
-    passing: Option<Passing>,
-    pub(super) most_interfaces: usize,
-    /// Packets of interfaces other than Ethernet, and the first few of their link types.
+    discarding: Option<OversizedBlock>,
+    pub(super) max_interfaces: usize,
+    /// The count of packets from interfaces other than Ethernet. The first few of their link types
+    /// are kept for the error message.
     pub(super) skipped: u64,
     pub(super) skipped_link_types: ArrayVec<u16, 8>,
 }
 
 /// A block that is being discarded as it arrives.
-struct Passing {
+struct OversizedBlock {
     length: usize,
-    passed: usize,
+    discarded: usize,
 }
 
 impl Pcapng {
-    /// `None` unless `head` starts with a section header's block type.
+    /// Returns `None` unless `head` starts with a section header's block type.
     pub(super) fn from_magic(head: &[u8]) -> Option<Pcapng> {
         head.starts_with(&SHB_MAGIC.to_le_bytes()).then(|| Pcapng {
             order: ByteOrder::Little,
             interfaces: Vec::new(),
             last_time: 0,
-            passing: None,
-            most_interfaces: 0,
+            discarding: None,
+            max_interfaces: 0,
             skipped: 0,
             skipped_link_types: ArrayVec::new(),
         })
     }
 
-    /// How many bytes of an unfinished block lie before the cursor.
-    pub(super) fn passed(&self) -> usize {
-        self.passing.as_ref().map_or(0, |block| block.passed)
+    /// Returns how many bytes of an unfinished block have been discarded.
+    pub(super) fn discarded(&self) -> usize {
+        self.discarding.as_ref().map_or(0, |block| block.discarded)
     }
 
     /// Appends the whole frames from `cursor` on, and leaves it at the first partial or bad block.
-    pub(super) fn walk(
+    pub(super) fn parse_records(
         &mut self,
         bytes: &[u8],
         cursor: &mut usize,
         records: &mut Vec<Record>,
-    ) -> Result<(), Damage> {
-        while self.finish_passing(bytes, cursor)? {
+    ) -> Result<(), Corruption> {
+        while self.continue_discarding(bytes, cursor)? {
             let rest = &bytes[*cursor..];
             let Some(head) = rest.first_chunk::<EMPTY_BLOCK_LEN>() else {
                 break;
@@ -89,17 +91,17 @@ impl Pcapng {
             };
             let length = order.u32(head, 4) as usize;
             if length < EMPTY_BLOCK_LEN || !length.is_multiple_of(4) {
-                return Err(Damage::BlockLength(length));
+                return Err(Corruption::BlockLength(length));
             }
             if length > MAX_BLOCK {
-                self.start_passing(kind, head, length)?;
+                self.start_discarding(kind, head, length)?;
                 continue;
             }
             let Some(block) = rest.get(..length) else {
                 break;
             };
             if order.u32(block, length - TRAILER_LEN) as usize != length {
-                return Err(Damage::LengthsDiffer);
+                return Err(Corruption::LengthsDiffer);
             }
             match kind {
                 EPB_MAGIC | OBSOLETE_PACKET | SPB_MAGIC => {
@@ -121,7 +123,7 @@ impl Pcapng {
         block: &[u8],
         block_start: usize,
         records: &mut Vec<Record>,
-    ) -> Result<(), Damage> {
+    ) -> Result<(), Corruption> {
         let order = self.order;
         let is_simple = kind == SPB_MAGIC;
         let header_len = if is_simple {
@@ -130,7 +132,7 @@ impl Pcapng {
             PACKET_HEADER_LEN
         };
         let Some(body) = block.get(header_len..block.len() - TRAILER_LEN) else {
-            return Err(Damage::BlockLength(block.len()));
+            return Err(Corruption::BlockLength(block.len()));
         };
         let (number, interface) = self.interface_of(kind, block)?;
         let (time, len, wire_len) = if is_simple {
@@ -145,12 +147,12 @@ impl Pcapng {
             )
         };
         if len as usize > body.len() {
-            return Err(Damage::FrameOutsideBlock(len));
+            return Err(Corruption::FrameOutsideBlock(len));
         }
         if interface.link_type != LINK_TYPE_ETHERNET {
             self.skip_packet(interface.link_type);
         } else if len > MAX_FRAME {
-            return Err(Damage::FrameTooLong(len));
+            return Err(Corruption::FrameTooLong(len));
         } else {
             let options = if is_simple {
                 &[]
@@ -175,14 +177,17 @@ impl Pcapng {
     }
 
     #[inline(always)]
-    fn interface_of(&self, kind: u32, head: &[u8]) -> Result<(u32, Interface), Damage> {
+    fn interface_of(&self, kind: u32, head: &[u8]) -> Result<(u32, Interface), Corruption> {
         let number = match kind {
             EPB_MAGIC => self.order.u32(head, 8),
             OBSOLETE_PACKET => self.order.u16(head, 8).into(),
             _ => 0,
         };
         let interface = self.interfaces.get(number as usize);
-        Ok((number, *interface.ok_or(Damage::UnknownInterface(number))?))
+        Ok((
+            number,
+            *interface.ok_or(Corruption::UnknownInterface(number))?,
+        ))
     }
 
     fn skip_packet(&mut self, link_type: u16) {
@@ -192,29 +197,34 @@ impl Pcapng {
         }
     }
 
-    fn start_section(&mut self, block: &[u8], order: ByteOrder) -> Result<(), Damage> {
-        let (_, header) = parse_sectionheaderblock(block).map_err(|_| Damage::SectionHeader)?;
+    fn start_section(&mut self, block: &[u8], order: ByteOrder) -> Result<(), Corruption> {
+        let (_, header) = parse_sectionheaderblock(block).map_err(|_| Corruption::SectionHeader)?;
         if header.major_version != 1 {
-            return Err(Damage::SectionVersion(header.major_version));
+            return Err(Corruption::SectionVersion(header.major_version));
         }
         self.order = order;
         self.interfaces.clear();
         Ok(())
     }
 
-    fn add_interface(&mut self, block: &[u8]) -> Result<(), Damage> {
+    fn add_interface(&mut self, block: &[u8]) -> Result<(), Corruption> {
         if self.interfaces.len() == MAX_INTERFACES {
-            return Err(Damage::TooManyInterfaces(MAX_INTERFACES));
+            return Err(Corruption::TooManyInterfaces(MAX_INTERFACES));
         }
         self.interfaces.push(Interface::parse(block, self.order)?);
-        self.most_interfaces = self.most_interfaces.max(self.interfaces.len());
+        self.max_interfaces = self.max_interfaces.max(self.interfaces.len());
         Ok(())
     }
 
     /// Starts to discard a block that is too long to hold, unless its content is needed.
     #[cold]
-    fn start_passing(&mut self, kind: u32, head: &[u8], length: usize) -> Result<(), Damage> {
-        let too_long = Damage::BlockTooLong {
+    fn start_discarding(
+        &mut self,
+        kind: u32,
+        head: &[u8],
+        length: usize,
+    ) -> Result<(), Corruption> {
+        let too_long = Corruption::BlockTooLong {
             length,
             limit: MAX_BLOCK,
         };
@@ -228,39 +238,48 @@ impl Pcapng {
             }
             _ => {}
         }
-        self.passing = Some(Passing { length, passed: 0 });
+        self.discarding = Some(OversizedBlock {
+            length,
+            discarded: 0,
+        });
         Ok(())
     }
 
-    /// Discards what has arrived of a passing block; true once the cursor is between blocks.
+    /// Discards what has arrived of an oversized block. Returns true once the cursor is between
+    /// blocks.
     #[inline(always)]
-    fn finish_passing(&mut self, bytes: &[u8], cursor: &mut usize) -> Result<bool, Damage> {
-        let Some(block) = &mut self.passing else {
+    fn continue_discarding(
+        &mut self,
+        bytes: &[u8],
+        cursor: &mut usize,
+    ) -> Result<bool, Corruption> {
+        let Some(block) = &mut self.discarding else {
             return Ok(true);
         };
-        let step = (block.length - TRAILER_LEN - block.passed).min(bytes.len() - *cursor);
-        block.passed += step;
+        let step = (block.length - TRAILER_LEN - block.discarded).min(bytes.len() - *cursor);
+        block.discarded += step;
         *cursor += step;
         let Some(trailer) = bytes[*cursor..].first_chunk::<TRAILER_LEN>() else {
             return Ok(false);
         };
         if self.order.u32(trailer, 0) as usize != block.length {
-            return Err(Damage::LengthsDiffer);
+            return Err(Corruption::LengthsDiffer);
         }
         *cursor += TRAILER_LEN;
-        self.passing = None;
+        self.discarding = None;
         Ok(true)
     }
 }
 
-fn section_order(head: &[u8; EMPTY_BLOCK_LEN]) -> Result<ByteOrder, Damage> {
+fn section_order(head: &[u8; EMPTY_BLOCK_LEN]) -> Result<ByteOrder, Corruption> {
     [ByteOrder::Little, ByteOrder::Big]
         .into_iter()
         .find(|order| order.u32(head, 8) == BOM_MAGIC)
-        .ok_or(Damage::SectionHeader)
+        .ok_or(Corruption::SectionHeader)
 }
 
-/// The check sequence's length, if a packet's flags give one: it overrides the interface's.
+/// Returns the check sequence's length if a packet's flags give one, which overrides the
+/// interface's.
 #[inline(always)]
 fn fcs_len_in_flags(mut options: &[u8], order: ByteOrder) -> Option<u32> {
     loop {
