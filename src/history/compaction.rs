@@ -1,4 +1,4 @@
-//! Keeping the levels in proportion, so that a lookup has few tables to ask.
+//! Merges tables down the levels, keeping those in proportion so that a lookup reads few tables.
 
 use super::Result;
 use super::merge::{self, Blocks};
@@ -8,27 +8,25 @@ impl Store {
     fn events_in(&self, numbers: &[u64]) -> u64 {
         numbers
             .iter()
-            .map(|number| self.tables[number].facts.events)
+            .map(|number| self.tables[number].meta.events)
             .sum()
     }
 
-    /// The tables of `level`, which is not 0, that share addresses with `upper`.
-    fn below(&self, upper: &[u64], level: usize) -> Vec<u64> {
-        let facts = || upper.iter().map(|number| self.tables[number].facts);
-        let (first, last) = (
-            facts().map(|facts| facts.first).min(),
-            facts().map(|facts| facts.last).max(),
-        );
+    /// Returns the tables of `level`, which is not 0, whose addresses overlap those of `upper`.
+    fn overlapping(&self, upper: &[u64], level: usize) -> Vec<u64> {
+        let meta = || upper.iter().map(|number| self.tables[number].meta);
+        let first = meta().map(|meta| meta.first).min();
+        let last = meta().map(|meta| meta.last).max();
         let numbers = self.levels.get(level).map_or(&[][..], Vec::as_slice);
-        let from = numbers.partition_point(|number| Some(self.tables[number].facts.last) < first);
+        let from = numbers.partition_point(|number| Some(self.tables[number].meta.last) < first);
         numbers[from..]
             .iter()
             .copied()
-            .take_while(|number| Some(self.tables[number].facts.first) <= last)
+            .take_while(|number| Some(self.tables[number].meta.first) <= last)
             .collect()
     }
 
-    /// The level that is furthest over its size, and the tables to move down from it.
+    /// Returns the level that is furthest over its size, and the tables to move down from it.
     fn next_compaction(&self) -> Option<(usize, Vec<u64>)> {
         let fullness = |level: usize| match level {
             0 => self.levels[0].len() as f64 / self.shape.growth as f64,
@@ -51,8 +49,10 @@ impl Store {
                     .collect(),
             ));
         }
+        // The cheapest table rewrites the fewest events of the next level for each of its own.
         let cost = |number: &u64| {
-            (self.events_in(&self.below(&[*number], level + 1)) << 10) / self.events_in(&[*number])
+            (self.events_in(&self.overlapping(&[*number], level + 1)) << 10)
+                / self.events_in(&[*number])
         };
         Some((
             level,
@@ -60,12 +60,13 @@ impl Store {
         ))
     }
 
-    /// Makes one compaction, if any is due, and says whether it did.
+    /// Makes one compaction if any is due, and returns whether it did.
     pub(crate) fn compact(&mut self) -> Result<bool> {
         let Some((level, upper)) = self.next_compaction() else {
             return Ok(false);
         };
-        let (lower, mut manifest) = (self.below(&upper, level + 1), self.manifest.clone());
+        let lower = self.overlapping(&upper, level + 1);
+        let mut manifest = self.manifest.clone();
         manifest
             .tables
             .retain(|(_, number)| !upper.contains(number) && !lower.contains(number));
@@ -84,7 +85,8 @@ impl Store {
         Ok(true)
     }
 
-    /// One run of the tables in `sorted`, and then one of each of the `others`.
+    /// Returns one sorted run of all the tables in `sorted`, and then a run for each of the
+    /// `others`.
     pub(super) fn runs(&self, sorted: &[u64], others: &[u64]) -> Vec<Blocks<'_>> {
         let run = |numbers: &[u64]| {
             merge::blocks_of(

@@ -1,4 +1,5 @@
-//! The few things done to files, behind a trait so that tests can make each of them fail.
+//! The file operations of the state folder, behind a trait so that tests can make each of them
+//! fail.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -8,24 +9,24 @@ use std::path::{Path, PathBuf};
 use super::{Result, StateError};
 
 /// An open file, which stays readable when it has been removed.
-pub(crate) trait Source: Send {
+pub(crate) trait OpenFile: Send {
     fn len(&self) -> io::Result<u64>;
     fn read_at(&self, bytes: &mut [u8], offset: u64) -> io::Result<()>;
 }
 
-/// One folder.
+/// The files of one folder, by name.
 pub(crate) trait Disk: Send {
     fn path(&self, name: &str) -> PathBuf;
     fn list(&self) -> Result<Vec<String>>;
-    fn open(&self, name: &str) -> Result<Box<dyn Source>>;
-    /// Makes the file if there is none.
+    fn open(&self, name: &str) -> Result<Box<dyn OpenFile>>;
+    /// Appends to a file, creating it if needed.
     fn append(&self, name: &str, bytes: &[u8]) -> Result;
-    /// With no name, the folder: which files it has, and under what names.
+    /// Makes a file's contents durable or, for an empty name, the folder's list of files.
     fn sync(&self, name: &str) -> Result;
     fn rename(&self, old: &str, new: &str) -> Result;
     fn remove(&self, name: &str) -> Result;
 
-    /// `None` if there is no such file.
+    /// Reads a whole file. Returns `None` if it does not exist.
     fn read(&self, name: &str) -> Result<Option<Vec<u8>>> {
         let file = match self.open(name) {
             Err(error) if error.is_missing() => return Ok(None),
@@ -37,23 +38,21 @@ pub(crate) trait Disk: Send {
         Ok(Some(bytes))
     }
 
-    /// After a crash the file is as it was, or whole.
+    /// Replaces a file atomically: after a crash it has either its old contents or all the new.
     fn replace(&self, name: &str, bytes: &[u8]) -> Result {
-        let draft = format!("{name}.new");
-        self.remove(&draft).or_else(|error| {
-            if error.is_missing() {
-                Ok(())
-            } else {
-                Err(error)
-            }
-        })?;
-        self.append(&draft, bytes)?;
-        self.sync(&draft)?;
-        self.rename(&draft, name)?;
+        let temporary = format!("{name}.new");
+        if let Err(error) = self.remove(&temporary)
+            && !error.is_missing()
+        {
+            return Err(error);
+        }
+        self.append(&temporary, bytes)?;
+        self.sync(&temporary)?;
+        self.rename(&temporary, name)?;
         self.sync("")
     }
 
-    /// Gives a damaged file a name under which nothing will touch it. `damage` gets that name.
+    /// Renames a damaged file so that nothing will touch it, and puts the new name in `damage`.
     fn set_aside(&self, name: &str, damage: &mut StateError) -> Result {
         let taken = self.list()?;
         let mut names = (1..).map(|number| format!("{name}.damaged-{number}"));
@@ -66,6 +65,7 @@ pub(crate) trait Disk: Send {
     }
 }
 
+/// A real folder of the file system.
 pub(crate) struct Folder(pub(crate) PathBuf);
 
 impl Folder {
@@ -75,7 +75,7 @@ impl Folder {
     }
 }
 
-impl Source for File {
+impl OpenFile for File {
     fn len(&self) -> io::Result<u64> {
         Ok(self.metadata()?.len())
     }
@@ -99,7 +99,7 @@ impl Disk for Folder {
         names().map_err(StateError::io(&self.0))
     }
 
-    fn open(&self, name: &str) -> Result<Box<dyn Source>> {
+    fn open(&self, name: &str) -> Result<Box<dyn OpenFile>> {
         Ok(Box::new(
             File::open(self.path(name)).map_err(StateError::io(&self.path(name)))?,
         ))

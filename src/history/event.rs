@@ -1,4 +1,4 @@
-//! One thing that happened to a station, and its stored form.
+//! The events of the history, and their stored form.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,11 +6,13 @@ use super::framing::Fields;
 use crate::bridge::ChangeKind;
 use crate::frame::{Mac, Nanos, Vlan, mac_as_text};
 
+/// This bit of the stored kind marks the first event of an address.
 const NEW: u8 = 0x80;
 
-/// As long as the configuration allows.
+/// A port's name, with room for the longest that the configuration allows.
 pub(crate) type PortName = arrayvec::ArrayString<64>;
 
+/// One change of a station: it was learned, moved, aged or flushed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Event {
     #[serde(with = "mac_as_text")]
@@ -24,6 +26,7 @@ pub(crate) struct Event {
     pub(crate) new: bool,
 }
 
+/// Serialises nanoseconds as fractional seconds, for `#[serde(with)]`.
 pub(super) mod in_seconds {
     use serde::{Deserialize, Deserializer, Serializer};
 
@@ -55,12 +58,10 @@ impl Event {
             ChangeKind::Aged,
             ChangeKind::Flushed,
         ];
-        let (address, time, vlan, kind) = (
-            Mac::new(fields.array()?),
-            fields.u64()?,
-            Vlan::from_tci(fields.u16()?),
-            fields.u8()?,
-        );
+        let address = Mac::new(fields.array()?);
+        let time = fields.u64()?;
+        let vlan = Vlan::from_tci(fields.u16()?);
+        let kind = fields.u8()?;
         let port = PortName::from(fields.text()?).ok()?;
         Some(Event {
             address,
@@ -76,11 +77,13 @@ impl Event {
         Fields(bytes).all(Event::decode)
     }
 
-    /// Several times quicker than decoding them.
+    /// Returns whether any of the encoded events is of `address`, several times quicker than
+    /// decoding them.
     pub(super) fn any_of(bytes: &[u8], address: Mac) -> bool {
-        const FIXED: usize = 18;
+        // An event has this many bytes before its port's name, and the last is that name's length.
+        const FIXED_LEN: usize = 18;
         let mut events = std::iter::successors(Some(bytes), |event| {
-            event.get(FIXED + usize::from(*event.get(FIXED - 1)?)..)
+            event.get(FIXED_LEN + usize::from(*event.get(FIXED_LEN - 1)?)..)
         });
         events.any(|event| event.starts_with(&address.octets()))
     }

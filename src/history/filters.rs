@@ -9,65 +9,41 @@ use foldhash::HashMap;
 use serde::Serialize;
 
 use super::Result;
+use super::bloom::{BITS_PER_KEY, FALSE_POSITIVE_RATE, UNITS, bit_of};
 use super::table::Table;
 use crate::frame::Mac;
 
-pub(super) const UNITS: usize = 8;
-/// At this size a unit does best with one hash, and lets through 1 − e^(−1/2) of absent keys.
-const BITS_A_KEY: u64 = 2;
-const FALSE_POSITIVES: f64 = 0.3935;
-/// A swap must lose less than this share of what it gains, or near-equals would swap for ever.
-const WORTH_A_LOAD: f64 = 0.8;
-/// Counts are halved after this many lifetimes, so that they follow a change of fashion.
-const LIFETIMES_A_HALVING: u64 = 128;
+/// A swap of units must lose less than this share of what it gains, or near-equals would swap for
+/// ever.
+const MAX_LOSS_SHARE: f64 = 0.8;
+/// Miss counts are halved after this many lifetimes, so that they follow a changing workload.
+const LIFETIMES_PER_HALVING: u64 = 128;
 
-pub(super) fn unit_bytes(addresses: u64) -> usize {
-    (addresses * BITS_A_KEY).div_ceil(8) as usize
-}
-
-/// Part of the format. The table's number is in it, so that no key is unlucky in every table.
-fn bit_of(address: Mac, table: u64, unit: usize, bytes: usize) -> usize {
-    let salt = (table.wrapping_mul(UNITS as u64).wrapping_add(unit as u64))
-        .wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    let mixed = [0xbf58_476d_1ce4_e5b9, 0x94d0_49bb_1331_11eb]
-        .into_iter()
-        .fold(address.to_bits() ^ salt, |hash, odd| {
-            (hash ^ hash >> 30).wrapping_mul(odd)
-        });
-    ((u128::from(mixed) * (8 * bytes) as u128) >> 64) as usize
-}
-
-pub(super) fn build_unit(addresses: &[Mac], table: u64, unit: usize) -> Vec<u8> {
-    let mut bytes = vec![0; unit_bytes(addresses.len() as u64)];
-    for address in addresses {
-        let bit = bit_of(*address, table, unit, bytes.len());
-        bytes[bit / 8] |= 1 << (bit % 8);
-    }
-    bytes
-}
-
+/// How the filters' memory is divided among the tables.
 #[derive(Clone, Copy)]
 pub(crate) enum Allocation {
     Elastic,
-    /// The same bits for every key, as a baseline.
+    /// Every key gets this many bits, as a baseline.
     Uniform(u64),
 }
 
-/// What lookups have cost.
+/// The disk reads and memory that lookups have cost.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub(crate) struct Reads {
-    /// Blocks that had the address, and those that did not.
+    /// The reads of a block that had the address.
     pub(crate) present: u64,
+    /// The reads of a block that did not have it.
     pub(crate) false_positive: u64,
     pub(crate) filter_loads: u64,
-    /// The most that the filters held at once.
+    /// The most memory that the filters held at once.
     pub(crate) peak_filter_bytes: usize,
 }
 
+/// The loaded filter units of one table, and how much they are used.
 #[derive(Default)]
-struct Group {
+struct TableFilter {
     units: Vec<Box<[u8]>>,
-    /// Lookups of absent addresses, the only ones that a filter can spare a read.
+    /// The lookups of absent addresses, which are the only ones that a filter can spare a read.
     misses: u64,
     last_use: u64,
 }
@@ -76,19 +52,23 @@ pub(super) struct Filters {
     allocation: Allocation,
     budget: usize,
     used: usize,
-    groups: HashMap<u64, Group>,
-    /// By number of units, the time of each table's last use and its number.
+    by_table: HashMap<u64, TableFilter>,
+    /// For each number of loaded units, the tables with that many, as pairs of last use and table
+    /// number.
     queues: [BTreeSet<(u64, u64)>; UNITS + 1],
-    /// In lookups. A table is idle after a lifetime without one.
+    /// The number of lookups so far.
     clock: u64,
+    /// A table is idle once it has gone unused for this many lookups.
     lifetime: u64,
     pub(super) reads: Reads,
 }
 
-impl Group {
-    /// The reads that the last of this many units saves.
+impl TableFilter {
+    /// Estimates the reads that the last of this many units saves.
     fn saving(&self, units: usize) -> f64 {
-        self.misses as f64 * FALSE_POSITIVES.powi(units as i32 - 1) * (1.0 - FALSE_POSITIVES)
+        self.misses as f64
+            * FALSE_POSITIVE_RATE.powi(units as i32 - 1)
+            * (1.0 - FALSE_POSITIVE_RATE)
     }
 }
 
@@ -98,7 +78,7 @@ impl Filters {
             allocation,
             budget: 0,
             used: 0,
-            groups: HashMap::default(),
+            by_table: HashMap::default(),
             queues: Default::default(),
             clock: 0,
             lifetime: 1,
@@ -106,23 +86,25 @@ impl Filters {
         }
     }
 
-    /// For the tables that there are now.
+    /// Drops the filters of tables that are not in `tables`, and shrinks the rest to `budget`
+    /// bytes.
     pub(super) fn fit(&mut self, tables: &BTreeSet<u64>, budget: usize) {
-        (self.budget, self.lifetime) = (budget, tables.len().max(1) as u64);
-        self.groups.retain(|number, _| tables.contains(number));
-        self.queues
-            .iter_mut()
-            .for_each(|queue| queue.retain(|(_, number)| tables.contains(number)));
+        self.budget = budget;
+        self.lifetime = tables.len().max(1) as u64;
+        self.by_table.retain(|number, _| tables.contains(number));
+        for queue in &mut self.queues {
+            queue.retain(|(_, number)| tables.contains(number));
+        }
         self.used = self
-            .groups
+            .by_table
             .values()
-            .flat_map(|group| &group.units)
+            .flat_map(|filter| &filter.units)
             .map(|unit| unit.len())
             .sum();
         while self.used > budget
             && let Some((_, table)) = self.queues[1..].iter().rev().find_map(BTreeSet::first)
         {
-            self.shrink(*table);
+            self.unload_unit(*table);
         }
     }
 
@@ -130,24 +112,28 @@ impl Filters {
         self.clock += 1;
         if self
             .clock
-            .is_multiple_of(self.lifetime * LIFETIMES_A_HALVING)
+            .is_multiple_of(self.lifetime * LIFETIMES_PER_HALVING)
         {
-            self.groups.values_mut().for_each(|group| group.misses /= 2);
+            for filter in self.by_table.values_mut() {
+                filter.misses /= 2;
+            }
         }
     }
 
-    /// Whether a table that covers `address` has it.
+    /// Returns whether `table`, which covers `address`, has it. The table is read only if its
+    /// filter passes the address.
     pub(super) fn find(&mut self, table: &Table, address: Mac) -> Result<bool> {
-        let units = self.change(table.number, |group| group.units.len());
+        let units = self.change(table.number, |filter| filter.units.len());
         if let Allocation::Uniform(bits) = self.allocation {
-            (units..UNITS.min((bits / BITS_A_KEY) as usize))
-                .try_for_each(|unit| self.grow(table, unit))?;
+            for unit in units..UNITS.min((bits / BITS_PER_KEY) as usize) {
+                self.load_unit(table, unit)?;
+            }
         }
         let passes = |(unit, bytes): (usize, &[u8])| {
             let bit = bit_of(address, table.number, unit, bytes.len());
             bytes[bit / 8] >> (bit % 8) & 1 != 0
         };
-        let read = self.groups[&table.number]
+        let read = self.by_table[&table.number]
             .units
             .iter()
             .map(|unit| &**unit)
@@ -159,66 +145,73 @@ impl Filters {
         }
         self.reads.false_positive += u64::from(read);
         let clock = self.clock;
-        let gain = self.change(table.number, |group| {
-            (group.misses, group.last_use) = (group.misses + 1, clock);
-            group.saving(units + 1)
+        let gain = self.change(table.number, |filter| {
+            filter.misses += 1;
+            filter.last_use = clock;
+            filter.saving(units + 1)
         });
         if matches!(self.allocation, Allocation::Elastic)
             && units < UNITS
-            && self.make_room(table.facts.unit_bytes(), gain)
+            && self.make_room(table.meta.unit_bytes(), gain)
         {
-            self.grow(table, units)?;
+            self.load_unit(table, units)?;
         }
         Ok(false)
     }
 
-    /// Takes a unit each from idle tables, those with most first, unless that loses more than `gain`.
+    /// Frees `bytes` by taking a unit each from idle tables, those with most first. Returns false,
+    /// with nothing taken, if that would lose more than `gain` is worth.
     fn make_room(&mut self, bytes: usize, gain: f64) -> bool {
-        let (mut free, mut loss, mut victims) =
-            (self.budget.saturating_sub(self.used), 0.0, Vec::new());
+        let mut free = self.budget.saturating_sub(self.used);
+        let mut loss = 0.0;
+        let mut victims = Vec::new();
         let idle = self.queues[1..].iter().rev().flat_map(|queue| {
             queue
                 .iter()
                 .take_while(|(used, _)| used + self.lifetime < self.clock)
         });
         for (_, table) in idle {
-            let group = &self.groups[table];
-            let saving = group.saving(group.units.len());
+            let filter = &self.by_table[table];
+            let saving = filter.saving(filter.units.len());
             if free >= bytes {
                 break;
-            } else if loss + saving < gain * WORTH_A_LOAD {
-                (free, loss) = (free + group.units[0].len(), loss + saving);
+            } else if loss + saving < gain * MAX_LOSS_SHARE {
+                free += filter.units[0].len();
+                loss += saving;
                 victims.push(*table);
             }
         }
         if free >= bytes {
-            victims.into_iter().for_each(|table| self.shrink(table));
+            for table in victims {
+                self.unload_unit(table);
+            }
         }
         free >= bytes
     }
 
-    fn grow(&mut self, table: &Table, unit: usize) -> Result {
+    fn load_unit(&mut self, table: &Table, unit: usize) -> Result {
         let bytes = table.unit(unit)?;
         self.used += bytes.len();
         self.reads.filter_loads += 1;
         self.reads.peak_filter_bytes = self.reads.peak_filter_bytes.max(self.used);
-        self.change(table.number, |group| group.units.push(bytes));
+        self.change(table.number, |filter| filter.units.push(bytes));
         Ok(())
     }
 
-    fn shrink(&mut self, table: u64) {
+    fn unload_unit(&mut self, table: u64) {
         self.used -= self
-            .change(table, |group| group.units.pop())
+            .change(table, |filter| filter.units.pop())
             .map_or(0, |unit| unit.len());
     }
 
-    /// Keeps the table in the right place of the right queue.
-    fn change<T>(&mut self, table: u64, change: impl FnOnce(&mut Group) -> T) -> T {
-        let group = self.groups.entry(table).or_default();
-        let (before, result) = ((group.units.len(), group.last_use), change(group));
-        if before != (group.units.len(), group.last_use) {
+    /// Applies `change` to a table's filter, and keeps `queues` in step with it.
+    fn change<T>(&mut self, table: u64, change: impl FnOnce(&mut TableFilter) -> T) -> T {
+        let filter = self.by_table.entry(table).or_default();
+        let before = (filter.units.len(), filter.last_use);
+        let result = change(filter);
+        if before != (filter.units.len(), filter.last_use) {
             self.queues[before.0].remove(&(before.1, table));
-            self.queues[group.units.len()].insert((group.last_use, table));
+            self.queues[filter.units.len()].insert((filter.last_use, table));
         }
         result
     }

@@ -1,13 +1,17 @@
-//! What all the files share: a header with a version, and then checksummed frames.
+//! The layout that all state files share: a versioned header, and then checksummed frames.
+//!
+//! A frame here is a length and a payload on disk, not an Ethernet frame. Each is checked alone, so
+//! damage loses only the frames that it hits.
 
 use std::path::Path;
 
 use super::{Result, StateError};
 
 const VERSION: u32 = 1;
-pub(super) const HEADER: usize = 16;
-/// The payload's length, a checksum of that, and one of the payload.
-pub(super) const FRAME_HEAD: usize = 12;
+pub(super) const HEADER_LEN: usize = 16;
+/// A frame starts with the payload's length, a checksum of that length, and a checksum of the
+/// payload.
+pub(super) const FRAME_HEADER_LEN: usize = 12;
 
 pub(super) type Magic = &'static [u8; 8];
 
@@ -56,31 +60,31 @@ pub(super) fn add_frame(out: &mut Vec<u8>, payload: &[u8]) {
     out.extend(payload);
 }
 
-pub(super) enum Flaw {
-    /// The bytes end inside a frame, as a crash leaves them.
-    Cut,
-    Wrong,
+pub(super) enum FrameError {
+    /// The bytes end inside a frame, as they may after a crash.
+    Truncated,
+    BadChecksum,
 }
 
-/// The payload of the frame that `bytes` start with.
-pub(super) fn frame(bytes: &[u8]) -> std::result::Result<&[u8], Flaw> {
+/// Returns the payload of the frame that `bytes` start with.
+pub(super) fn frame(bytes: &[u8]) -> std::result::Result<&[u8], FrameError> {
     let mut fields = Fields(bytes);
-    let [Some(len), Some(len_sum), Some(sum)] = [(); 3].map(|()| fields.u32()) else {
-        return Err(Flaw::Cut);
+    let (Some(len), Some(len_sum), Some(sum)) = (fields.u32(), fields.u32(), fields.u32()) else {
+        return Err(FrameError::Truncated);
     };
     if len_sum != crc32fast::hash(&bytes[..4]) {
-        return Err(Flaw::Wrong);
+        return Err(FrameError::BadChecksum);
     }
-    let payload = fields.bytes(len as usize).ok_or(Flaw::Cut)?;
+    let payload = fields.bytes(len as usize).ok_or(FrameError::Truncated)?;
     if sum == crc32fast::hash(payload) {
         Ok(payload)
     } else {
-        Err(Flaw::Wrong)
+        Err(FrameError::BadChecksum)
     }
 }
 
-/// Shows `each` every sound frame of a whole file, going on behind any that is not. Gives the first
-/// damage. A file that is `appended` to may end anywhere.
+/// Calls `each` with every intact frame of a whole file, resuming after any that is damaged, and
+/// returns the first damage. A file that is `appended` to may end anywhere.
 pub(super) fn walk(
     bytes: &[u8],
     (magic, appended): (Magic, bool),
@@ -93,14 +97,14 @@ pub(super) fn walk(
             .err()
             .filter(|_| !(appended && header(magic).starts_with(bytes))),
     };
-    let mut at = HEADER;
+    let mut at = HEADER_LEN;
     while at < bytes.len() {
-        let (sound, len) = match frame(&bytes[at..]) {
-            Ok(payload) => (each(payload).is_some(), FRAME_HEAD + payload.len()),
-            Err(Flaw::Cut) => (appended, bytes.len() - at),
-            Err(Flaw::Wrong) => (false, 1),
+        let (intact, len) = match frame(&bytes[at..]) {
+            Ok(payload) => (each(payload).is_some(), FRAME_HEADER_LEN + payload.len()),
+            Err(FrameError::Truncated) => (appended, bytes.len() - at),
+            Err(FrameError::BadChecksum) => (false, 1),
         };
-        if !sound && damage.is_none() {
+        if !intact && damage.is_none() {
             damage = Some(damaged(path, at as u64));
         }
         at += len;
@@ -108,7 +112,7 @@ pub(super) fn walk(
     Ok(damage)
 }
 
-/// Reads little-endian fields off the front.
+/// A cursor that reads little-endian fields from the front of a payload.
 pub(super) struct Fields<'a>(pub(super) &'a [u8]);
 
 impl<'a> Fields<'a> {
@@ -136,7 +140,7 @@ impl<'a> Fields<'a> {
         self.array().map(u64::from_le_bytes)
     }
 
-    /// Behind a byte that gives its length.
+    /// Reads a string that is prefixed with its length in one byte.
     pub(super) fn text(&mut self) -> Option<&'a str> {
         let len = self.u8()?;
         str::from_utf8(self.bytes(len.into())?).ok()

@@ -1,4 +1,4 @@
-//! The log: events as they come, until a table has them.
+//! The write-ahead log, which holds events in order of arrival until a table has them.
 
 use super::disk::Disk;
 use super::event::Event;
@@ -6,8 +6,8 @@ use super::framing::{self, Magic};
 use super::{Result, StateError};
 
 const MAGIC: Magic = b"GUIRAlog";
-/// Damage costs a whole frame.
-const EVENTS_A_FRAME: usize = 64;
+/// Frames are kept small, because damage loses a whole one.
+const EVENTS_PER_FRAME: usize = 64;
 
 pub(super) fn name(number: u64) -> String {
     format!("{number:08}.log")
@@ -19,16 +19,19 @@ pub(super) fn create(disk: &dyn Disk, number: u64) -> Result {
 }
 
 pub(super) fn append(disk: &dyn Disk, number: u64, events: &[Event]) -> Result {
-    let (mut frames, mut payload) = (Vec::new(), Vec::new());
-    for events in events.chunks(EVENTS_A_FRAME) {
+    let mut frames = Vec::new();
+    let mut payload = Vec::new();
+    for events in events.chunks(EVENTS_PER_FRAME) {
         payload.clear();
-        events.iter().for_each(|event| event.encode(&mut payload));
+        for event in events {
+            event.encode(&mut payload);
+        }
         framing::add_frame(&mut frames, &payload);
     }
     disk.append(&name(number), &frames)
 }
 
-/// Adds the events that are intact, and gives the damage if some are not.
+/// Appends the log's intact events to `events`, and returns the first damage, if any.
 pub(super) fn read(
     disk: &dyn Disk,
     number: u64,

@@ -6,18 +6,18 @@ use super::{Result, StateError};
 
 pub(super) const NAME: &str = "manifest";
 const MAGIC: Magic = b"GUIRAman";
-/// The level of tables that are damaged. They are read, but never rewritten or removed.
+/// This level marks damaged tables. They are read, but never rewritten or removed.
 pub(super) const QUARANTINE: u8 = u8::MAX;
 
 #[derive(Clone, Default, PartialEq, Eq)]
 pub(super) struct Manifest {
-    /// More than one only if the manifest has been lost.
+    /// The numbers of the logs. There are several only if the manifest has been lost.
     pub(super) logs: Vec<u64>,
-    /// Pairs of a level and a table's number. The tables of level 0 are oldest first.
+    /// The level and number of each table. The tables of level 0 are listed oldest first.
     pub(super) tables: Vec<(u8, u64)>,
 }
 
-/// The numbers in the names that end with `ending`, ascending.
+/// Returns the numbers of the files whose names end with `ending`, ascending.
 pub(super) fn numbers(names: &[String], ending: &str) -> Vec<u64> {
     let number = |name: &String| {
         name.strip_suffix(ending)?
@@ -32,17 +32,15 @@ pub(super) fn numbers(names: &[String], ending: &str) -> Vec<u64> {
 
 impl Manifest {
     pub(super) fn write(&self, disk: &dyn Disk) -> Result {
-        let (mut bytes, mut payload) = (
-            framing::header(MAGIC),
-            (self.logs.len() as u32).to_le_bytes().to_vec(),
-        );
+        let mut bytes = framing::header(MAGIC);
+        let mut payload = (self.logs.len() as u32).to_le_bytes().to_vec();
         payload.extend(self.logs.iter().flat_map(|log| log.to_le_bytes()));
         for (level, number) in &self.tables {
             payload.push(*level);
             payload.extend(number.to_le_bytes());
         }
         framing::add_frame(&mut bytes, &payload);
-        // The files that it names must outlast a crash if it does.
+        // The files that the manifest names must be durable before it is.
         disk.sync("")?;
         disk.replace(NAME, &bytes)
     }
@@ -58,18 +56,19 @@ impl Manifest {
         })
     }
 
-    /// If it is missing or damaged, every log and table in the folder is taken to count.
+    /// Reads the manifest, with any damage. If it is missing or unreadable, every log and table in
+    /// the folder is taken to belong.
     pub(super) fn read(disk: &dyn Disk) -> Result<(Manifest, Option<StateError>)> {
-        let (mut manifest, mut damage, path) = (None, None, disk.path(NAME));
+        let path = disk.path(NAME);
+        let mut manifest = None;
+        let mut damage = None;
         if let Some(bytes) = disk.read(NAME)? {
             damage = framing::walk(&bytes, (MAGIC, false), &path, |payload| {
                 Manifest::decode(payload).map(|read| manifest = Some(read))
             })?;
-            damage = damage.or_else(|| {
-                manifest
-                    .is_none()
-                    .then(|| framing::damaged(&path, bytes.len() as u64))
-            });
+            if damage.is_none() && manifest.is_none() {
+                damage = Some(framing::damaged(&path, bytes.len() as u64));
+            }
         }
         if let Some(manifest) = manifest {
             return Ok((manifest, damage));

@@ -1,4 +1,4 @@
-//! Reading several sorted runs of events as one.
+//! Merges sorted runs of events into one, holding only a block of each in memory.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -9,20 +9,20 @@ use super::table::Table;
 use super::{Result, StateError};
 use crate::frame::Mac;
 
-/// Blocks in order. An error comes with the number of its table.
+/// The blocks of one sorted run. An error comes with the number of its table.
 pub(super) type Blocks<'a> =
     Box<dyn Iterator<Item = std::result::Result<Vec<Event>, (u64, StateError)>> + 'a>;
 
-/// Those of tables that follow each other.
+/// Makes one run of tables whose address ranges follow each other.
 pub(super) fn blocks_of<'a>(tables: impl IntoIterator<Item = &'a Table> + 'a) -> Blocks<'a> {
     let read = |table: &'a Table| {
-        (0..table.facts.blocks as usize)
+        (0..table.meta.blocks as usize)
             .map(move |block| table.block(block).map_err(|error| (table.number, error)))
     };
     Box::new(tables.into_iter().flat_map(read))
 }
 
-/// The events of an address keep their order.
+/// Makes a run of events in memory. The events of one address keep their order.
 pub(super) fn sorted(mut events: Vec<Event>) -> Blocks<'static> {
     events.sort_by_key(|event| event.address);
     Box::new(std::iter::once(Ok(events)))
@@ -49,8 +49,8 @@ impl Run<'_> {
     }
 }
 
-/// Shows `each` all events by address, those of earlier runs first. A block that cannot be read is
-/// skipped, unless `unreadable` returns an error.
+/// Calls `each` with all events by address, those of earlier runs first. A block that cannot be
+/// read is skipped, unless `unreadable` returns an error.
 pub(super) fn merge(
     runs: Vec<Blocks<'_>>,
     mut unreadable: impl FnMut(u64, StateError) -> Result,
@@ -65,17 +65,17 @@ pub(super) fn merge(
         .collect();
     let mut heads = BinaryHeap::new();
     for (position, run) in runs.iter_mut().enumerate() {
-        heads.extend(
-            run.next_address(&mut unreadable)?
-                .map(|address| Reverse((address, position))),
-        );
+        if let Some(address) = run.next_address(&mut unreadable)? {
+            heads.push(Reverse((address, position)));
+        }
     }
     while let Some(mut head) = heads.peek_mut() {
-        let run = &mut runs[head.0.1];
+        let Reverse((head_address, position)) = &mut *head;
+        let run = &mut runs[*position];
         each(&run.events.as_slice()[0])?;
         run.events.next();
         match run.next_address(&mut unreadable)? {
-            Some(address) => head.0.0 = address,
+            Some(address) => *head_address = address,
             None => _ = PeekMut::pop(head),
         }
     }

@@ -2,6 +2,7 @@
 //!
 //! Nothing that fails to parse is deleted or overwritten. docs/state.md gives the formats.
 
+mod bloom;
 mod compaction;
 mod disk;
 mod event;

@@ -1,49 +1,48 @@
-//! Dropping the oldest events, when they are too old or too many.
+//! Drops the oldest events when they are too old or too many.
 
 use super::Result;
 use super::store::Store;
 use crate::frame::Nanos;
 
-/// A history that is too large is cut to this share of its limit, so that this is seldom needed.
-const AFTER_A_CUT: f64 = 0.8;
+/// A history that is too large is cut to this share of its limit, so that cuts are seldom needed.
+const SIZE_AFTER_CUT: f64 = 0.8;
 const SAMPLES: usize = 1024;
-const TABLES_AT_ONCE: usize = 8;
+const TABLES_PER_PURGE: usize = 8;
 
 impl Store {
-    /// The time before which events should now go, if any should. Age counts back from the latest
-    /// event, but not from later than `now`.
+    /// Returns the time before which events should now be dropped, if any should. Age counts back
+    /// from the latest event, or from `now` if that is earlier.
     pub(super) fn cutoff(
         &self,
-        most_bytes: u64,
-        most_age: Option<Nanos>,
+        max_bytes: u64,
+        max_age: Option<Nanos>,
         now: Nanos,
     ) -> Option<Nanos> {
-        let facts = || self.tables.values().map(|table| table.facts);
+        let meta = || self.tables.values().map(|table| table.meta);
         let (Some(oldest), Some(newest)) = (
-            facts().map(|facts| facts.oldest).min(),
-            facts().map(|facts| facts.newest).max(),
+            meta().map(|meta| meta.oldest).min(),
+            meta().map(|meta| meta.newest).max(),
         ) else {
             return None;
         };
-        if self.bytes() > most_bytes {
-            let share = 1.0 - AFTER_A_CUT * most_bytes as f64 / self.bytes() as f64;
+        if self.bytes() > max_bytes {
+            let share = 1.0 - SIZE_AFTER_CUT * max_bytes as f64 / self.bytes() as f64;
             return Some(self.time_at(share).max(oldest.saturating_add(1)));
         }
-        let cutoff = |age: Nanos| {
-            Some(newest.min(now).saturating_sub(age))
-                .filter(|cutoff| oldest < cutoff.saturating_sub(age / 10))
-        };
-        most_age.and_then(cutoff)
+        // Waiting until the oldest event is a tenth over age keeps rewrites rare.
+        let age = max_age?;
+        let cutoff = newest.min(now).saturating_sub(age);
+        (oldest < cutoff.saturating_sub(age / 10)).then_some(cutoff)
     }
 
-    /// The time that about this share of the events are before, from a sample of them.
+    /// Estimates from a sample the time before which this share of the events lie.
     fn time_at(&self, share: f64) -> Nanos {
-        let blocks: u64 = self.tables.values().map(|table| table.facts.blocks).sum();
+        let blocks: u64 = self.tables.values().map(|table| table.meta.blocks).sum();
         let all = self
             .tables
             .values()
-            .flat_map(|table| (0..table.facts.blocks as usize).map(move |block| (table, block)));
-        // A damaged block is found out when its table is rewritten.
+            .flat_map(|table| (0..table.meta.blocks as usize).map(move |block| (table, block)));
+        // A damaged block is skipped here, and reported when its table is rewritten.
         let sample = all
             .step_by((blocks as usize).div_ceil(SAMPLES))
             .filter_map(|(table, block)| table.block(block).ok());
@@ -55,16 +54,18 @@ impl Store {
             .unwrap_or(0)
     }
 
-    /// Rewrites some tables without their events from before `cutoff`. Says whether there were any.
+    /// Rewrites a few tables without their events from before `cutoff`. Returns whether any table
+    /// had such events.
     pub(super) fn purge(&mut self, cutoff: Nanos) -> Result<bool> {
         let stale: Vec<u64> = self
             .tables
             .values()
-            .filter(|table| table.facts.oldest < cutoff)
+            .filter(|table| table.meta.oldest < cutoff)
             .map(|table| table.number)
-            .take(TABLES_AT_ONCE)
+            .take(TABLES_PER_PURGE)
             .collect();
-        let (mut manifest, mut new) = (self.manifest.clone(), Vec::new());
+        let mut manifest = self.manifest.clone();
+        let mut new = Vec::new();
         for number in &stale {
             let Some(mut kept) = self.write_tables(
                 |store| store.runs(&[*number], &[]),
@@ -74,9 +75,16 @@ impl Store {
             else {
                 return Ok(true);
             };
-            // It keeps its place, which in level 0 is its age.
+            // The new table takes the old one's position, which in level 0 gives its age.
             manifest.tables.retain_mut(|(_, listed)| {
-                listed != number || kept.first().map(|table| *listed = table.number).is_some()
+                if listed != number {
+                    return true;
+                }
+                let Some(table) = kept.first() else {
+                    return false;
+                };
+                *listed = table.number;
+                true
             });
             new.append(&mut kept);
         }

@@ -1,6 +1,7 @@
-//! The saved forwarding table. Each frame stands alone: a place's name, and some of its stations.
+//! The saved forwarding table. Each frame stands alone, with a location's name and some of its
+//! stations.
 //!
-//! A place is a port or, behind a slash that no port's name has, one of its VXLAN endpoints.
+//! A location is a port, or one of its VTEPs after a slash, which no port's name contains.
 
 use super::disk::Disk;
 use super::framing::{self, Fields, Magic};
@@ -10,7 +11,7 @@ use crate::frame::{Mac, PortId, Vlan, VtepId};
 
 pub(super) const NAME: &str = "stations.fdb";
 const MAGIC: Magic = b"GUIRAfdb";
-const STATIONS_A_FRAME: usize = 256;
+const STATIONS_PER_FRAME: usize = 256;
 
 pub(super) fn write(
     disk: &dyn Disk,
@@ -21,7 +22,7 @@ pub(super) fn write(
     stations.sort_by_key(|station| (station.port, station.remote.0));
     for stations in stations
         .chunk_by(|a, b| (a.port, a.remote) == (b.port, b.remote))
-        .flat_map(|stations| stations.chunks(STATIONS_A_FRAME))
+        .flat_map(|stations| stations.chunks(STATIONS_PER_FRAME))
     {
         let name = name_of(stations[0].port, stations[0].remote);
         let mut payload = [&[name.len() as u8], name.as_bytes()].concat();
@@ -32,24 +33,20 @@ pub(super) fn write(
                 Standing::Static => (2, 0),
                 Standing::Given => (3, 0),
             };
-            payload.extend(
-                station
-                    .address
-                    .octets()
-                    .into_iter()
-                    .chain(station.vlan.id().to_le_bytes())
-                    .chain([kind])
-                    .chain(time.to_le_bytes()),
-            );
+            payload.extend(station.address.octets());
+            payload.extend(station.vlan.id().to_le_bytes());
+            payload.push(kind);
+            payload.extend(time.to_le_bytes());
         }
         framing::add_frame(&mut bytes, &payload);
     }
-    // An empty frame shows that none is missing from the end.
+    // A last, empty frame shows that the file is not truncated.
     framing::add_frame(&mut bytes, &[]);
     disk.replace(NAME, &bytes)
 }
 
-/// The stations that are intact, each with its place's name for its port and endpoint, and the damage.
+/// The intact stations, grouped by the name of their location, and the first damage. The caller
+/// derives each station's port and VTEP from that name.
 pub(crate) type Loaded = (Vec<(String, Vec<Saved>)>, Option<StateError>);
 
 pub(super) fn read(disk: &dyn Disk) -> Result<Loaded> {
@@ -57,12 +54,10 @@ pub(super) fn read(disk: &dyn Disk) -> Result<Loaded> {
         return Ok((Vec::new(), None));
     };
     let station = |fields: &mut Fields<'_>| {
-        let (address, vlan, kind, time) = (
-            Mac::new(fields.array()?),
-            Vlan::from_tci(fields.u16()?),
-            fields.u8()?,
-            fields.u64()?,
-        );
+        let address = Mac::new(fields.array()?);
+        let vlan = Vlan::from_tci(fields.u16()?);
+        let kind = fields.u8()?;
+        let time = fields.u64()?;
         let standing = *[
             Standing::Seen(time),
             Standing::Sticky,
@@ -78,7 +73,9 @@ pub(super) fn read(disk: &dyn Disk) -> Result<Loaded> {
             standing,
         })
     };
-    let (mut ports, mut ended, path) = (Vec::new(), false, disk.path(NAME));
+    let path = disk.path(NAME);
+    let mut ports = Vec::new();
+    let mut ended = false;
     let damage = framing::walk(&bytes, (MAGIC, false), &path, |payload| {
         ended = payload.is_empty();
         if !ended {
@@ -93,14 +90,14 @@ pub(super) fn read(disk: &dyn Disk) -> Result<Loaded> {
     ))
 }
 
-/// The keys of all the stations that a folder's switch last saved.
+/// Returns the table keys of all the stations that a folder's switch last saved.
 pub(crate) fn saved_keys(folder: &std::path::Path) -> Result<Vec<u64>> {
     if !folder.join(NAME).try_exists().unwrap_or(true) {
         return Err(StateError::NoTable(folder.to_owned()));
     }
     match read(&super::Folder(folder.to_owned()))? {
         (_, Some(damage)) => Err(damage),
-        (places, None) => Ok(places
+        (locations, None) => Ok(locations
             .iter()
             .flat_map(|(_, stations)| stations)
             .map(|station| key(station.vlan, station.address))

@@ -1,4 +1,4 @@
-//! The history as its one writer has it: a levelled log-structured merge tree, keyed by address.
+//! The writer's side of the history: a levelled log-structured merge tree, keyed by address.
 //!
 //! What is in memory changes only once a new manifest is on disk, so any call may fail and be tried
 //! again. Files that the manifest does not name are left-overs, removed after the next change.
@@ -14,9 +14,10 @@ use super::table::{self, Builder, Table};
 use super::{Result, StateError, log};
 use crate::frame::Mac;
 
+/// The sizes of the tree's tables and levels.
 #[derive(Clone, Copy)]
 pub(crate) struct Shape {
-    /// In a table, and at most in memory.
+    /// The number of events in a table, which is also the most that are held in memory.
     pub(crate) events: usize,
     /// Level 0 is merged down at this many tables, and each level holds this many times the one above.
     pub(crate) growth: u64,
@@ -35,29 +36,34 @@ pub(crate) struct Store {
     pub(super) disk: Box<dyn Disk>,
     pub(super) shape: Shape,
     pub(super) manifest: Manifest,
-    /// Those of the manifest that are not in quarantine.
+    /// The manifest's tables that are not in quarantine, by number.
     pub(super) tables: BTreeMap<u64, Table>,
-    /// Their numbers by level: the first oldest first, and the others by address.
+    /// The table numbers of each level. Level 0 is oldest first, and the others are by address.
     pub(super) levels: Vec<Vec<u64>>,
     next_number: u64,
-    /// The events that no table has, their addresses, and how many of them the log has.
+    /// The events that no table has yet.
     recent: Vec<Event>,
     recent_addresses: foldhash::HashSet<Mac>,
+    /// How many of the `recent` events the log has.
     logged: usize,
-    /// `None` once the log cannot be trusted. Then only a flush makes events safe.
+    /// The current log's number, or `None` once it cannot be trusted. Then only a flush makes
+    /// events safe.
     log: Option<u64>,
     unsynced: bool,
     filters: Filters,
-    /// For the filters and the tables' indexes together.
+    /// The budget in bytes for the filters and the tables' indexes together.
     memory: usize,
     damage: Vec<StateError>,
 }
 
 impl Store {
+    /// Opens the history, quarantining damaged tables and setting other damaged files aside.
     pub(crate) fn open(disk: Box<dyn Disk>, shape: Shape, memory: usize) -> Result<Store> {
         let (mut manifest, manifest_damage) = Manifest::read(&*disk)?;
-        let (mut tables, mut recent, mut damage, mut to_set_aside) =
-            (BTreeMap::new(), Vec::new(), Vec::new(), Vec::new());
+        let mut tables = BTreeMap::new();
+        let mut recent = Vec::new();
+        let mut damage = Vec::new();
+        let mut to_set_aside = Vec::new();
         for (level, number) in manifest
             .tables
             .iter_mut()
@@ -73,9 +79,9 @@ impl Store {
             }
         }
         for number in &manifest.logs {
-            to_set_aside.extend(
-                log::read(&*disk, *number, &mut recent)?.map(|error| (log::name(*number), error)),
-            );
+            if let Some(error) = log::read(&*disk, *number, &mut recent)? {
+                to_set_aside.push((log::name(*number), error));
+            }
         }
         let names = disk.list()?;
         let numbers = [".log", ".table"]
@@ -95,7 +101,7 @@ impl Store {
             damage.push(error);
         }
         for (name, mut error) in to_set_aside {
-            // A copy, since the log must stay where it is until a table has what is intact.
+            // A copy is set aside, since the log must stay until a table has its intact events.
             disk.replace(
                 &format!("{name}.copy"),
                 &disk.read(&name)?.unwrap_or_default(),
@@ -119,16 +125,16 @@ impl Store {
             memory,
             damage,
         };
-        store.arrange();
+        store.rebuild_levels();
         Ok(store)
     }
 
-    /// What has been found damaged since the last call.
+    /// Returns the damage found since the last call.
     pub(crate) fn take_damage(&mut self) -> Vec<StateError> {
         std::mem::take(&mut self.damage)
     }
 
-    /// Whether the history has anything of `address`.
+    /// Returns whether the history has any event of `address`.
     pub(crate) fn knows(&mut self, address: Mac) -> Result<bool> {
         if self.recent_addresses.contains(&address) {
             return Ok(true);
@@ -140,37 +146,41 @@ impl Store {
             filters,
             ..
         } = self;
+        // Any table of level 0 may have the address, but only one of each other level.
         let candidates = levels.iter().enumerate().flat_map(|(level, numbers)| {
             let from = if level == 0 {
                 0
             } else {
-                numbers.partition_point(|number| tables[number].facts.last < address)
+                numbers.partition_point(|number| tables[number].meta.last < address)
             };
             numbers[from..]
                 .iter()
                 .take(if level == 0 { usize::MAX } else { 1 })
                 .rev()
         });
-        let mut covering = candidates
+        let covering = candidates
             .map(|number| &tables[number])
             .filter(|table| table.covers(address));
-        match covering.find_map(|table| {
-            Some((table.number, filters.find(table, address)))
-                .filter(|(_, found)| !matches!(found, Ok(false)))
-        }) {
-            Some((table, Err(error))) => self
-                .quarantine(table, error)
-                .and_then(|()| self.knows(address)),
-            found => Ok(found.is_some()),
+        for table in covering {
+            match filters.find(table, address) {
+                Ok(false) => {}
+                Ok(true) => return Ok(true),
+                Err(error) => {
+                    let number = table.number;
+                    self.quarantine(number, error)?;
+                    return self.knows(address);
+                }
+            }
         }
+        Ok(false)
     }
 
-    /// Whether the next event must wait for the disk.
+    /// Returns whether adding another event would first flush to disk.
     pub(super) fn is_full(&self) -> bool {
         self.recent.len() >= self.shape.events
     }
 
-    /// On an error the event has not been taken.
+    /// Adds an event in memory. On an error the event has not been added.
     pub(crate) fn add(&mut self, event: Event) -> Result {
         if self.is_full() {
             self.flush()?;
@@ -181,7 +191,7 @@ impl Store {
         Ok(())
     }
 
-    /// Afterwards readers see all events, and they outlast the process.
+    /// Writes the recent events to the log, so that readers see them and they outlast the process.
     pub(crate) fn write(&mut self) -> Result {
         let Some(log) = self.log.take() else {
             return self.flush();
@@ -189,18 +199,20 @@ impl Store {
         if self.logged < self.recent.len() {
             log::append(&*self.disk, log, &self.recent[self.logged..])?;
         }
-        (self.logged, self.log) = (self.recent.len(), Some(log));
+        self.logged = self.recent.len();
+        self.log = Some(log);
         Ok(())
     }
 
-    /// Afterwards they outlast the machine's power too.
+    /// Writes the recent events and syncs them, so that they outlast a power failure too.
     pub(crate) fn sync(&mut self) -> Result {
         self.write()?;
         if self.unsynced
             && let Some(log) = self.log.take()
         {
             self.disk.sync(&log::name(log))?;
-            (self.log, self.unsynced) = (Some(log), false);
+            self.log = Some(log);
+            self.unsynced = false;
         }
         Ok(())
     }
@@ -210,10 +222,11 @@ impl Store {
         // If this fails half-way, the manifest on disk may no longer name the old log.
         self.log = None;
         if self.manifest.logs.is_empty() {
-            // Without one, a table that a crash cuts short would be taken for a damaged one.
+            // Without a manifest, a table that a crash truncates would be taken for a damaged one.
             self.manifest.write(&*self.disk)?;
         }
-        let (log, mut manifest) = (self.next_number, self.manifest.clone());
+        let mut manifest = self.manifest.clone();
+        let log = self.next_number;
         self.next_number += 1;
         let tables = self
             .write_tables(
@@ -230,40 +243,43 @@ impl Store {
         self.commit(manifest, tables)?;
         self.recent.clear();
         self.recent_addresses.clear();
-        (self.logged, self.log, self.unsynced) = (0, Some(log), false);
+        self.logged = 0;
+        self.log = Some(log);
+        self.unsynced = false;
         Ok(())
     }
 
-    /// Merges the `runs` into new tables, leaving out what `keep` refuses. `None` if one of the
-    /// tables read proved damaged, and has been put in quarantine.
+    /// Merges the `runs` into one new table, or with `split` into several, leaving out what `keep`
+    /// refuses. Returns `None` if a table read proved damaged, and has been put in quarantine.
     pub(super) fn write_tables(
         &mut self,
         runs: impl FnOnce(&Store) -> Vec<Blocks<'_>>,
         keep: impl Fn(&Event) -> bool,
         split: bool,
     ) -> Result<Option<Vec<Table>>> {
-        let (disk, first) = (&*self.disk, self.next_number);
-        let (mut next, mut done, mut open, mut culprit) =
-            (first, Vec::new(), None::<Builder>, None);
-        let blame = |table, error| {
-            culprit = Some(table);
+        let disk = &*self.disk;
+        let first = self.next_number;
+        let mut next = first;
+        let mut done = Vec::new();
+        let mut open: Option<Builder> = None;
+        let mut unreadable_table = None;
+        let on_unreadable = |table, error| {
+            unreadable_table = Some(table);
             Err(error)
         };
-        let merged = merge::merge(runs(self), blame, |event| {
+        let merged = merge::merge(runs(self), on_unreadable, |event| {
             if !keep(event) {
                 return Ok(());
             }
             // An address is never split between two tables.
             let is_full = |table: &mut Builder| {
                 split
-                    && table.facts.events >= self.shape.events as u64
-                    && table.facts.last != event.address
+                    && table.meta.events >= self.shape.events as u64
+                    && table.meta.last != event.address
             };
-            done.extend(
-                open.take_if(is_full)
-                    .map(|table| table.finish(disk))
-                    .transpose()?,
-            );
+            if let Some(table) = open.take_if(is_full) {
+                done.push(table.finish(disk)?);
+            }
             let table = open.get_or_insert_with(|| {
                 next += 1;
                 Builder::new(next - 1, event.address)
@@ -275,9 +291,11 @@ impl Store {
         match written {
             Ok(last) => Ok(Some(done.into_iter().chain(last).collect())),
             Err(error) => {
-                // They may be what has filled the disk.
-                (first..next).for_each(|number| _ = self.disk.remove(&table::name(number)));
-                match culprit {
+                // The partial tables may be what has filled the disk.
+                for number in first..next {
+                    let _ = self.disk.remove(&table::name(number));
+                }
+                match unreadable_table {
                     Some(table) => self.quarantine(table, error).map(|()| None),
                     None => Err(error),
                 }
@@ -285,36 +303,36 @@ impl Store {
         }
     }
 
-    /// Any error but damage is given back.
+    /// Puts `table` in quarantine if `error` is damage. Any other error is returned.
     pub(super) fn quarantine(&mut self, table: u64, error: StateError) -> Result {
         if !matches!(error, StateError::Damaged { .. }) {
             return Err(error);
         }
         let mut manifest = self.manifest.clone();
-        manifest
-            .tables
-            .iter_mut()
-            .filter(|(_, number)| *number == table)
-            .for_each(|(level, _)| *level = QUARANTINE);
+        for (level, number) in &mut manifest.tables {
+            if *number == table {
+                *level = QUARANTINE;
+            }
+        }
         self.commit(manifest, Vec::new())?;
         self.damage.push(error);
         Ok(())
     }
 
+    /// Writes `manifest`, adopts its `new` tables, and removes the files that it no longer names.
     pub(super) fn commit(&mut self, manifest: Manifest, new: Vec<Table>) -> Result {
         manifest.write(&*self.disk)?;
         self.manifest = manifest;
         self.tables
             .extend(new.into_iter().map(|table| (table.number, table)));
-        self.arrange();
-        let (names, kept): (_, BTreeSet<u64>) = (
-            self.disk.list().unwrap_or_default(),
-            self.manifest
-                .tables
-                .iter()
-                .map(|(_, number)| *number)
-                .collect(),
-        );
+        self.rebuild_levels();
+        let names = self.disk.list().unwrap_or_default();
+        let kept: BTreeSet<u64> = self
+            .manifest
+            .tables
+            .iter()
+            .map(|(_, number)| *number)
+            .collect();
         let logs = manifest::numbers(&names, ".log")
             .into_iter()
             .filter(|log| !self.manifest.logs.contains(log))
@@ -323,13 +341,15 @@ impl Store {
             .into_iter()
             .filter(|table| !kept.contains(table))
             .map(table::name);
-        // What cannot be removed now is tried again next time.
-        logs.chain(tables)
-            .for_each(|name| _ = self.disk.remove(&name));
+        // A file that cannot be removed now is tried again at the next commit.
+        for name in logs.chain(tables) {
+            let _ = self.disk.remove(&name);
+        }
         Ok(())
     }
 
-    fn arrange(&mut self) {
+    /// Brings the open tables, the levels and the filters in line with the manifest.
+    fn rebuild_levels(&mut self) {
         let live = || {
             self.manifest
                 .tables
@@ -338,17 +358,14 @@ impl Store {
         };
         let numbers: BTreeSet<u64> = live().map(|(_, number)| *number).collect();
         self.tables.retain(|number, _| numbers.contains(number));
-        self.levels = vec![
-            Vec::new();
-            live()
-                .map(|(level, _)| usize::from(*level) + 1)
-                .max()
-                .unwrap_or(1)
-        ];
-        live().for_each(|(level, number)| self.levels[usize::from(*level)].push(*number));
-        self.levels[1..]
-            .iter_mut()
-            .for_each(|level| level.sort_by_key(|number| self.tables[number].facts.first));
+        let depth = live().map(|(level, _)| usize::from(*level) + 1).max();
+        self.levels = vec![Vec::new(); depth.unwrap_or(1)];
+        for (level, number) in live() {
+            self.levels[usize::from(*level)].push(*number);
+        }
+        for level in &mut self.levels[1..] {
+            level.sort_by_key(|number| self.tables[number].meta.first);
+        }
         self.filters
             .fit(&numbers, self.memory.saturating_sub(self.index_bytes()));
     }
@@ -356,7 +373,7 @@ impl Store {
     pub(crate) fn index_bytes(&self) -> usize {
         self.tables
             .values()
-            .map(|table| table.facts.index_bytes())
+            .map(|table| table.meta.index_bytes())
             .sum()
     }
 
@@ -364,10 +381,11 @@ impl Store {
         self.tables.values().map(|table| table.bytes).sum()
     }
 
-    /// Starts again with no filter loaded and nothing counted, and gives the filters this much.
+    /// Unloads all filters, zeroes their counts, and gives them a budget of `bytes`.
     pub(crate) fn reset_filters(&mut self, allocation: Allocation, bytes: usize) {
-        (self.filters, self.memory) = (Filters::new(allocation), bytes + self.index_bytes());
-        self.arrange();
+        self.filters = Filters::new(allocation);
+        self.memory = bytes + self.index_bytes();
+        self.rebuild_levels();
     }
 
     pub(crate) fn reads(&self) -> Reads {

@@ -1,29 +1,29 @@
-//! A table: events sorted by address, in a file that never changes.
+//! A sorted table of the history: events by address, in a file that never changes.
 //!
 //! Its frames are the blocks of events, the filter units, the index of the blocks and a footer.
 
 use std::cell::OnceCell;
 use std::path::PathBuf;
 
-use super::disk::{Disk, Source};
+use super::bloom::{self, UNITS};
+use super::disk::{Disk, OpenFile};
 use super::event::Event;
-use super::filters::{self, UNITS};
-use super::framing::{self, FRAME_HEAD, Fields, HEADER, Magic};
+use super::framing::{self, FRAME_HEADER_LEN, Fields, HEADER_LEN, Magic};
 use super::{Result, StateError};
 use crate::frame::{Mac, Nanos};
 
 const MAGIC: Magic = b"GUIRAtab";
 const BLOCK_BYTES: usize = 4096;
-const FOOTER: usize = FRAME_HEAD + 8 * 8;
-const WRITTEN_AT_ONCE: usize = 1 << 20;
+const FOOTER_LEN: usize = FRAME_HEADER_LEN + 8 * 8;
+const WRITE_BUFFER_LEN: usize = 1 << 20;
 
 pub(super) fn name(number: u64) -> String {
     format!("{number:08}.table")
 }
 
-/// What the footer says.
+/// A table's address range, time range and counts, as its footer stores them.
 #[derive(Clone, Copy)]
-pub(super) struct Facts {
+pub(super) struct Metadata {
     pub(super) first: Mac,
     pub(super) last: Mac,
     pub(super) oldest: Nanos,
@@ -34,26 +34,26 @@ pub(super) struct Facts {
     blocks_end: u64,
 }
 
-/// A block's last address, and where it ends.
+/// A block's last address, and the offset at which the block ends.
 type IndexEntry = (Mac, u64);
 
 pub(super) struct Table {
     pub(super) number: u64,
-    pub(super) facts: Facts,
+    pub(super) meta: Metadata,
     pub(super) bytes: u64,
     path: PathBuf,
-    file: Box<dyn Source>,
+    file: Box<dyn OpenFile>,
     index: OnceCell<Vec<IndexEntry>>,
 }
 
-impl Facts {
+impl Metadata {
     pub(super) fn unit_bytes(&self) -> usize {
-        filters::unit_bytes(self.addresses)
+        bloom::unit_bytes(self.addresses)
     }
 
-    /// Where a unit starts; the index is where one more would.
+    /// Returns the offset of a filter unit. The index starts where unit number `UNITS` would.
     fn unit_start(&self, unit: usize) -> u64 {
-        self.blocks_end + (unit * (FRAME_HEAD + self.unit_bytes())) as u64
+        self.blocks_end + (unit * (FRAME_HEADER_LEN + self.unit_bytes())) as u64
     }
 
     pub(super) fn index_bytes(&self) -> usize {
@@ -63,14 +63,13 @@ impl Facts {
 
 impl Table {
     pub(super) fn open(disk: &dyn Disk, number: u64) -> Result<Table> {
-        let (path, file) = (disk.path(&name(number)), disk.open(&name(number))?);
-        let (bytes, mut header, mut footer) = (
-            file.len().map_err(StateError::io(&path))?,
-            [0; HEADER],
-            [0; FOOTER],
-        );
+        let path = disk.path(&name(number));
+        let file = disk.open(&name(number))?;
+        let bytes = file.len().map_err(StateError::io(&path))?;
+        let mut header = [0; HEADER_LEN];
+        let mut footer = [0; FOOTER_LEN];
         let at = bytes
-            .checked_sub(FOOTER as u64)
+            .checked_sub(FOOTER_LEN as u64)
             .ok_or_else(|| framing::damaged(&path, bytes))?;
         file.read_at(&mut header, 0)
             .and_then(|()| file.read_at(&mut footer, at))
@@ -94,7 +93,7 @@ impl Table {
         else {
             return Err(framing::damaged(&path, at));
         };
-        let facts = Facts {
+        let meta = Metadata {
             first: Mac::from_bits(first),
             last: Mac::from_bits(last),
             oldest,
@@ -107,13 +106,13 @@ impl Table {
         if [addresses, events, blocks, blocks_end]
             .iter()
             .any(|count| !(1..bytes).contains(count))
-            || facts.unit_start(UNITS) > at
+            || meta.unit_start(UNITS) > at
         {
             return Err(framing::damaged(&path, at));
         }
         Ok(Table {
             number,
-            facts,
+            meta,
             bytes,
             path,
             file,
@@ -121,9 +120,10 @@ impl Table {
         })
     }
 
-    /// The events in those blocks of a damaged table that are sound.
+    /// Returns the events in the intact blocks of a damaged table.
     pub(super) fn salvage(disk: &dyn Disk, number: u64) -> Result<Vec<Event>> {
-        let (bytes, mut events) = (disk.read(&name(number))?.unwrap_or_default(), Vec::new());
+        let bytes = disk.read(&name(number))?.unwrap_or_default();
+        let mut events = Vec::new();
         let take = |payload: &[u8]| {
             Event::decode_all(payload.strip_prefix(BLOCK_MARK)?).map(|read| events.extend(read))
         };
@@ -131,14 +131,13 @@ impl Table {
         Ok(events)
     }
 
+    /// Reads and decodes the frame that lies between two offsets.
     fn read<T>(&self, start: u64, end: u64, decode: impl FnOnce(&[u8]) -> Option<T>) -> Result<T> {
         let damaged = || framing::damaged(&self.path, start);
-        let mut bytes = vec![
-            0;
-            end.checked_sub(start)
-                .filter(|_| end <= self.bytes)
-                .ok_or_else(damaged)? as usize
-        ];
+        if end < start || end > self.bytes {
+            return Err(damaged());
+        }
+        let mut bytes = vec![0; (end - start) as usize];
         self.file
             .read_at(&mut bytes, start)
             .map_err(StateError::io(&self.path))?;
@@ -155,11 +154,11 @@ impl Table {
         let decode = |payload: &[u8]| {
             Fields(payload)
                 .all(|fields| Some((Mac::new(fields.array()?), fields.u64()?)))
-                .filter(|index| index.len() as u64 == self.facts.blocks)
+                .filter(|index| index.len() as u64 == self.meta.blocks)
         };
         let mut index = self.read(
-            self.facts.unit_start(UNITS),
-            self.bytes - FOOTER as u64,
+            self.meta.unit_start(UNITS),
+            self.bytes - FOOTER_LEN as u64,
             decode,
         )?;
         index.shrink_to_fit();
@@ -170,7 +169,7 @@ impl Table {
         let index = self.index()?;
         let start = block
             .checked_sub(1)
-            .map_or(HEADER as u64, |before| index[before].1);
+            .map_or(HEADER_LEN as u64, |before| index[before].1);
         self.read(start, index[block].1, |payload| {
             decode(payload.strip_prefix(BLOCK_MARK)?)
         })
@@ -182,22 +181,22 @@ impl Table {
 
     pub(super) fn unit(&self, unit: usize) -> Result<Box<[u8]>> {
         self.read(
-            self.facts.unit_start(unit),
-            self.facts.unit_start(unit + 1),
+            self.meta.unit_start(unit),
+            self.meta.unit_start(unit + 1),
             |payload| Some(payload.into()),
         )
     }
 
     pub(super) fn verify(&self) -> Result {
-        (0..self.facts.blocks as usize).try_for_each(|block| self.block(block).map(drop))?;
+        (0..self.meta.blocks as usize).try_for_each(|block| self.block(block).map(drop))?;
         (0..UNITS).try_for_each(|unit| self.unit(unit).map(drop))
     }
 
     pub(super) fn covers(&self, address: Mac) -> bool {
-        (self.facts.first..=self.facts.last).contains(&address)
+        (self.meta.first..=self.meta.last).contains(&address)
     }
 
-    /// The blocks that may have events of an address that the table covers.
+    /// Returns the blocks that may have events of `address`, which the table must cover.
     pub(super) fn blocks_of(&self, address: Mac) -> Result<std::ops::RangeInclusive<usize>> {
         let index = self.index()?;
         let [first, last] = [
@@ -208,7 +207,7 @@ impl Table {
         Ok(first..=last)
     }
 
-    /// In one read.
+    /// Returns whether the table has any event of `address`, reading only one block.
     pub(super) fn has(&self, address: Mac) -> Result<bool> {
         self.read_block(*self.blocks_of(address)?.start(), |events| {
             Some(Event::any_of(events, address))
@@ -216,24 +215,25 @@ impl Table {
     }
 }
 
-/// Tells a block from the other frames when there is no index to go by.
+/// This prefix tells a block from the other frames when the index is lost.
 const BLOCK_MARK: &[u8] = b"events";
 
-/// A table being written. It is given events in the order of their addresses.
+/// A table being written. It must be given events in the order of their addresses.
 pub(super) struct Builder {
     number: u64,
-    /// What the file does not have yet, and how much it has.
+    /// The bytes that are still to be appended to the file.
     pending: Vec<u8>,
+    /// The number of bytes that the file already has.
     written: u64,
     block: Vec<u8>,
     index: Vec<u8>,
     addresses: Vec<Mac>,
-    pub(super) facts: Facts,
+    pub(super) meta: Metadata,
 }
 
 impl Builder {
     pub(super) fn new(number: u64, first: Mac) -> Builder {
-        let facts = Facts {
+        let meta = Metadata {
             first,
             last: first,
             oldest: Nanos::MAX,
@@ -250,7 +250,7 @@ impl Builder {
             block: BLOCK_MARK.to_vec(),
             index: Vec::new(),
             addresses: vec![first],
-            facts,
+            meta,
         }
     }
 
@@ -258,19 +258,17 @@ impl Builder {
         if self.block.len() >= BLOCK_BYTES {
             self.end_block();
         }
-        if self.pending.len() >= WRITTEN_AT_ONCE {
+        if self.pending.len() >= WRITE_BUFFER_LEN {
             disk.append(&name(self.number), &self.pending)?;
             self.written += self.pending.drain(..).len() as u64;
         }
-        let facts = &mut self.facts;
-        if std::mem::replace(&mut facts.last, event.address) != event.address {
+        let meta = &mut self.meta;
+        if std::mem::replace(&mut meta.last, event.address) != event.address {
             self.addresses.push(event.address);
         }
-        (facts.oldest, facts.newest, facts.events) = (
-            facts.oldest.min(event.time),
-            facts.newest.max(event.time),
-            facts.events + 1,
-        );
+        meta.oldest = meta.oldest.min(event.time);
+        meta.newest = meta.newest.max(event.time);
+        meta.events += 1;
         event.encode(&mut self.block);
         Ok(())
     }
@@ -278,29 +276,20 @@ impl Builder {
     fn end_block(&mut self) {
         framing::add_frame(&mut self.pending, &self.block);
         self.block.truncate(BLOCK_MARK.len());
-        (self.facts.blocks, self.facts.blocks_end) = (
-            self.facts.blocks + 1,
-            self.written + self.pending.len() as u64,
-        );
-        self.index.extend(
-            self.facts
-                .last
-                .octets()
-                .into_iter()
-                .chain(self.facts.blocks_end.to_le_bytes()),
-        );
+        self.meta.blocks += 1;
+        self.meta.blocks_end = self.written + self.pending.len() as u64;
+        self.index.extend(self.meta.last.octets());
+        self.index.extend(self.meta.blocks_end.to_le_bytes());
     }
 
     pub(super) fn finish(mut self, disk: &dyn Disk) -> Result<Table> {
         self.end_block();
-        (0..UNITS).for_each(|unit| {
-            framing::add_frame(
-                &mut self.pending,
-                &filters::build_unit(&self.addresses, self.number, unit),
-            )
-        });
+        for unit in 0..UNITS {
+            let bits = bloom::build_unit(&self.addresses, self.number, unit);
+            framing::add_frame(&mut self.pending, &bits);
+        }
         framing::add_frame(&mut self.pending, &self.index);
-        let Facts {
+        let Metadata {
             first,
             last,
             oldest,
@@ -309,7 +298,7 @@ impl Builder {
             blocks,
             blocks_end,
             ..
-        } = self.facts;
+        } = self.meta;
         let footer = [
             first.to_bits(),
             last.to_bits(),

@@ -1,4 +1,5 @@
-//! The history as it was at one moment, for a reader. It changes nothing, and a switch may be running.
+//! The reader's side of the history, as it was at one moment. It changes no file, so a switch may
+//! be running.
 
 use std::path::Path;
 
@@ -13,18 +14,20 @@ use super::{Result, StateError, log};
 use crate::bridge::ChangeKind;
 use crate::frame::{Mac, Nanos, Vlan, mac_as_text};
 
-/// A busy switch may change the manifest while its files are being opened.
-const TRIES: usize = 100;
+/// Opening is retried, because a busy switch may change the manifest meanwhile.
+const MAX_TRIES: usize = 100;
 
 pub(crate) struct View {
-    /// Oldest first.
+    /// The intact tables, oldest first.
     tables: Vec<Table>,
-    /// From damaged tables, and from the log.
+    /// The events recovered from damaged tables.
     salvaged: Vec<Event>,
+    /// The events of the log.
     recent: Vec<Event>,
     pub(crate) damage: Vec<StateError>,
 }
 
+/// The conditions that an event must meet to be shown.
 #[derive(Default)]
 pub(crate) struct Filter {
     pub(crate) port: Option<String>,
@@ -33,14 +36,14 @@ pub(crate) struct Filter {
 }
 
 impl Filter {
-    fn takes(&self, event: &Event) -> bool {
+    fn matches(&self, event: &Event) -> bool {
         event.time >= self.since
             && (event.new || !self.only_new)
             && self.port.as_ref().is_none_or(|port| *port == *event.port)
     }
 }
 
-/// An address, and its latest event.
+/// An address, the time of its first event, and its latest event.
 #[derive(Serialize)]
 pub(crate) struct Station {
     #[serde(with = "mac_as_text")]
@@ -52,8 +55,9 @@ pub(crate) struct Station {
     pub(crate) event: ChangeKind,
     pub(crate) port: PortName,
     pub(crate) vlan: Vlan,
+    /// Whether any of the station's events matched the filter.
     #[serde(skip)]
-    chosen: bool,
+    matched: bool,
 }
 
 impl View {
@@ -66,7 +70,7 @@ impl View {
     }
 
     pub(super) fn open(disk: &dyn Disk) -> Result<View> {
-        for _ in 0..TRIES {
+        for _ in 0..MAX_TRIES {
             let (manifest, damage) = Manifest::read(disk)?;
             let view = View::of(disk, &manifest, damage)?;
             if Manifest::read(disk)?.0 == manifest {
@@ -89,16 +93,16 @@ impl View {
         let mut tables = manifest.tables.clone();
         tables.sort_by_key(|(level, _)| std::cmp::Reverse(*level));
         for (level, number) in tables {
-            // One in quarantine is read frame by frame, since its index may be what is damaged.
-            match Table::open(disk, number).and_then(|table| {
+            // A table in quarantine is verified whole, so that damage anywhere leads to salvage.
+            let opened = Table::open(disk, number).and_then(|table| {
                 if level == QUARANTINE {
-                    table.verify().map(|()| table)
-                } else {
-                    Ok(table)
+                    table.verify()?;
                 }
-            }) {
+                Ok(table)
+            });
+            match opened {
                 Ok(table) => view.tables.push(table),
-                // The operator has done as the message said.
+                // The operator has removed the damaged table, as its message advises.
                 Err(error) if error.is_missing() && level == QUARANTINE => {}
                 Err(error) if error.is_missing() || matches!(error, StateError::Damaged { .. }) => {
                     view.salvaged.extend(Table::salvage(disk, number)?);
@@ -114,25 +118,23 @@ impl View {
         Ok(view)
     }
 
-    /// Oldest first.
+    /// Returns the events of `address` that match `filter`, oldest first.
     pub(crate) fn timeline(&mut self, address: Mac, filter: &Filter) -> Vec<Event> {
-        let is_wanted = |event: &Event| event.address == address && filter.takes(event);
+        let is_wanted = |event: &Event| event.address == address && filter.matches(event);
         let mut events: Vec<Event> = self.salvaged.iter().copied().filter(is_wanted).collect();
         for table in self.tables.iter().filter(|table| table.covers(address)) {
-            for block in table
-                .blocks_of(address)
-                .map_err(|error| self.damage.push(error))
-                .into_iter()
-                .flatten()
-            {
-                events.extend(
-                    table
-                        .block(block)
-                        .map_err(|error| self.damage.push(error))
-                        .into_iter()
-                        .flatten()
-                        .filter(is_wanted),
-                );
+            let blocks = match table.blocks_of(address) {
+                Ok(blocks) => blocks,
+                Err(error) => {
+                    self.damage.push(error);
+                    continue;
+                }
+            };
+            for block in blocks {
+                match table.block(block) {
+                    Ok(block) => events.extend(block.into_iter().filter(is_wanted)),
+                    Err(error) => self.damage.push(error),
+                }
             }
         }
         events.extend(self.recent.iter().copied().filter(is_wanted));
@@ -140,20 +142,22 @@ impl View {
         events
     }
 
+    /// Calls `each` with every event, by address. Damage is recorded once for each table.
     pub(super) fn for_each(&mut self, mut each: impl FnMut(&Event)) {
         let in_order = self
             .tables
-            .chunk_by(|a, b| a.facts.last < b.facts.first)
+            .chunk_by(|a, b| a.meta.last < b.meta.first)
             .map(merge::blocks_of);
         let runs: Vec<Blocks<'_>> = [merge::sorted(self.salvaged.clone())]
             .into_iter()
             .chain(in_order)
             .chain([merge::sorted(self.recent.clone())])
             .collect();
-        let mut blamed = std::collections::HashSet::new();
+        let mut reported = std::collections::HashSet::new();
         let note = |table, error| {
-            self.damage
-                .extend(Some(error).filter(|_| blamed.insert(table)));
+            if reported.insert(table) {
+                self.damage.push(error);
+            }
             Ok(())
         };
         let merged = merge::merge(runs, note, |event| {
@@ -163,7 +167,7 @@ impl View {
         self.damage.extend(merged.err());
     }
 
-    /// Those with an event that `filter` takes, by address.
+    /// Returns the stations that have an event matching `filter`, by address.
     pub(crate) fn stations(&mut self, filter: &Filter) -> Vec<Station> {
         let mut stations: Vec<Station> = Vec::new();
         self.for_each(|event| {
@@ -181,27 +185,28 @@ impl View {
                 event: event.event,
                 port,
                 vlan,
-                chosen: filter.takes(event),
+                matched: filter.matches(event),
             };
             match stations
                 .last_mut()
                 .filter(|station| station.address == address)
             {
                 Some(station) => {
-                    let (first, chosen) =
-                        (station.first.min(time), station.chosen || latest.chosen);
+                    let first = station.first.min(time);
+                    let matched = station.matched || latest.matched;
                     if time >= station.time {
                         *station = latest;
                     }
-                    (station.first, station.chosen) = (first, chosen);
+                    station.first = first;
+                    station.matched = matched;
                 }
                 None => {
-                    stations.pop_if(|station| !station.chosen);
+                    stations.pop_if(|station| !station.matched);
                     stations.push(latest);
                 }
             }
         });
-        stations.pop_if(|station| !station.chosen);
+        stations.pop_if(|station| !station.matched);
         stations
     }
 }

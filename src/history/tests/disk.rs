@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use fastrand::Rng;
 
-use crate::history::disk::{Disk, Source};
+use crate::history::disk::{Disk, OpenFile};
 use crate::history::{Result, StateError};
 
 #[derive(Clone, Default)]
@@ -104,7 +104,7 @@ impl FakeDisk {
 
 struct Open(FakeDisk, usize);
 
-impl Source for Open {
+impl OpenFile for Open {
     fn len(&self) -> io::Result<u64> {
         Ok(self.0.state().files[self.1].0.len() as u64)
     }
@@ -130,7 +130,7 @@ impl Disk for FakeDisk {
         Ok(self.state().names.keys().cloned().collect())
     }
 
-    fn open(&self, name: &str) -> Result<Box<dyn Source>> {
+    fn open(&self, name: &str) -> Result<Box<dyn OpenFile>> {
         let file = self
             .state()
             .file(name)
