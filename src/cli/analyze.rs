@@ -1,4 +1,4 @@
-//! `guira analyze`.
+//! `guira analyze`, which judges the hashes and mask sizes on a capture's addresses.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -51,15 +51,13 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
         exports,
     } = arguments;
     exports.check()?;
-    let (plan, read) = (
-        Plan {
-            capture: file,
-            field: *field,
-            groups,
-            rejection: *rejection,
-        },
-        Arc::<AtomicU64>::default(),
-    );
+    let plan = Plan {
+        capture: file,
+        field: *field,
+        groups,
+        rejection: *rejection,
+    };
+    let read = Arc::<AtomicU64>::default();
     let size = file
         .metadata()
         .ok()

@@ -1,4 +1,4 @@
-//! `--report` and its kin: files that are written beside a command's result.
+//! `--report`, `--csv`, `--svg` and `--hlog`: the files that are written beside a command's result.
 
 use std::fs;
 use std::io::{self, Read};
@@ -30,7 +30,8 @@ fn unwritable(path: &Path, error: io::Error) -> Failure {
     Failure::new(format!("{}: cannot write it: {error}", path.display()))
 }
 
-/// An option that has swallowed the next argument must not cost the user that file.
+/// Checks that `path` can be written and, if it has contents, that they begin with `start`. An
+/// option that has swallowed the next argument must not cost the user that file.
 pub(super) fn check_file(path: &Path, option: &str, start: &str) -> Result {
     let mut head = Vec::new();
     if path.is_file() {
@@ -63,7 +64,8 @@ impl Exports {
             .any(|path| path.is_some())
     }
 
-    /// Before the work, so that a slip does not waste it.
+    /// Makes the folders and checks the files. It is called before the work, so that a mistyped
+    /// path does not waste it.
     pub(super) fn check(&self) -> Result {
         for folder in self.csv.iter().chain(&self.svg) {
             fs::create_dir_all(folder).map_err(|error| {
@@ -77,16 +79,17 @@ impl Exports {
     }
 
     fn check_files(&self) -> Result {
-        self.report
-            .iter()
-            .try_for_each(|path| check_file(path, "--report", "<!doctype html"))?;
-        self.hlog
-            .iter()
-            .try_for_each(|path| check_file(path, "--hlog", "#[Histogram log"))
+        if let Some(path) = &self.report {
+            check_file(path, "--report", "<!doctype html")?;
+        }
+        if let Some(path) = &self.hlog {
+            check_file(path, "--hlog", "#[Histogram log")?;
+        }
+        Ok(())
     }
 
     pub(super) fn write(&self, page: &Page) -> Result {
-        // Again, in case the command itself has written something there.
+        // The files are checked again, in case the command itself has written one of them.
         self.check_files()?;
         let mut files: Vec<_> = self
             .report
@@ -123,7 +126,7 @@ impl Exports {
     }
 }
 
-/// What a page calls its input: no folders, since pages get passed around.
+/// Names a page's input files without their folders, since pages get passed around.
 pub(super) fn input_name(files: &[PathBuf]) -> String {
     let name = |path: &PathBuf| match path.file_name().unwrap_or_default().to_string_lossy() {
         name if name == "-" => "standard input".to_owned(),

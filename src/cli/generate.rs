@@ -1,4 +1,4 @@
-//! `guira gen`.
+//! `guira gen`, which writes synthetic traffic to captures.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
@@ -11,7 +11,8 @@ use crate::frame::Nanos;
 use crate::lab::traffic::{Addresses, Popularity, Sizes, Traffic, TrafficOptions};
 use crate::report::units::{bytes, counted};
 
-/// Midnight on 1 January 2026, so that the same command always gives the same file.
+/// Captures start at midnight on 1 January 2026, so that the same command always gives the same
+/// file.
 const START: Nanos = 1_767_225_600 * 1_000_000_000;
 
 #[derive(clap::Args)]
@@ -120,7 +121,9 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
         .map(|path| Writer::create(path))
         .collect::<std::result::Result<Vec<_>, _>>()?;
 
-    let (mut progress, mut frame, mut total) = (Progress::count(frames), Vec::new(), 0);
+    let mut progress = Progress::count(frames);
+    let mut frame = Vec::new();
+    let mut total = 0;
     for number in 0..frames {
         let side = traffic.next(&mut frame).side as usize;
         let offset = Nanos::try_from(u128::from(number) * 1_000_000_000 / u128::from(pps))

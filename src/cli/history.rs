@@ -1,4 +1,4 @@
-//! `guira history`.
+//! `guira history`, which reads a state folder and needs no running switch.
 
 use std::path::PathBuf;
 use std::time::UNIX_EPOCH;
@@ -84,6 +84,8 @@ pub(super) fn run(arguments: Arguments, output: Output) -> Result {
         output.listing(&Found::Stations(&stations), StationHistory(&stations))?;
     }
     let last = view.damage.pop();
-    view.damage.iter().for_each(|error| error!("{error}"));
+    for error in &view.damage {
+        error!("{error}");
+    }
     last.map_or(Ok(()), |error| Err(Failure::new(error)))
 }

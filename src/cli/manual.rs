@@ -24,7 +24,7 @@ Forces the vector path: portable, avx2 or avx512.
 .BR setcap (8)
 ";
 
-/// The text of one of `man`'s sections, without its heading and preamble.
+/// Renders one section of the manual page, without its heading and preamble.
 fn body(render: impl FnOnce(&mut Vec<u8>) -> std::io::Result<()>) -> Result<String> {
     let mut bytes = Vec::new();
     render(&mut bytes)?;
@@ -56,7 +56,8 @@ pub(super) fn manual(output: Output) -> Result {
         .disable_help_subcommand(true)
         .disable_help_flag(true);
     command.build();
-    let (man, mut start) = (Man::new(command.clone()), Vec::new());
+    let man = Man::new(command.clone());
+    let mut start = Vec::new();
     man.render_title(&mut start)?;
     man.render_name_section(&mut start)?;
     let mut page = String::from_utf8_lossy(&start).into_owned()

@@ -1,4 +1,5 @@
-//! `guira size`.
+//! `guira size`, which runs the experiments for choosing a mask, a queue, an eviction rule or a
+//! sketch.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -15,11 +16,11 @@ use crate::cuckoo::{Options, Policy};
 use crate::lab::sizing::wear::Method;
 use crate::lab::sizing::workload::{Arrivals, Lifetimes};
 use crate::lab::sizing::{Setup, drain, sketch, steady, wear};
-use crate::lab::trials::Meter;
+use crate::lab::trials::ProgressCounter;
 use crate::mask;
 use crate::report::pages;
 
-/// Below this many, a capture's arrivals say little about its bursts.
+/// A capture with fewer arrivals than this says little about its bursts.
 const FEW_ARRIVALS: usize = 100;
 
 #[derive(Subcommand)]
@@ -158,23 +159,28 @@ pub(super) fn run(size: Size, output: Output) -> Result {
     }
 }
 
-pub(super) fn metered<T: Send>(experiment: impl FnOnce(&Meter) -> T + Send) -> T {
-    let meter = Meter::default();
+/// Runs an experiment behind a progress bar.
+pub(super) fn metered<T: Send>(experiment: impl FnOnce(&ProgressCounter) -> T + Send) -> T {
+    let progress = ProgressCounter::default();
     Progress::count(0).during(
-        || experiment(&meter),
-        || (meter.done.load(Relaxed), Some(meter.total.load(Relaxed))),
+        || experiment(&progress),
+        || {
+            (
+                progress.done.load(Relaxed),
+                Some(progress.total.load(Relaxed)),
+            )
+        },
     )
 }
 
 impl Mask {
     fn run(self, output: Output) -> Result {
         self.exports.check()?;
-        let (groups, least) = (
-            self.groups,
-            self.bits
-                .is_none()
-                .then(|| mask::least_bits(self.groups, self.rejection)),
-        );
+        let groups = self.groups;
+        let least = self
+            .bits
+            .is_none()
+            .then(|| mask::least_bits(groups, self.rejection));
         let bits = self
             .bits
             .or(least.map(|least| least.next_power_of_two().max(2)))
@@ -205,9 +211,10 @@ impl Queue {
         if self.experiment == Experiment::Drain {
             return self.drain(&setup, output);
         }
-        let arrivals = self.capture.as_ref().map_or(Ok(self.arrivals), |path| {
-            Arrivals::of_capture(path, &Arc::default())
-        })?;
+        let arrivals = match &self.capture {
+            Some(path) => Arrivals::of_capture(path, &Arc::default())?,
+            None => self.arrivals,
+        };
         if let Arrivals::Captured(gaps) = &arrivals
             && gaps.len() < FEW_ARRIVALS
         {
@@ -227,7 +234,7 @@ impl Queue {
             overflow: self.overflow.unwrap_or(1e-4),
             largest_queue: self.overflow.map(|_| self.queue_size as usize),
         };
-        let measured = metered(|meter| steady::measure(&plan, meter))?;
+        let measured = metered(|progress| steady::measure(&plan, progress))?;
         let page = pages::queue::steady(&measured);
         output.result(&measured, &page)?;
         self.exports.write(&page)
@@ -245,7 +252,7 @@ impl Queue {
                 "in a drain nothing arrives or leaves; leave out --arrivals, --capture, --lifetimes and --overflow",
             ));
         }
-        // With no arrivals, naive-star is naive.
+        // Naive-star is left out, since it equals naive when nothing arrives.
         let policies = self.policy.map_or(
             vec![
                 Policy::Naive,
@@ -255,7 +262,7 @@ impl Queue {
             ],
             |policy| vec![policy],
         );
-        let measured = metered(|meter| drain::measure(setup, &policies, meter))?;
+        let measured = metered(|progress| drain::measure(setup, &policies, progress))?;
         let page = pages::queue::drain(&measured);
         output.result(&measured, &page)?;
         self.exports.write(&page)
@@ -279,7 +286,7 @@ impl Wear {
         let methods = self
             .eviction
             .map_or(Method::value_variants().to_vec(), |method| vec![method]);
-        let measured = metered(|meter| wear::measure(&setup, &methods, self.pairs, meter))?;
+        let measured = metered(|progress| wear::measure(&setup, &methods, self.pairs, progress))?;
         let page = pages::sizing::wear(&measured);
         output.result(&measured, &page)?;
         self.exports.write(&page)
@@ -302,7 +309,7 @@ impl Sketch {
             trials: self.trials as usize,
             seed: self.seed,
         };
-        let measured = metered(|meter| sketch::measure(plan, meter))?;
+        let measured = metered(|progress| sketch::measure(plan, progress))?;
         let page = pages::sizing::sketch(&measured);
         output.result(&measured, &page)?;
         self.exports.write(&page)

@@ -1,4 +1,5 @@
-//! The reads that lookups in a real history take, with elastic filters and with uniform ones.
+//! Counts the disk reads that lookups in a real history take, with elastic filters and with uniform
+//! ones.
 
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -8,19 +9,21 @@ use serde::Serialize;
 
 use super::LabError;
 use super::traffic::Zipf;
-use super::trials::Meter;
+use super::trials::ProgressCounter;
 use crate::bridge::ChangeKind;
 use crate::frame::{Mac, Vlan};
 use crate::history::{Allocation, Event, Folder, PortName, Reads, Shape, Store};
 use crate::sys::process;
 
-/// The distributions of the paper's Table 1, and its data reads with uniform and with elastic filters.
+/// Each workload is a distribution of the ElasticBF paper's Table 1: its name, its Zipf exponent,
+/// and the paper's data reads with uniform and with elastic filters.
 const WORKLOADS: [(&str, Option<f64>, [u32; 2]); 4] = [
     ("uniform", None, [1_525_595, 628_225]),
     ("zipf:0.99", Some(0.99), [1_585_605, 578_553]),
     ("zipf:1.1", Some(1.1), [1_634_752, 550_658]),
     ("zipf:1.2", Some(1.2), [1_667_947, 545_345]),
 ];
+/// Progress is reported, and the stop flag checked, once in this many operations.
 const STRIDE: u64 = 4096;
 
 pub(crate) struct Plan {
@@ -53,7 +56,8 @@ pub(crate) struct Workload {
     pub(crate) paper_ratio: f64,
 }
 
-/// A bijection on 48 bits, so that popular addresses are scattered and no two numbers share one.
+/// Maps a number to an address by a bijection on 48 bits, so that popular addresses are scattered
+/// and no two numbers share one.
 fn address(number: u64, seed: u64) -> Mac {
     let round = |bits: u64, odd: u64| {
         let product = Mac::from_bits(bits.wrapping_mul(odd)).to_bits();
@@ -73,13 +77,13 @@ fn address(number: u64, seed: u64) -> Mac {
 /// Calls `each` with every number below `count`, showing progress and heeding `stop`.
 fn repeat(
     count: u64,
-    meter: &Meter,
+    progress: &ProgressCounter,
     stop: &AtomicBool,
     mut each: impl FnMut(u64) -> Result<(), LabError>,
 ) -> Result<(), LabError> {
     for first in (0..count).step_by(STRIDE as usize) {
         (first..count.min(first + STRIDE)).try_for_each(&mut each)?;
-        meter.advance(STRIDE.min(count - first));
+        progress.advance(STRIDE.min(count - first));
         if stop.load(Ordering::Relaxed) {
             return Err(LabError::new("interrupted"));
         }
@@ -87,10 +91,14 @@ fn repeat(
     Ok(())
 }
 
-pub(crate) fn measure(plan: &Plan, meter: &Meter, stop: &AtomicBool) -> Result<Measured, LabError> {
+pub(crate) fn measure(
+    plan: &Plan,
+    progress: &ProgressCounter,
+    stop: &AtomicBool,
+) -> Result<Measured, LabError> {
     process::allow_many_files();
     let count = u64::from(plan.addresses);
-    meter.expect(count + plan.lookups * 2 * WORKLOADS.len() as u64);
+    progress.add_total(count + plan.lookups * 2 * WORKLOADS.len() as u64);
     let scratch = tempfile::Builder::new()
         .prefix("guira-history-")
         .tempdir_in(&plan.scratch)
@@ -101,13 +109,11 @@ pub(crate) fn measure(plan: &Plan, meter: &Meter, stop: &AtomicBool) -> Result<M
         0,
     )
     .map_err(LabError::new)?;
+    let mut random = Rng::with_seed(plan.seed);
+    let port = PortName::from("eth0").unwrap_or_default();
     // Popularity must not follow age, or the popular addresses would all be in the last level.
-    let (mut random, port) = (
-        Rng::with_seed(plan.seed),
-        PortName::from("eth0").unwrap_or_default(),
-    );
     let by_rank = |rank: u64| rank * 1_000_000_007 % count;
-    repeat(count, meter, stop, |number| {
+    repeat(count, progress, stop, |number| {
         let event = Event {
             address: address(number, plan.seed),
             time: number,
@@ -117,33 +123,37 @@ pub(crate) fn measure(plan: &Plan, meter: &Meter, stop: &AtomicBool) -> Result<M
             new: true,
         };
         store.add(event).map_err(LabError::new)?;
-        while number % STRIDE == 0 && store.compact().map_err(LabError::new)? {}
+        if number % STRIDE == 0 {
+            while store.compact().map_err(LabError::new)? {}
+        }
         Ok(())
     })?;
     store.flush().map_err(LabError::new)?;
     while store.compact().map_err(LabError::new)? {}
 
-    let (mut workloads, filter_budget) = (Vec::new(), (count * plan.bits / 8) as usize);
+    let mut workloads = Vec::new();
+    let filter_budget = (count * plan.bits / 8) as usize;
     for (keys, exponent, paper) in WORKLOADS {
-        let (zipf, random) = (
-            exponent.map(|exponent| Zipf::new(plan.addresses, exponent)),
-            random.fork(),
-        );
+        let zipf = exponent.map(|exponent| Zipf::new(plan.addresses, exponent));
+        let random = random.fork();
         let mut reads = |allocation, budget| {
             let mut random = random.clone();
             store.reset_filters(allocation, budget);
-            repeat(plan.lookups, meter, stop, |lookup| {
-                let (present, rank) = (lookup % 2 == 0, match &zipf { Some(zipf) => zipf.draw(&mut random).into(), None => random.u64(..count) });
+            repeat(plan.lookups, progress, stop, |lookup| {
+                let present = lookup % 2 == 0;
+                let rank = match &zipf { Some(zipf) => zipf.draw(&mut random).into(), None => random.u64(..count) };
                 let number = if present { by_rank(rank + 1) } else { count + rank };
-                let right = store.knows(address(number, plan.seed)).map_err(LabError::new)? == present;
-                right.then_some(()).ok_or_else(|| LabError::new("a lookup gave the wrong answer; this is a fault in Guira, please report it"))
+                if store.knows(address(number, plan.seed)).map_err(LabError::new)? != present {
+                return Err(LabError::new(
+                "a lookup gave the wrong answer; this is a fault in Guira, please report it",
+                ));
+                }
+                Ok(())
             })
             .map(|()| store.reads())
         };
-        let (uniform, elastic) = (
-            reads(Allocation::Uniform(plan.bits), filter_budget)?,
-            reads(Allocation::Elastic, filter_budget)?,
-        );
+        let uniform = reads(Allocation::Uniform(plan.bits), filter_budget)?;
+        let elastic = reads(Allocation::Elastic, filter_budget)?;
         let [before, after] =
             [uniform, elastic].map(|reads| (reads.present + reads.false_positive).max(1) as f64);
         workloads.push(Workload {

@@ -1,4 +1,5 @@
-//! Tools that make traffic and measure with the switch's real parts.
+//! Traffic generation, benchmarks and sizing experiments. They measure the switch's real parts, not
+//! models of them.
 
 pub(crate) mod analysis;
 pub(crate) mod history;

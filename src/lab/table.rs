@@ -1,4 +1,4 @@
-//! The table alone: lookups, memory, and the time of each call that inserts.
+//! Benchmarks the table alone: lookups, memory, and the time of each call that inserts.
 //!
 //! The peers in `bench/peers` make the same keys and look them up in the same order.
 
@@ -8,22 +8,22 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 
 use super::LabError;
-use crate::cuckoo::{Options, Table, Writer};
+use crate::cuckoo::{Options, Table};
 use crate::frame::BATCH;
 use crate::simd::Simd;
 use crate::telemetry::{Latency, latency_histogram};
 
 /// Inserts are timed over this last share of the slots: from 90% to 95%, by default.
 const TIMED_LOAD: f64 = 0.05;
-const MOST_PROBES: usize = 1 << 22;
-/// Steps after which a key is taken to have no place.
-const HOPELESS_STEPS: u32 = 1_000_000;
+const MAX_PROBES: usize = 1 << 22;
+/// After this many steps an insertion is taken to have failed.
+const MAX_INSERT_STEPS: u32 = 1_000_000;
 
 pub(crate) struct Plan {
     pub(crate) table: Options,
     pub(crate) load: f64,
     pub(crate) ops_per_packet: u32,
-    /// For hits, and again for misses.
+    /// How long hits are timed, and then misses.
     pub(crate) duration: Duration,
 }
 
@@ -35,18 +35,19 @@ pub(crate) struct Measured {
     pub(crate) hit_mops: f64,
     pub(crate) miss_mops: f64,
     pub(crate) ops_per_packet: u32,
-    /// An insert with `ops_per_packet` steps.
+    /// The time of an insert with `ops_per_packet` steps.
     pub(crate) insert_ns: Latency,
-    /// Each further `ops_per_packet` steps that an insert needed, as later frames would make them.
+    /// The time of each further `ops_per_packet` steps that an insert needed, as later frames would
+    /// make them.
     pub(crate) follow_up_ns: Latency,
-    /// An insert with all its steps.
+    /// The time of an insert with all the steps that it needs.
     pub(crate) run_to_completion_ns: Latency,
-    /// Of the keys looked up, to show that a peer had the same.
+    /// A checksum of the keys looked up, which shows that a peer had the same input.
     pub(crate) input_checksum: u32,
     pub(crate) simd: String,
 }
 
-/// A bijection on 60 bits, so that no two numbers give one key.
+/// Maps a number to a key by a bijection on 60 bits, so that no two numbers give one key.
 fn key(number: usize) -> u64 {
     const MASK: u64 = (1 << 60) - 1;
     [0x9e37_79b9_7f4a_7c15, 0xbf58_476d_1ce4_e5b9]
@@ -57,22 +58,18 @@ fn key(number: usize) -> u64 {
         })
 }
 
-/// Keys drawn from the `entries` that start at number `first`.
+/// Draws keys to look up from the `entries` keys that start at number `first`.
 fn probes(first: usize, entries: usize) -> Vec<u64> {
-    (0..(4 * entries).min(MOST_PROBES).next_multiple_of(BATCH))
+    (0..(4 * entries).min(MAX_PROBES).next_multiple_of(BATCH))
         .map(|draw| key(first + (key(draw) % entries as u64) as usize))
         .collect()
 }
 
-fn steps(writer: &mut Writer<'_>, most: u32) {
-    writer.drain(most as usize);
-}
-
-/// Fills a new table, and gives the times of the last inserts and of the calls that finished them.
+/// Fills a new table. Returns it with the times of the last inserts and of their follow-up calls.
 fn fill(
     plan: &Plan,
     entries: usize,
-    steps_a_call: u32,
+    steps_per_call: u32,
     simd: Simd,
 ) -> Result<(Table, [Latency; 2]), LabError> {
     let table = Table::with_simd(
@@ -84,27 +81,26 @@ fn fill(
     )
     .map_err(LabError::new)?;
     let mut writer = table.try_writer().expect("the table is new");
-    let (untimed, mut times) = (
-        entries.saturating_sub((table.slots() as f64 * TIMED_LOAD).ceil() as usize),
-        [(); 2].map(|()| latency_histogram()),
-    );
+    let untimed = entries.saturating_sub((table.slots() as f64 * TIMED_LOAD).ceil() as usize);
+    let mut times = [latency_histogram(), latency_histogram()];
     for number in 0..entries {
         let key = key(number);
-        for call in 0..HOPELESS_STEPS / steps_a_call {
+        for call in 0..MAX_INSERT_STEPS / steps_per_call {
             let start = (number >= untimed).then(Instant::now);
             if call == 0 {
                 writer.insert(key, number as u16).map_err(LabError::new)?;
             }
-            steps(&mut writer, steps_a_call);
-            start.into_iter().for_each(|start| {
-                times[usize::from(call > 0)].saturating_record(start.elapsed().as_nanos() as u64)
-            });
+            writer.drain(steps_per_call as usize);
+            if let Some(start) = start {
+                times[usize::from(call > 0)].saturating_record(start.elapsed().as_nanos() as u64);
+            }
             if writer.queue_len() == 0 {
                 break;
             }
         }
         if writer.queue_len() > 0 {
-            let (ways, reached) = (plan.table.ways, number as f64 / table.slots() as f64);
+            let ways = plan.table.ways;
+            let reached = number as f64 / table.slots() as f64;
             return Err(LabError::new(format!(
                 "this table of {ways} ways was full at a load of {reached:.3}; lower --load"
             )));
@@ -114,14 +110,17 @@ fn fill(
     Ok((table, times.each_ref().map(Latency::of)))
 }
 
-/// Millions of lookups a second, in batches of 64. Each must hit, or each must miss.
+/// Measures millions of lookups a second, in batches of 64. It fails unless all hit, or all miss,
+/// as `hits` says.
 fn lookup_rate(
     table: &Table,
     probes: &[u64],
     hits: bool,
     duration: Duration,
 ) -> Result<f64, LabError> {
-    let (start, mut done, mut values) = (Instant::now(), 0, [None; BATCH]);
+    let start = Instant::now();
+    let mut done = 0;
+    let mut values = [None; BATCH];
     for run in probes.chunks(1 << 16).cycle() {
         let mut found = 0;
         for keys in run.chunks(BATCH) {
@@ -145,7 +144,7 @@ pub(crate) fn measure(plan: &Plan, simd: Simd) -> Result<Measured, LabError> {
     let entries = (((plan.table.slots - plan.table.slots % plan.table.ways) as f64 * plan.load)
         as usize)
         .max(1);
-    let (_, [run_to_completion_ns, _]) = fill(plan, entries, HOPELESS_STEPS, simd)?;
+    let (_, [run_to_completion_ns, _]) = fill(plan, entries, MAX_INSERT_STEPS, simd)?;
     let (table, [insert_ns, follow_up_ns]) = fill(plan, entries, plan.ops_per_packet, simd)?;
     let (present, absent) = (probes(0, entries), probes(entries, entries));
     Ok(Measured {

@@ -1,4 +1,4 @@
-//! Walking the frames of a capture.
+//! Reads the Ethernet headers of a capture for the analyses, with a bound on their memory.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -10,10 +10,11 @@ use super::LabError;
 use crate::capture::Reader;
 use crate::frame::{Header, Nanos};
 
-/// What is kept for each address bounds the memory: some 300 MB at this many.
-pub(super) const MOST_ADDRESSES: usize = 1 << 22;
+/// The most addresses that an analysis may keep, which take some 300 MB.
+pub(super) const MAX_ADDRESSES: usize = 1 << 22;
 
-/// Shows `each` every frame but runts. It returns how many addresses it holds by then.
+/// Calls `each` with every frame but runts. `each` returns how many addresses it now holds, and too
+/// many are an error.
 pub(super) fn walk(
     path: &Path,
     progress: &Arc<AtomicU64>,
@@ -23,18 +24,16 @@ pub(super) fn walk(
     while reader.refill().map_err(LabError::new)? {
         for record in reader.records() {
             let data = &reader.bytes()[record.start as usize..][..record.len as usize];
-            if Header::parse(data).is_some_and(|header| each(record.time, header) > MOST_ADDRESSES)
-            {
+            if Header::parse(data).is_some_and(|header| each(record.time, header) > MAX_ADDRESSES) {
                 return Err(LabError::new(format!(
-                    "{}: has over {MOST_ADDRESSES} addresses, which is the limit; cut a part out with editcap",
+                    "{}: has over {MAX_ADDRESSES} addresses, which is the limit; cut a part out with editcap",
                     path.display()
                 )));
             }
         }
     }
-    reader
-        .warnings()
-        .iter()
-        .for_each(|warning| warn!("{warning}"));
+    for warning in reader.warnings() {
+        warn!("{warning}");
+    }
     Ok(())
 }

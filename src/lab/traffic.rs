@@ -1,7 +1,7 @@
 //! Synthetic UDP traffic among a set of hosts. Pure: the same options give the same bytes.
 //!
-//! A host is a place in the network, with a fixed side, VLAN and popularity. A station is the pair
-//! of addresses that occupies it; churn brings in a new one, whose number has never been used.
+//! A host is a position in the network, with a fixed side, VLAN and popularity. A station is the
+//! pair of addresses that occupies it; churn brings in a new one, whose number has never been used.
 
 mod options;
 #[cfg(test)]
@@ -24,15 +24,15 @@ const DISCARD_PORT: u16 = 9;
 const FIRST_STATION_IP: u32 = u32::from_be_bytes([10, 0, 0, 1]);
 /// Station addresses wrap before they reach the loopback network, after 1.9 billion stations.
 const STATION_IPS: u32 = u32::from_be_bytes([126, 255, 255, 255]) - FIRST_STATION_IP;
-/// Clear of 239.0.0.x, whose Ethernet addresses switches always flood.
+/// The groups start clear of 239.0.0.x, whose Ethernet addresses switches always flood.
 const FIRST_GROUP_IP: u32 = u32::from_be_bytes([239, 1, 0, 1]);
 static PAYLOAD: [u8; MAX_SIZE as usize] = [0; MAX_SIZE as usize];
 
-/// Where a frame enters, and where it should leave.
+/// The side on which a generated frame enters, and the one on which it should leave.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Sent {
     pub(crate) side: u32,
-    /// `None` for multicast and broadcast.
+    /// The receiver's side, or `None` for multicast and broadcast.
     pub(crate) to_side: Option<u32>,
 }
 
@@ -40,14 +40,16 @@ pub(crate) struct Sent {
 pub(crate) struct Traffic {
     options: TrafficOptions,
     rng: Rng,
-    /// VLANs, counting untagged traffic as one. Each is a run of hosts, so it spans sides.
+    /// The number of VLANs, counting untagged traffic as one. Each has consecutive hosts, so it
+    /// spans sides.
     segments: u32,
     largest_segment: u32,
     zipf: Option<Zipf>,
     address_key: u64,
     /// How many hosts have sent their opening frame.
     introduced: u32,
-    /// Each host's station. Empty without churn, when host and station numbers are equal.
+    /// Each host's station number. The list is empty without churn, when host and station numbers
+    /// are equal.
     stations: Vec<u64>,
     next_station: u64,
 }
@@ -141,7 +143,8 @@ impl Traffic {
         }
     }
 
-    /// Ends, because a segment has two neighbouring hosts and neighbours never share a side.
+    /// Draws a receiver on another side. The loop ends, because a segment has two neighbouring
+    /// hosts and neighbours never share a side.
     fn draw_receiver(&mut self, sender: u32, segment: u32) -> u32 {
         let (hosts, sides) = (self.hosts_of(segment), self.options.sides);
         loop {
@@ -154,7 +157,8 @@ impl Traffic {
         }
     }
 
-    /// `None` when the draw is the one rank that a smaller segment lacks.
+    /// Draws one of `hosts` by popularity. Returns `None` for the one rank that a smaller segment
+    /// lacks.
     fn draw_among(&mut self, hosts: Range<u32>) -> Option<u32> {
         let rank = match &self.zipf {
             Some(zipf) => zipf.draw(&mut self.rng),
@@ -192,18 +196,19 @@ impl Traffic {
     }
 }
 
-/// For each number under 2^46, a different address that no generated host has.
+/// Maps each number under 2^46 to a different address that no generated host has.
 pub(crate) fn guest_address(number: u64) -> Mac {
     const LOCAL: u64 = 0x02 << 40;
     Mac::from_bits(local_unicast(scatter(number, 1)).to_bits() & !LOCAL)
 }
 
-/// The address made of 46 free bits around the two that say local and unicast.
+/// Makes an address of 46 free bits around the two that say local and unicast.
 fn local_unicast(bits: u64) -> Mac {
     Mac::from_bits((bits >> 40) << 42 | 0x02 << 40 | bits & 0xff_ffff_ffff)
 }
 
-/// A keyed bijection on 46 bits: adding, multiplying by an odd number and folding can all be undone.
+/// Applies a keyed bijection on 46 bits: adding, multiplying by an odd number and folding can all
+/// be undone.
 fn scatter(number: u64, key: u64) -> u64 {
     const MASK: u64 = (1 << 46) - 1;
     const ODD: u64 = 0x9e37_79b9_7f4a_7c15;

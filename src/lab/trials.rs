@@ -1,4 +1,5 @@
-//! Seeded trials on all cores. The results do not depend on how many those are.
+//! Runs seeded trials on all cores, and sums their counts. The results do not depend on the number
+//! of cores.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
@@ -8,15 +9,15 @@ use fastrand::Rng;
 
 use super::LabError;
 
-/// How far an experiment has come, in units of its own.
+/// Counts an experiment's work, in units of its own, for a progress bar on another thread.
 #[derive(Default)]
-pub(crate) struct Meter {
+pub(crate) struct ProgressCounter {
     pub(crate) done: AtomicU64,
     pub(crate) total: AtomicU64,
 }
 
-impl Meter {
-    pub(super) fn expect(&self, units: u64) {
+impl ProgressCounter {
+    pub(super) fn add_total(&self, units: u64) {
         self.total.fetch_add(units, Relaxed);
     }
 
@@ -25,28 +26,30 @@ impl Meter {
     }
 }
 
-/// The result of `trial` for each number below `count`, in order, or else the first failure.
+/// Runs `trial` for each number below `count`. Returns the results in order, or else the first
+/// failure.
 pub(super) fn run<T: Send>(
     count: usize,
     seed: u64,
     trial: impl Fn(usize, Rng) -> Result<T, LabError> + Sync,
 ) -> Result<Vec<T>, LabError> {
     let mut seeds = Rng::with_seed(seed);
-    let (seeds, next): (Vec<u64>, _) = (
-        (0..count).map(|_| seeds.u64(..)).collect(),
-        AtomicUsize::new(0),
-    );
+    let seeds: Vec<u64> = (0..count).map(|_| seeds.u64(..)).collect();
+    let next = AtomicUsize::new(0);
     let work = || {
-        let numbers = std::iter::repeat_with(|| next.fetch_add(1, Relaxed))
-            .take_while(|number| *number < count);
-        let run_one = |number| {
-            (
-                number,
-                trial(number, Rng::with_seed(seeds[number]))
-                    .inspect_err(|_| next.store(count, Relaxed)),
-            )
-        };
-        numbers.map(run_one).collect::<Vec<_>>()
+        let mut results = Vec::new();
+        loop {
+            let number = next.fetch_add(1, Relaxed);
+            if number >= count {
+                return results;
+            }
+            let result = trial(number, Rng::with_seed(seeds[number]));
+            if result.is_err() {
+                // One failure ends the run, so no thread starts another trial.
+                next.store(count, Relaxed);
+            }
+            results.push((number, result));
+        }
     };
     let mut results: Vec<_> = thread::scope(|scope| {
         let cores = thread::available_parallelism().map_or(1, usize::from);
@@ -72,15 +75,14 @@ pub(super) fn tally(counts: &mut Vec<u64>, position: usize, count: u64) {
     counts[position] += count;
 }
 
-pub(super) fn add_up(sum: &mut Vec<u64>, counts: &[u64]) {
-    counts
-        .iter()
-        .enumerate()
-        .rev()
-        .for_each(|(position, count)| tally(sum, position, *count));
+/// Adds each of `counts` to the same position of `sum`.
+pub(super) fn add_counts(sum: &mut Vec<u64>, counts: &[u64]) {
+    for (position, count) in counts.iter().enumerate().rev() {
+        tally(sum, position, *count);
+    }
 }
 
-/// The positions that have a count, with it.
+/// Returns the non-zero counts as pairs of a value and its count.
 pub(super) fn bins(counts: &[u64]) -> crate::telemetry::Bins {
     (0..)
         .zip(counts.iter().copied())
@@ -88,6 +90,7 @@ pub(super) fn bins(counts: &[u64]) -> crate::telemetry::Bins {
         .collect()
 }
 
+/// Returns the mean of a histogram in which each position is a value.
 pub(super) fn mean(counts: &[u64]) -> f64 {
     let sum: f64 = counts
         .iter()

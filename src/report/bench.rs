@@ -1,4 +1,4 @@
-//! The results of `guira bench`.
+//! Prints the results of `guira bench` on a terminal.
 
 use std::fmt::{self, Display, Formatter};
 
@@ -26,7 +26,8 @@ impl Display for PipelineScreen<'_> {
             line_rate,
             misdelivered,
         } = self.0;
-        let (workers, fdb) = (counted(summary.workers as u64, "worker"), &summary.fdb);
+        let workers = counted(summary.workers as u64, "worker");
+        let fdb = &summary.fdb;
         writeln!(
             out,
             "{}, {gbps:.1} Gbit/s with {workers} ({}), in memory and not on a wire",
@@ -171,7 +172,9 @@ impl Display for WireScreen<'_> {
             out,
             "{ports} links of {line_gbps} Gbit/s, trials of {trial_seconds} s; rates are over all links"
         )?;
-        sizes.iter().try_for_each(|size| write_size(size, out))?;
+        for size in sizes {
+            write_size(size, out)?;
+        }
         if let Some(rate) = learning_rate {
             writeln!(
                 out,

@@ -2,7 +2,8 @@
 
 use std::fmt::{self, Display, Formatter};
 
-/// A heading that starts with `>` is for a column of numbers, which is aligned on the right.
+/// A table of text. A heading that starts with `>` marks a column of numbers, which is aligned on
+/// the right.
 pub(crate) struct Columns {
     on_right: Vec<bool>,
     rows: Vec<Vec<String>>,

@@ -1,4 +1,4 @@
-//! Events and stations of the history.
+//! Prints the events and stations of the history.
 
 use std::fmt::{self, Display, Formatter};
 use std::time::{Duration, UNIX_EPOCH};
@@ -7,7 +7,7 @@ use crate::bridge::ChangeKind;
 use crate::frame::Nanos;
 use crate::history::{Event, Station};
 
-// Rows have a fixed width, so that they can be streamed.
+/// The headings of [`EventList`], whose rows have a fixed width so that they can be streamed.
 pub(crate) const EVENT_HEADINGS: &str =
     "Time (UTC)                address            event    VLAN  port\n";
 

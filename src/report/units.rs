@@ -1,11 +1,11 @@
-//! Numbers, made fit for a terminal.
+//! Formats counts, times, rates and shares for people to read.
 
-/// With a comma between thousands.
+/// Formats a count with a comma between thousands.
 pub(crate) fn count(value: u64) -> String {
     indicatif::HumanCount(value).to_string()
 }
 
-/// The count and its noun, with an `s` unless there is one.
+/// Formats a count and its noun, which gets an `s` unless the count is 1.
 pub(crate) fn counted(value: u64, noun: &str) -> String {
     format!(
         "{} {noun}{}",
@@ -14,11 +14,13 @@ pub(crate) fn counted(value: u64, noun: &str) -> String {
     )
 }
 
-/// Three significant digits, in the largest of `units` (steps of 1,000) that leaves a whole one.
+/// Formats three significant digits in the largest of `units`, each 1,000 times the last, that
+/// leaves a value of at least 1.
 pub(crate) fn scaled(mut value: f64, units: &[&str]) -> String {
     let mut unit = 0;
     while value >= 999.5 && unit + 1 < units.len() {
-        (value, unit) = (value / 1000.0, unit + 1);
+        value /= 1000.0;
+        unit += 1;
     }
     let decimals = if unit == 0 || value >= 99.95 {
         0
@@ -44,7 +46,7 @@ pub(crate) fn share(part: u64, whole: u64) -> String {
     percent(part as f64 / whole.max(1) as f64)
 }
 
-/// Never shows 0% for something or 100% for less than all.
+/// Formats a share as a percentage that is 0% only for none and 100% only for all.
 pub(crate) fn percent(share: f64) -> String {
     match 100.0 * share {
         percent if share > 0.0 && percent < 0.05 => "<0.1%".to_owned(),
@@ -53,7 +55,7 @@ pub(crate) fn percent(share: f64) -> String {
     }
 }
 
-/// The names whose count is not zero, with their counts, most first.
+/// Lists the names whose count is not zero, with their counts, largest first.
 pub(crate) fn reasons<'a>(counts: impl IntoIterator<Item = (&'a str, u64)>) -> String {
     let mut counts: Vec<_> = counts
         .into_iter()

@@ -64,7 +64,7 @@ fn pcap(order: ByteOrder, magic: u32, snap_len: u32, link: u32, lengths: &[(u32,
     file
 }
 
-/// `count` records of 76 bytes behind the 24 of the header.
+/// Builds a pcap of `count` records of 76 bytes, after the header's 24.
 fn plain_pcap(count: usize) -> Vec<u8> {
     pcap(Little, MICRO, 65535, 1, &vec![(60, 60); count])
 }
@@ -163,11 +163,11 @@ fn zstd(bytes: &[u8]) -> Vec<u8> {
     zstd::encode_all(bytes, 1).unwrap()
 }
 
-/// All that a reader gave.
+/// Everything that a reader returned for one input.
 #[derive(Debug, Default, PartialEq)]
 struct Outcome {
     times: Vec<u64>,
-    /// Captured and wire.
+    /// The captured and wire length of each frame.
     lengths: Vec<(u32, u32)>,
     interface_numbers: Vec<u32>,
     frames: Vec<Vec<u8>>,

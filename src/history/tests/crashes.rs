@@ -12,7 +12,7 @@ use crate::history::{Folder, Result};
 
 const EVENTS: u64 = 60;
 
-/// Adds the event `*taken` and does some upkeep. Says whether all events so far are synced.
+/// Adds the event `*taken` and does some upkeep. Returns whether all events so far are synced.
 fn advance(store: &mut Store, taken: &mut u64) -> Result<bool> {
     store.add(nth(*taken))?;
     *taken += 1;
@@ -25,7 +25,7 @@ fn advance(store: &mut Store, taken: &mut u64) -> Result<bool> {
     }
 }
 
-/// Checks that the disk has the first events and no others, at least `synced`. Says how many.
+/// Checks that the disk has the first events and no others, at least `synced`. Returns how many.
 #[track_caller]
 fn assert_keeps(disk: &dyn Disk, synced: u64) -> u64 {
     let (events, damage) = contents(disk);
@@ -39,7 +39,7 @@ fn assert_keeps(disk: &dyn Disk, synced: u64) -> u64 {
     events.len() as u64
 }
 
-/// Runs with the calls in `failing` failing, and gives how many events were synced.
+/// Runs with the calls in `failing` failing, and returns how many events were synced.
 fn run(disk: &FakeDisk, failing: std::ops::Range<usize>, fails_late: bool) -> u64 {
     let mut store = Store::open(Box::new(disk.clone()), TINY, 1000).unwrap();
     disk.state().failing = failing;

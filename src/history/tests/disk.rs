@@ -19,9 +19,9 @@ pub(super) struct State {
     files: Vec<(Vec<u8>, usize)>,
     names: BTreeMap<String, usize>,
     synced_names: BTreeMap<String, usize>,
-    /// Since the folder was synced: a name that went, and one that came.
+    /// The changes since the folder was synced, each a name that went and one that came.
     renamings: Vec<Renaming>,
-    /// The calls that changed something.
+    /// The count of calls that changed something.
     pub(super) calls: usize,
     pub(super) failing: std::ops::Range<usize>,
     /// Whether a call that reports failure has had its effect, or some of it.
@@ -62,7 +62,7 @@ impl FakeDisk {
         FakeDisk(Arc::new(Mutex::new(self.state().clone())))
     }
 
-    /// What is left: any of the unsynced changes of name, and any start of a file's unsynced bytes.
+    /// Loses power, keeping any of the unsynced renames and any prefix of a file's unsynced bytes.
     pub(super) fn after_power_cut(&self, random: &mut Rng) -> FakeDisk {
         let State {
             mut files,

@@ -9,7 +9,7 @@ use super::{Event, PortName, Shape, Store, View};
 use crate::bridge::ChangeKind;
 use crate::frame::{Mac, Vlan};
 
-/// A few dozen events make several levels.
+/// With this shape, a few dozen events make several levels.
 const TINY: Shape = Shape {
     events: 4,
     growth: 2,
@@ -19,7 +19,7 @@ fn address(station: u64) -> Mac {
     Mac::from_bits(station.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 16)
 }
 
-/// Its time tells it from all others.
+/// Makes an event, which its time tells from all others.
 fn event(time: u64, station: u64) -> Event {
     let kinds = [
         ChangeKind::Learned,
@@ -42,7 +42,7 @@ fn nth(time: u64) -> Event {
     event(time, time % 23)
 }
 
-/// By time, with what was found damaged.
+/// Reads all events in order of time, with the damage found.
 fn contents(disk: &dyn Disk) -> (Vec<Event>, Vec<String>) {
     let (mut view, mut events) = (View::open(disk).unwrap(), Vec::new());
     view.for_each(|event| events.push(*event));

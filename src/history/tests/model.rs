@@ -15,7 +15,7 @@ enum Step {
     Flush,
     Compact,
     Reopen,
-    /// Keeps so many events' worth of time.
+    /// Purges all but this many events' worth of time.
     Purge(u64),
     Check,
 }

@@ -1,50 +1,44 @@
-//! An analysis in plain words, and as configuration.
+//! Turns an analysis into advice in plain words, and into configuration.
 
 use std::fmt::Write;
 
-use serde::Serialize;
+use super::information::HashQuality;
+use super::masks::MaskAnalysis;
+use super::result::{Analysis, MIN_ADDRESSES, Recommendation};
 
-use super::{Analysis, FEWEST_ADDRESSES, Filtering, Hash};
+/// Two hashes count as equally good if their information in eight bits is this close.
+const EQUIVALENT_BITS: f64 = 0.25;
+const MIN_SLOTS: usize = 4096;
 
-/// Hashes within this many bits of each other, in eight, are as good as each other.
-const AS_GOOD: f64 = 0.25;
-const FEWEST_SLOTS: usize = 4096;
-
-#[derive(Default, Serialize)]
-pub(crate) struct Recommendation {
-    pub(crate) text: Vec<String>,
-    /// TOML.
-    pub(crate) config: String,
-}
-
-fn on_hashes(analysis: &Analysis) -> String {
+fn hash_advice(analysis: &Analysis) -> String {
     if !analysis.enough_addresses {
         return format!(
-            "There are too few addresses to judge the hashes: {}, where at least {FEWEST_ADDRESSES} are needed. Capture for longer or on a busier link, or try --field both. CRC-32 is a safe choice meanwhile.",
+            "There are too few addresses to judge the hashes: {}, where at least {MIN_ADDRESSES} are needed. Capture for longer or on a busier link, or try --field both. CRC-32 is a safe choice meanwhile.",
             analysis.addresses
         );
     }
-    let first_window = |hash: &Hash| hash.widest().next().unwrap_or(0.0);
-    let (crc, octet) = (first_window(&analysis.hashes[1]), &analysis.best_octet);
-    let mut rivals: Vec<_> = analysis.hashes[2..]
+    let first_window = |hash: &HashQuality| hash.widest().next().unwrap_or(0.0);
+    let crc = first_window(&analysis.hashes[1]);
+    let octet = &analysis.best_octet;
+    let mut alternatives: Vec<_> = analysis.hashes[2..]
         .iter()
         .map(|hash| (hash.name.clone(), first_window(hash)))
         .collect();
-    rivals.push((
+    alternatives.push((
         format!("octet {} of the address alone", octet.number),
         octet.information,
     ));
-    rivals.retain(|(_, bits)| *bits >= crc - AS_GOOD);
-    let rivals: Vec<_> = rivals
+    alternatives.retain(|(_, bits)| *bits >= crc - EQUIVALENT_BITS);
+    let alternatives: Vec<_> = alternatives
         .iter()
         .map(|(name, bits)| format!("{name} ({bits:.2})"))
         .collect();
-    let cheaper = if rivals.is_empty() {
+    let cheaper = if alternatives.is_empty() {
         "No cheaper hash comes near it.".to_owned()
     } else {
         format!(
             "On these addresses, cheaper hashes do about as well or better: {}.",
-            rivals.join(", ")
+            alternatives.join(", ")
         )
     };
     format!(
@@ -52,7 +46,7 @@ fn on_hashes(analysis: &Analysis) -> String {
     )
 }
 
-fn on_masks(masks: &Filtering, wanted: f64, config: &mut String) -> String {
+fn mask_advice(masks: &MaskAnalysis, wanted: f64, config: &mut String) -> String {
     let groups = match (masks.groups.len(), masks.assumed) {
         (0, _) => return "The capture has no multicast that a mask would filter, so the default mask will do; give --groups to size one.".to_owned(),
         (1, true) => "the busiest group (choose your own with --groups)".to_owned(),
@@ -87,20 +81,16 @@ fn on_masks(masks: &Filtering, wanted: f64, config: &mut String) -> String {
 }
 
 pub(super) fn recommend(analysis: &Analysis, rejection: f64) -> Recommendation {
-    let (stations, slots) = (
-        analysis.stations,
-        (2 * analysis.stations)
-            .next_power_of_two()
-            .max(FEWEST_SLOTS),
-    );
+    let stations = analysis.stations;
+    let slots = (2 * stations).next_power_of_two().max(MIN_SLOTS);
     let mut config = format!("[table]\nslots = {slots}\n");
     let table = format!(
         "A table of {slots} slots has room for twice the capture's stations, of which there are {stations}."
     );
     Recommendation {
         text: vec![
-            on_hashes(analysis),
-            on_masks(&analysis.masks, rejection, &mut config),
+            hash_advice(analysis),
+            mask_advice(&analysis.masks, rejection, &mut config),
             table,
         ],
         config,

@@ -1,25 +1,29 @@
-//! How much a hash's bits tell of an address, after sections 5 and 7 of Jain's report.
+//! Measures how much a hash's bits tell of an address, after sections 5 and 7 of Jain's report.
 
 use serde::Serialize;
 
 use crate::frame::{Mac, ones};
 use crate::hash::AddressHash;
 
-pub(crate) const WIDEST: usize = 8;
+/// The widest window of a hash that is measured, in bits.
+pub(crate) const MAX_WINDOW: usize = 8;
 
+/// The quality of one hash on a capture's addresses.
 #[derive(Serialize)]
-pub(crate) struct Hash {
+pub(crate) struct HashQuality {
     pub(crate) name: String,
-    /// By first bit, then by width less one. No window runs past the hash's end.
+    /// The information in each window, indexed by first bit and then by width less one. No window
+    /// runs past the hash's end.
     pub(crate) information: Vec<Vec<f64>>,
-    /// Between every two bits, over distinct addresses; `None` where one never changes.
+    /// The correlation of every two bits over distinct addresses, or `None` where one never
+    /// changes.
     pub(crate) correlation: Vec<Vec<Option<f64>>>,
 }
 
 /// The frames and the distinct addresses that have one value of a window.
 type Cell = (u64, u64);
 
-/// −Σ q·log2 p: the steps of a binary search that hashing into these cells saves a frame.
+/// Returns −Σ q·log2 p: the steps of a binary search that hashing into these cells saves a frame.
 fn information(cells: &[Cell]) -> f64 {
     let (frames, addresses) = cells
         .iter()
@@ -33,7 +37,8 @@ fn information(cells: &[Cell]) -> f64 {
         .fold(0.0, |sum, saved| sum + saved)
 }
 
-/// `hashes` are aligned to the top of their words.
+/// Returns the information in the windows of each width from bit `start`. `hashes` pairs each hash,
+/// aligned to the top of its word, with its frames.
 fn windows(hashes: &[(u64, u64)], start: usize, widest: usize) -> Vec<f64> {
     let mut cells = vec![(0, 0); 1 << widest];
     for (hash, frames) in hashes {
@@ -60,12 +65,14 @@ fn correlation(hashes: &[(u64, u64)], width: usize) -> Vec<Vec<Option<f64>>> {
     for chunk in hashes.chunks(64) {
         let mut columns = [0u64; 64];
         for (position, (hash, _)) in chunk.iter().enumerate() {
-            ones(*hash).for_each(|bit| columns[63 - bit] |= 1 << position);
+            for bit in ones(*hash) {
+                columns[63 - bit] |= 1 << position;
+            }
         }
         for (row, one) in both_set.iter_mut().zip(columns) {
-            row.iter_mut()
-                .zip(columns)
-                .for_each(|(count, other)| *count += u64::from((one & other).count_ones()));
+            for (count, other) in row.iter_mut().zip(columns) {
+                *count += u64::from((one & other).count_ones());
+            }
         }
     }
     let all = hashes.len() as f64;
@@ -81,32 +88,32 @@ fn correlation(hashes: &[(u64, u64)], width: usize) -> Vec<Vec<Option<f64>>> {
         .collect()
 }
 
-impl Hash {
-    /// `addresses` are distinct, each with its frames.
-    pub(super) fn of(hash: AddressHash, addresses: &[(Mac, u64)]) -> Hash {
+impl HashQuality {
+    /// Measures `hash` on distinct `addresses`, each paired with its number of frames.
+    pub(super) fn of(hash: AddressHash, addresses: &[(Mac, u64)]) -> HashQuality {
         let width = hash.whole(Mac::BROADCAST).1 as usize;
         let hashes: Vec<_> = addresses
             .iter()
             .map(|(address, frames)| (hash.whole(*address).0 << (64 - width), *frames))
             .collect();
-        Hash {
+        HashQuality {
             name: if let AddressHash::Bits(_) = hash {
                 "bits".to_owned()
             } else {
                 hash.to_string()
             },
             information: (0..width)
-                .map(|start| windows(&hashes, start, WIDEST.min(width - start)))
+                .map(|start| windows(&hashes, start, MAX_WINDOW.min(width - start)))
                 .collect(),
             correlation: correlation(&hashes, width),
         }
     }
 
-    /// The information in each window of eight bits.
+    /// Yields the information in each window of eight bits.
     pub(crate) fn widest(&self) -> impl Iterator<Item = f64> {
         self.information
             .iter()
-            .filter_map(|windows| windows.get(WIDEST - 1).copied())
+            .filter_map(|windows| windows.get(MAX_WINDOW - 1).copied())
     }
 }
 
@@ -128,7 +135,7 @@ mod tests {
             addresses
                 .extend((0..count).map(|n| (Mac::from_bits(n << 2 | last_bits), frames_of(n))));
         }
-        let found = Hash::of(AddressHash::Bits(0), &addresses).information[46][1];
+        let found = HashQuality::of(AddressHash::Bits(0), &addresses).information[46][1];
         // The paper's terms come from shares that it has rounded.
         let terms = table
             .map(|(frames, count)| frames as f64 / 2_046_000.0 * (495.0 / count as f64).log2());

@@ -1,4 +1,4 @@
-//! What masks of each size and hash would reject of a trace's multicast.
+//! Measures how much of a capture's multicast the masks of each size and hash would reject.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -8,9 +8,9 @@ use crate::frame::Mac;
 use crate::hash::AddressHash;
 use crate::mask::{self, Masks};
 
-/// What a station in the paper's network listened to.
+/// A station in the network of Jain's report listened to this many groups.
 const USUAL_GROUPS: usize = 10;
-/// In order of preference. The address's own last bits are measured too.
+/// The hashes to recommend, in order of preference. The address's own last bits are measured too.
 const HASHES: [AddressHash; 4] = [
     AddressHash::Crc32,
     AddressHash::XorFold,
@@ -19,7 +19,7 @@ const HASHES: [AddressHash; 4] = [
 ];
 
 #[derive(Serialize)]
-pub(crate) struct Filtering {
+pub(crate) struct MaskAnalysis {
     pub(crate) groups: Vec<String>,
     /// Whether the groups are the trace's busiest, since none were given.
     pub(crate) assumed: bool,
@@ -32,11 +32,11 @@ pub(crate) struct Filtering {
 pub(crate) struct Size {
     pub(crate) bits: usize,
     pub(crate) formula: f64,
-    /// Shares of the unwanted frames, by hash; empty if there were none.
+    /// The share of the unwanted frames that each hash rejects. It is empty if there were none.
     pub(crate) measured: BTreeMap<String, f64>,
 }
 
-/// Whether a port's mask has any say in frames to this address.
+/// Returns whether a port's mask applies to frames for this address.
 pub(crate) fn is_filtered(address: Mac) -> bool {
     address.is_group()
         && address != Mac::BROADCAST
@@ -44,8 +44,8 @@ pub(crate) fn is_filtered(address: Mac) -> bool {
         && address.reserved().is_none()
 }
 
-impl Filtering {
-    pub(super) fn of(destinations: &[(Mac, u64)], given: &[Mac]) -> Filtering {
+impl MaskAnalysis {
+    pub(super) fn of(destinations: &[(Mac, u64)], given: &[Mac]) -> MaskAnalysis {
         let mut seen: Vec<_> = destinations
             .iter()
             .filter(|(address, _)| is_filtered(*address))
@@ -69,15 +69,18 @@ impl Filtering {
             let mut mask = Masks::new(bits, hash, 1)
                 .ok()
                 .filter(|_| unwanted_frames > 0)?;
-            groups.iter().for_each(|group| mask.insert(0, *group));
+            for group in &groups {
+                mask.insert(0, *group);
+            }
             let rejected = seen
                 .iter()
                 .filter(|(address, _)| mask.listeners(*address).next().is_none());
             Some(rejected.map(|(_, frames)| frames).sum::<u64>() as f64 / unwanted_frames as f64)
         };
         let size = |width: u8| {
-            let (bits, hashes) = (1 << width, HASHES.map(|hash| (hash.to_string(), hash)));
-            let hashes = hashes
+            let bits = 1 << width;
+            let hashes = HASHES
+                .map(|hash| (hash.to_string(), hash))
                 .into_iter()
                 .chain([("bits".to_owned(), AddressHash::Bits(48 - width))]);
             Size {
@@ -88,7 +91,7 @@ impl Filtering {
                     .collect(),
             }
         };
-        Filtering {
+        MaskAnalysis {
             sizes: (1..=16).map(size).collect(),
             groups: groups.iter().map(Mac::to_string).collect(),
             assumed: given.is_empty(),
@@ -97,8 +100,8 @@ impl Filtering {
         }
     }
 
-    /// The smallest mask that rejects the `wanted` share both in theory and on the trace, so that
-    /// neither luck nor one busy group that collides decides it.
+    /// Returns the smallest mask that rejects the `wanted` share both in theory and on the capture,
+    /// so that neither luck nor one busy group that collides decides it.
     pub(super) fn smallest(&self, wanted: f64) -> Option<(&Size, AddressHash)> {
         self.sizes
             .iter()

@@ -12,7 +12,7 @@ use fastrand::Rng;
 use super::LabError;
 use crate::cuckoo::{Options, Table};
 
-/// What every experiment is given.
+/// The table, load and trials that the table's experiments share.
 #[derive(Clone)]
 pub(crate) struct Setup {
     pub(crate) table: Options,
@@ -30,12 +30,11 @@ impl Setup {
         ((self.slots() as f64 * self.load) as usize).max(1)
     }
 
-    /// With hashes of its own, no limit on its load, and the longest queue there can be.
+    /// Builds a trial's table, with hashes of its own, no limit on its load, and a queue as long as
+    /// it could need.
     fn new_table(&self, random: &mut Rng) -> Result<Table, LabError> {
-        let (queue_size, seed) = (
-            self.entries().min(*Options::QUEUE_SIZE.end()),
-            Some(random.u64(..)),
-        );
+        let queue_size = self.entries().min(*Options::QUEUE_SIZE.end());
+        let seed = Some(random.u64(..));
         Table::new(&Options {
             max_load: 1.0,
             queue_size,
@@ -46,7 +45,7 @@ impl Setup {
     }
 }
 
-/// Two of a trial's keys are the same with a chance too small to matter.
+/// Draws a 60-bit key. The chance that two in a trial are equal is too small to matter.
 fn new_key(random: &mut Rng) -> u64 {
     random.u64(..) >> 4
 }

@@ -1,18 +1,18 @@
-//! The error of several estimators of a set difference, against the bytes that they send.
+//! Measures the error of several estimators of a set difference, against the bytes that they send.
 
 use fastrand::Rng;
 use serde::Serialize;
 
 use crate::lab::LabError;
-use crate::lab::trials::{self, Meter};
+use crate::lab::trials::{self, ProgressCounter};
 use crate::sketch::{Method, Parameters, Sketch, cell_of, hash, pack};
 
 /// Each estimator is tried at these sizes, in cells or their equivalent.
 const SIZES: [u32; 6] = [64, 256, 1024, 4096, 16_384, 65_536];
-/// The bytes that one of the sizes is worth, for those that are not made of cells.
-const BYTES_A_CELL: f64 = 0.5;
+/// An estimator that has no cells gets this many bytes for each cell of the others.
+const BYTES_PER_CELL: f64 = 0.5;
 const KEY_BYTES: usize = 8;
-/// A minimum needs only enough bits not to be matched by chance.
+/// A min-wise hash's minimum needs only enough bits not to be matched by chance.
 const MINIMUM_BYTES: usize = 2;
 
 #[derive(Clone, Copy, Serialize)]
@@ -36,7 +36,7 @@ pub(crate) struct Curve {
     pub(crate) points: Vec<Point>,
 }
 
-/// Means over the trials. The error is a share of the true difference.
+/// An estimator's means over the trials at one size. The error is a share of the true difference.
 #[derive(Serialize)]
 pub(crate) struct Point {
     pub(crate) cells: u32,
@@ -45,15 +45,15 @@ pub(crate) struct Point {
 }
 
 /// Two tables, as the ends of one list of keys in random order. B sends, and A estimates.
-struct Tables<'a> {
+struct TablePair<'a> {
     a: &'a [u64],
     b: &'a [u64],
     shared: usize,
     seed: u64,
 }
 
-/// Gives the estimate and the bytes sent.
-type Estimator = fn(&Tables<'_>, u32) -> (f64, usize);
+/// An estimator takes a size in cells, and returns its estimate and the bytes sent.
+type Estimator = fn(&TablePair<'_>, u32) -> (f64, usize);
 
 const ESTIMATORS: [(&str, Estimator); 6] = [
     ("wrapped", |tables, cells| {
@@ -77,7 +77,7 @@ const ESTIMATORS: [(&str, Estimator); 6] = [
 ];
 
 fn bytes_for(cells: u32) -> usize {
-    (f64::from(cells) * BYTES_A_CELL) as usize
+    (f64::from(cells) * BYTES_PER_CELL) as usize
 }
 
 fn corrected(a: &Sketch, b: &Sketch) -> u64 {
@@ -85,7 +85,7 @@ fn corrected(a: &Sketch, b: &Sketch) -> u64 {
         .map_or(0, |difference| difference.only_a + difference.only_b)
 }
 
-impl Tables<'_> {
+impl TablePair<'_> {
     fn by_sketch(
         &self,
         method: Method,
@@ -103,8 +103,9 @@ impl Tables<'_> {
         (estimate(&a, &b) as f64, b.encode().len())
     }
 
-    /// Both sizes are known, so the number of shared keys gives the difference.
-    fn apart(&self, shared: f64) -> f64 {
+    /// Turns an estimate of the shared keys into one of the difference, given that both sizes are
+    /// known.
+    fn difference(&self, shared: f64) -> f64 {
         (self.a.len() + self.b.len()) as f64
             - 2.0 * shared.min(self.a.len().min(self.b.len()) as f64)
     }
@@ -113,23 +114,24 @@ impl Tables<'_> {
         let hashes = (8.0 * bytes as f64 / self.b.len() as f64 * std::f64::consts::LN_2)
             .round()
             .clamp(1.0, 8.0) as u64;
-        let (mut filter, seed) = (vec![0u8; bytes], self.seed);
+        let mut filter = vec![0u8; bytes];
+        let seed = self.seed;
         let bits = |key: &u64| {
             let key = *key;
             (0..hashes).map(move |round| cell_of(hash(key, seed.wrapping_add(round)), 8 * bytes))
         };
-        self.b
-            .iter()
-            .flat_map(bits)
-            .for_each(|bit| filter[bit / 8] |= 1 << (bit % 8));
+        for bit in self.b.iter().flat_map(bits) {
+            filter[bit / 8] |= 1 << (bit % 8);
+        }
         let fitting = self
             .a
             .iter()
             .filter(|key| bits(key).all(|bit| filter[bit / 8] >> (bit % 8) & 1 != 0));
-        (self.apart(fitting.count() as f64), pack(&filter).len())
+        (self.difference(fitting.count() as f64), pack(&filter).len())
     }
 
-    /// One hash, whose range is cut into `count` parts with a minimum each.
+    /// Estimates by min-wise hashing with one hash, whose range is cut into `count` parts with a
+    /// minimum each.
     fn by_minima(&self, count: usize) -> (f64, usize) {
         let [a, b] = [self.a, self.b].map(|keys| {
             let mut minima = vec![u64::MAX; count];
@@ -143,12 +145,14 @@ impl Tables<'_> {
         let resemblance =
             used().filter(|(a, b)| **a as u16 == **b as u16).count() as f64 / used().count() as f64;
         (
-            self.apart(resemblance / (1.0 + resemblance) * (self.a.len() + self.b.len()) as f64),
+            self.difference(
+                resemblance / (1.0 + resemblance) * (self.a.len() + self.b.len()) as f64,
+            ),
             count * MINIMUM_BYTES,
         )
     }
 
-    /// B's first keys are the shared ones.
+    /// Estimates from a random sample of B's keys, of which the first are the shared ones.
     fn by_sample(&self, count: usize) -> (f64, usize) {
         let count = count.min(self.b.len());
         let found = Rng::with_seed(self.seed)
@@ -157,27 +161,27 @@ impl Tables<'_> {
             .filter(|position| *position < self.shared)
             .count();
         (
-            self.apart(found as f64 / count as f64 * self.b.len() as f64),
+            self.difference(found as f64 / count as f64 * self.b.len() as f64),
             count * KEY_BYTES,
         )
     }
 }
 
-pub(crate) fn measure(plan: Plan, meter: &Meter) -> Result<Measured, LabError> {
+pub(crate) fn measure(plan: Plan, progress: &ProgressCounter) -> Result<Measured, LabError> {
     let (only_a, only_b) = (plan.differences.div_ceil(2), plan.differences / 2);
-    meter.expect(plan.trials as u64);
+    progress.add_total(plan.trials as u64);
     let results = trials::run(plan.trials, plan.seed, |_, mut random| {
         let keys: Vec<u64> = (0..plan.entries + only_b)
             .map(|_| random.u64(..1 << 60))
             .collect();
-        let tables = Tables {
+        let tables = TablePair {
             a: &keys[..plan.entries],
             b: &keys[only_a..],
             shared: plan.entries - only_a,
             seed: random.u64(..),
         };
         let results = ESTIMATORS.map(|(_, estimator)| SIZES.map(|cells| estimator(&tables, cells)));
-        meter.advance(1);
+        progress.advance(1);
         Ok(results)
     })?;
     let (truth, trials) = (plan.differences as f64, plan.trials as f64);

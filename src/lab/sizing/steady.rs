@@ -1,47 +1,50 @@
-//! The queue's length while stations come and go: section V of Kirsch and Mitzenmacher.
+//! Measures the queue's length while stations come and go: section V of Kirsch and Mitzenmacher.
 
 use fastrand::Rng;
 use serde::Serialize;
 
-use super::overflow::{Excursions, Tail};
+use super::overflow::{Excursions, OverflowTail};
 use super::workload::{Arrivals, Lifetimes, Population};
 use super::{Setup, new_key};
 use crate::lab::LabError;
-use crate::lab::trials::{self, Meter, add_up, tally};
+use crate::lab::trials::{self, ProgressCounter, add_counts, tally};
 use crate::telemetry::Bins;
 
-/// The paper's bound on a practical mean.
+/// The paper calls a mean queue length practical up to this value.
 const PRACTICAL_MEAN: f64 = 50.0;
 /// The values of `ops` that a search tries.
 const CANDIDATES: [u32; 16] = [
     1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024,
 ];
-/// In one long gap of a capture, what still waits after this many steps is taken to stay.
-const MOST_STEPS: u64 = 100_000;
+/// In one long gap of a capture, entries still queued after this many steps are taken to stay
+/// there.
+const MAX_STEPS_PER_GAP: u64 = 100_000;
 
 #[derive(Clone)]
 pub(crate) struct Plan {
     pub(crate) setup: Setup,
     pub(crate) ops: u32,
-    /// Of a removal and an insertion. The last third is measured.
+    /// The pairs of a removal and an insertion in each trial. The last third is measured.
     pub(crate) alternations: u64,
     pub(crate) arrivals: Arrivals,
     pub(crate) lifetimes: Lifetimes,
     /// The share of arrivals that may find the queue full.
     pub(crate) overflow: f64,
-    /// With this, `ops` is searched for too: the fewest that a queue of this size can do with.
+    /// If this is given, a search also finds the fewest `ops` for which a queue of this size
+    /// suffices.
     pub(crate) largest_queue: Option<usize>,
 }
 
+/// The queue's behaviour with one value of `ops`.
 #[derive(Clone, Serialize)]
 pub(crate) struct Outcome {
     pub(crate) ops: u32,
-    /// Sampled after every step, idle ones too.
+    /// The mean queue length, sampled after every step, idle ones too.
     pub(crate) mean: f64,
     pub(crate) max: u64,
     pub(crate) histogram: Bins,
     pub(crate) keeps_up: bool,
-    pub(crate) overflow: Tail,
+    pub(crate) overflow: OverflowTail,
 }
 
 #[derive(Serialize)]
@@ -56,29 +59,28 @@ pub(crate) struct Measured {
     #[serde(flatten)]
     pub(crate) outcome: Outcome,
     pub(crate) search: Vec<Outcome>,
-    pub(crate) recommended: Option<Choice>,
+    pub(crate) recommended: Option<QueueSettings>,
 }
 
+/// The settings that keep overflows within the wanted share.
 #[derive(Clone, Copy, Serialize)]
-pub(crate) struct Choice {
+pub(crate) struct QueueSettings {
     pub(crate) ops_per_packet: u32,
     pub(crate) queue_size: usize,
-    /// False if the size is only extrapolated.
+    /// Whether the run showed that the size suffices, as opposed to extrapolating it.
     pub(crate) shown: bool,
 }
 
 impl Outcome {
-    pub(crate) fn choice(&self) -> Option<Choice> {
-        let Tail {
+    pub(crate) fn choice(&self) -> Option<QueueSettings> {
+        let OverflowTail {
             queue_size,
             extrapolated_size,
             ..
         } = self.overflow;
-        let (size, shown) = (
-            queue_size.or(extrapolated_size).filter(|_| self.keeps_up)?,
-            queue_size.is_some(),
-        );
-        Some(Choice {
+        let size = queue_size.or(extrapolated_size).filter(|_| self.keeps_up)?;
+        let shown = queue_size.is_some();
+        Some(QueueSettings {
             ops_per_packet: self.ops,
             queue_size: size,
             shown,
@@ -87,32 +89,29 @@ impl Outcome {
 }
 
 fn trial(plan: &Plan, mut random: Rng) -> Result<(Vec<u64>, Excursions), LabError> {
-    let (table, entries) = (
-        plan.setup.new_table(&mut random)?,
-        plan.setup.entries() as u64,
-    );
+    let table = plan.setup.new_table(&mut random)?;
+    let entries = plan.setup.entries() as u64;
     let mut writer = table.try_writer().expect("the table is new");
-    let (mut population, mut gap) = (
-        Population::new(plan.lifetimes),
-        plan.arrivals.gaps(plan.ops, random.fork()),
-    );
-    let (mut lengths, mut excursions) = (Vec::new(), Excursions::default());
+    let mut population = Population::new(plan.lifetimes);
+    let mut gap = plan.arrivals.gaps(plan.ops, random.fork());
+    let mut lengths = Vec::new();
+    let mut excursions = Excursions::default();
     for arrival in 0..entries + plan.alternations {
         let measured = arrival >= entries + plan.alternations * 2 / 3;
-        if table.len() as u64 == entries {
-            population
-                .take(&mut random)
-                .and_then(|key| writer.remove(key));
+        if table.len() as u64 == entries
+            && let Some(key) = population.take(&mut random)
+        {
+            writer.remove(key);
         }
         if measured {
-            excursions.arrival_finds(writer.queue_len());
+            excursions.record_arrival(writer.queue_len());
         }
         let key = new_key(&mut random);
         if writer.insert(key, 0).is_ok() {
             population.add(key, &mut random);
         }
         let mut steps = gap();
-        for _ in 0..steps.min(MOST_STEPS) {
+        for _ in 0..steps.min(MAX_STEPS_PER_GAP) {
             if !writer.step() {
                 break;
             }
@@ -129,18 +128,20 @@ fn trial(plan: &Plan, mut random: Rng) -> Result<(Vec<u64>, Excursions), LabErro
     Ok((lengths, excursions))
 }
 
-fn outcome(plan: &Plan, meter: &Meter) -> Result<Outcome, LabError> {
-    meter.expect(plan.setup.trials as u64);
+fn outcome(plan: &Plan, progress: &ProgressCounter) -> Result<Outcome, LabError> {
+    progress.add_total(plan.setup.trials as u64);
     let results = trials::run(plan.setup.trials, plan.setup.seed, |_, random| {
-        trial(plan, random).inspect(|_| meter.advance(1))
+        trial(plan, random).inspect(|_| progress.advance(1))
     })?;
-    let (mut lengths, mut excursions) = (Vec::new(), Excursions::default());
-    for result in &results {
-        add_up(&mut lengths, &result.0);
-        excursions.add(&result.1);
+    let mut lengths = Vec::new();
+    let mut excursions = Excursions::default();
+    for (trial_lengths, trial_excursions) in &results {
+        add_counts(&mut lengths, trial_lengths);
+        excursions.add(trial_excursions);
     }
-    let (mean, histogram) = (trials::mean(&lengths), trials::bins(&lengths));
-    // Bursts make a long queue of their own, but it still empties.
+    let mean = trials::mean(&lengths);
+    let histogram = trials::bins(&lengths);
+    // Bursts raise the mean, so a queue that is empty over 5% of the time also keeps up.
     let keeps_up = mean <= PRACTICAL_MEAN || lengths[0] * 20 > lengths.iter().sum();
     Ok(Outcome {
         ops: plan.ops,
@@ -157,7 +158,7 @@ fn search(
     plan: &Plan,
     asked: &Outcome,
     largest: usize,
-    meter: &Meter,
+    progress: &ProgressCounter,
 ) -> Result<Vec<Outcome>, LabError> {
     let mut tried: Vec<Outcome> = Vec::new();
     for ops in CANDIDATES {
@@ -169,10 +170,10 @@ fn search(
             },
             ..plan.clone()
         };
-        let hopeless = tried.is_empty() && !outcome(&pilot, meter)?.keeps_up;
-        if hopeless && ops >= 64 {
+        let falls_behind = tried.is_empty() && !outcome(&pilot, progress)?.keeps_up;
+        if falls_behind && ops >= 64 {
             break;
-        } else if hopeless {
+        } else if falls_behind {
             continue;
         }
         let next = if ops == plan.ops {
@@ -183,7 +184,7 @@ fn search(
                     ops,
                     ..plan.clone()
                 },
-                meter,
+                progress,
             )?
         };
         let fits = next
@@ -198,13 +199,13 @@ fn search(
     Ok(tried)
 }
 
-pub(crate) fn measure(plan: &Plan, meter: &Meter) -> Result<Measured, LabError> {
-    let (setup, outcome) = (&plan.setup, outcome(plan, meter)?);
-    let search = plan
-        .largest_queue
-        .map(|largest| search(plan, &outcome, largest, meter))
-        .transpose()?
-        .unwrap_or_default();
+pub(crate) fn measure(plan: &Plan, progress: &ProgressCounter) -> Result<Measured, LabError> {
+    let setup = &plan.setup;
+    let outcome = outcome(plan, progress)?;
+    let search = match plan.largest_queue {
+        Some(largest) => search(plan, &outcome, largest, progress)?,
+        None => Vec::new(),
+    };
     Ok(Measured {
         slots: setup.slots(),
         ways: setup.table.ways,

@@ -1,4 +1,4 @@
-//! Writes to each slot, after Eppstein, Goodrich, Mitzenmacher and Pszona.
+//! Counts the writes to each slot under churn, after Eppstein, Goodrich, Mitzenmacher and Pszona.
 
 use fastrand::Rng;
 use serde::Serialize;
@@ -7,11 +7,11 @@ use super::workload::{Lifetimes, Population};
 use super::{Setup, new_key};
 use crate::cuckoo::{Eviction, Writer};
 use crate::lab::LabError;
-use crate::lab::trials::{self, Meter, add_up, tally};
+use crate::lab::trials::{self, ProgressCounter, add_counts, tally};
 use crate::telemetry::Bins;
 
-/// Steps after which a key is taken to have no place.
-const HOPELESS_STEPS: usize = 1_000_000;
+/// After this many steps an insertion is taken to have failed.
+const MAX_INSERT_STEPS: usize = 1_000_000;
 /// The units of progress in a trial.
 const ROUNDS: u64 = 100;
 
@@ -32,14 +32,14 @@ pub(crate) struct Measured {
     pub(crate) load: f64,
     pub(crate) pairs: f64,
     pub(crate) trials: usize,
-    /// Of the first method, under churn.
+    /// The mean writes to a slot for the first method, under churn. `max` is of the same.
     pub(crate) mean: f64,
     pub(crate) max: u64,
-    pub(crate) methods: Vec<Worn>,
+    pub(crate) methods: Vec<MethodResult>,
 }
 
 #[derive(Serialize)]
-pub(crate) struct Worn {
+pub(crate) struct MethodResult {
     pub(crate) eviction: Method,
     pub(crate) insert_only: Wear,
     pub(crate) churn: Wear,
@@ -53,18 +53,19 @@ pub(crate) struct Wear {
     pub(crate) histogram: Bins,
 }
 
-trait Memory {
-    /// Says whether the key found a place.
+/// A hash table that adds each write of a slot to `wear`.
+trait WearCounting {
+    /// Returns whether the key found a slot.
     fn insert(&mut self, key: u64, wear: &mut [u32]) -> bool;
     fn remove(&mut self, key: u64, wear: &mut [u32]);
 }
 
-impl Memory for Writer<'_> {
+impl WearCounting for Writer<'_> {
     fn insert(&mut self, key: u64, wear: &mut [u32]) -> bool {
         let accepted = Writer::insert(self, key, 0).is_ok();
-        std::iter::from_fn(|| self.make_move())
-            .take(HOPELESS_STEPS)
-            .for_each(|made| wear[made.slot] += 1);
+        for made in std::iter::from_fn(|| self.make_move()).take(MAX_INSERT_STEPS) {
+            wear[made.slot] += 1;
+        }
         accepted && self.queue_len() == 0
     }
 
@@ -73,11 +74,11 @@ impl Memory for Writer<'_> {
     }
 }
 
-/// Keys are random, so each is its own hash. It is never full.
+/// The baseline table, which is never full. Keys are random, so each is its own hash.
 struct LinearProbing(Vec<Option<u64>>);
 
 impl LinearProbing {
-    /// The slot that has the key, or else the first free one from its home on.
+    /// Returns the slot that has the key, or else the first free one from its home on.
     fn probe(&self, key: u64) -> usize {
         let home = (key % self.0.len() as u64) as usize;
         (home..self.0.len())
@@ -87,14 +88,14 @@ impl LinearProbing {
     }
 }
 
-impl Memory for LinearProbing {
+impl WearCounting for LinearProbing {
     fn insert(&mut self, key: u64, wear: &mut [u32]) -> bool {
         let slot = self.probe(key);
         wear[slot] += 1;
         self.0[slot].replace(key).is_none()
     }
 
-    /// Each key behind it in the run is put in again, which is a write only if it moves.
+    /// Reinserts each key that follows in the same cluster, which is a write only if the key moves.
     fn remove(&mut self, key: u64, wear: &mut [u32]) {
         let gap = self.probe(key);
         self.0[gap] = None;
@@ -107,42 +108,43 @@ impl Memory for LinearProbing {
     }
 }
 
-/// Slots by their writes: after filling, and after the churn.
+/// Fills and churns a table. Returns the histograms of writes to a slot after each phase.
 fn wear_out(
-    memory: &mut impl Memory,
+    subject: &mut impl WearCounting,
     setup: &Setup,
     pairs: f64,
     mut random: Rng,
-    meter: &Meter,
+    progress: &ProgressCounter,
 ) -> Result<[Vec<u64>; 2], LabError> {
-    let (mut wear, mut population) = (
-        vec![0; setup.slots()],
-        Population::new(Lifetimes::Exponential),
-    );
+    let mut wear = vec![0; setup.slots()];
+    let mut population = Population::new(Lifetimes::Exponential);
     let mut arrive = |replacing: bool, wear: &mut [u32]| {
-        replacing
-            .then(|| population.take(&mut random))
-            .flatten()
-            .into_iter()
-            .for_each(|key| memory.remove(key, wear));
+        if replacing && let Some(key) = population.take(&mut random) {
+            subject.remove(key, wear);
+        }
         let key = new_key(&mut random);
         population.add(key, &mut random);
-        memory.insert(key, wear).then_some(()).ok_or_else(|| {
+        subject.insert(key, wear).then_some(()).ok_or_else(|| {
             LabError::new(format!("a key found no place at a load of {:.3}: two ways hold under 0.5, three about 0.91 and four 0.97; lower --load", setup.load))
         })
     };
     let by_writes = |wear: &[u32]| {
         let mut slots = Vec::new();
-        wear.iter()
-            .for_each(|writes| tally(&mut slots, *writes as usize, 1));
+        for writes in wear {
+            tally(&mut slots, *writes as usize, 1);
+        }
         slots
     };
-    (0..setup.entries()).try_for_each(|_| arrive(false, &mut wear))?;
-    let (filled, pairs) = (by_writes(&wear), (pairs * setup.slots() as f64) as u64);
+    for _ in 0..setup.entries() {
+        arrive(false, &mut wear)?;
+    }
+    let filled = by_writes(&wear);
+    let pairs = (pairs * setup.slots() as f64) as u64;
     for round in 0..ROUNDS {
-        (pairs * round / ROUNDS..pairs * (round + 1) / ROUNDS)
-            .try_for_each(|_| arrive(true, &mut wear))?;
-        meter.advance(1);
+        for _ in pairs * round / ROUNDS..pairs * (round + 1) / ROUNDS {
+            arrive(true, &mut wear)?;
+        }
+        progress.advance(1);
     }
     Ok([filled, by_writes(&wear)])
 }
@@ -152,7 +154,7 @@ fn trial(
     method: Method,
     pairs: f64,
     mut random: Rng,
-    meter: &Meter,
+    progress: &ProgressCounter,
 ) -> Result<[Vec<u64>; 2], LabError> {
     let mut setup = setup.clone();
     setup.table.eviction = match method {
@@ -164,7 +166,7 @@ fn trial(
                 &setup,
                 pairs,
                 random,
-                meter,
+                progress,
             );
         }
     };
@@ -174,40 +176,41 @@ fn trial(
         &setup,
         pairs,
         random,
-        meter,
+        progress,
     )
 }
 
-/// `pairs` of a removal and an insertion are made for each slot. There is at least one method.
+/// Measures each of `methods`, which must not be empty, with `pairs` of a removal and an insertion
+/// for each slot.
 pub(crate) fn measure(
     setup: &Setup,
     methods: &[Method],
     pairs: f64,
-    meter: &Meter,
+    progress: &ProgressCounter,
 ) -> Result<Measured, LabError> {
-    meter.expect((methods.len() * setup.trials) as u64 * ROUNDS);
+    progress.add_total((methods.len() * setup.trials) as u64 * ROUNDS);
     let worn = |method: &Method| {
         let results = trials::run(setup.trials, setup.seed, |_, random| {
-            trial(setup, *method, pairs, random, meter)
+            trial(setup, *method, pairs, random, progress)
         })?;
         let [insert_only, churn] = [0, 1].map(|phase| {
             let mut slots = Vec::new();
-            results
-                .iter()
-                .for_each(|result| add_up(&mut slots, &result[phase]));
+            for result in &results {
+                add_counts(&mut slots, &result[phase]);
+            }
             Wear {
                 mean: trials::mean(&slots),
                 max: slots.len() as u64 - 1,
                 histogram: trials::bins(&slots),
             }
         });
-        Ok(Worn {
+        Ok(MethodResult {
             eviction: *method,
             insert_only,
             churn,
         })
     };
-    let methods: Vec<Worn> = methods.iter().map(worn).collect::<Result<_, _>>()?;
+    let methods: Vec<MethodResult> = methods.iter().map(worn).collect::<Result<_, _>>()?;
     let Wear { mean, max, .. } = methods[0].churn;
     Ok(Measured {
         slots: setup.slots(),

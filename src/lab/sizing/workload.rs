@@ -1,4 +1,5 @@
-//! When stations arrive, and which one leaves to make room.
+//! The workloads of the sizing experiments: when stations arrive, and which one leaves to make
+//! room.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -14,17 +15,20 @@ use crate::bridge::Settings;
 use crate::frame::Nanos;
 use crate::lab::{LabError, trace};
 
-/// All but the last give `ops` steps for each arrival, on average.
+/// The pattern in which new stations arrive. All but `Captured` give `ops` steps for each arrival,
+/// on average.
 #[derive(Clone)]
 pub(crate) enum Arrivals {
     Regular,
     Poisson,
-    /// Several at once, this many on average, and then their steps.
+    /// Stations arrive together, this many on average, and then get their steps.
     Bursts(f64),
-    /// The frames from each new station to the next, each of which brings `ops` steps.
+    /// A capture gives the number of frames from each new station to the next. Each frame brings
+    /// `ops` steps.
     Captured(Arc<[u32]>),
 }
 
+/// Parses `name` or `name:VALUE`.
 fn parameter(
     text: &str,
     name: &str,
@@ -67,12 +71,14 @@ impl fmt::Display for Arrivals {
 }
 
 impl Arrivals {
-    /// A station is new at its first frame, and again after the default ageing time of silence.
+    /// Takes the arrivals from a capture. A station is new at its first frame, and again after the
+    /// default ageing time of silence.
     pub(crate) fn of_capture(path: &Path, progress: &Arc<AtomicU64>) -> Result<Arrivals, LabError> {
         let ageing = Settings::default()
             .ageing
             .map_or(Nanos::MAX, |time| time.as_nanos() as Nanos);
-        let (mut last_seen, mut gaps) = (foldhash::HashMap::default(), Vec::<u32>::new());
+        let mut last_seen = foldhash::HashMap::default();
+        let mut gaps = Vec::<u32>::new();
         trace::walk(path, progress, |time, header| {
             if header.source.is_station()
                 && last_seen
@@ -81,9 +87,9 @@ impl Arrivals {
             {
                 gaps.push(0);
             }
-            gaps.last_mut()
-                .into_iter()
-                .for_each(|gap| *gap = gap.saturating_add(1));
+            if let Some(gap) = gaps.last_mut() {
+                *gap = gap.saturating_add(1);
+            }
             gaps.len()
         })?;
         if gaps.len() < 2 {
@@ -95,10 +101,12 @@ impl Arrivals {
         Ok(Arrivals::Captured(gaps.into()))
     }
 
-    /// Gives, at each call, the steps between one arrival and the next.
+    /// Returns a function that gives, at each call, the steps between one arrival and the next.
     pub(super) fn gaps(&self, ops: u32, mut random: Rng) -> impl FnMut() -> u64 {
-        let (ops, mut clock, mut owed, mut next) =
-            (u64::from(ops), 0.0, 0, random.u32(..) as usize);
+        let ops = u64::from(ops);
+        let mut clock = 0.0;
+        let mut owed = 0;
+        let mut next = random.u32(..) as usize;
         move || match self {
             Arrivals::Regular => ops,
             Arrivals::Poisson => {
@@ -125,11 +133,13 @@ fn exponential(random: &mut Rng) -> f64 {
     -(1.0 - random.f64()).ln()
 }
 
+/// The distribution of the time that a station stays.
 #[derive(Clone, Copy)]
 pub(crate) enum Lifetimes {
     /// Any station is as likely to leave as any other.
     Exponential,
-    /// Of the second kind, with this shape: most stations are brief, and a few stay very long.
+    /// A Pareto distribution of the second kind, with this shape: most stations are brief, and a
+    /// few stay very long.
     Pareto(f64),
 }
 
@@ -158,9 +168,10 @@ impl fmt::Display for Lifetimes {
 /// The keys in a table, by when each is to leave.
 pub(super) struct Population {
     lifetimes: Lifetimes,
-    /// The bits of a positive float sort as it does.
+    /// The keys with Pareto lifetimes, by end time. The time is kept as the bits of a positive
+    /// float, which sort as it does.
     by_end: BinaryHeap<Reverse<(u64, u64)>>,
-    /// Without memory, no order is needed.
+    /// The keys with exponential lifetimes, which are memoryless and so need no order.
     unordered: Vec<u64>,
     now: f64,
 }
@@ -238,7 +249,7 @@ mod tests {
                     .filter(|gone| *gone < 10_000)
                     .count()
         };
-        // e^-5 of them, without memory.
+        // With exponential lifetimes, e^-5 of them survive.
         assert!(
             (45..90).contains(&survivors(Lifetimes::Exponential))
                 && survivors(Lifetimes::Pareto(1.2)) > 400

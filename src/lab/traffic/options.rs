@@ -10,7 +10,8 @@ const MAX_HOSTS: u32 = 1 << 24;
 /// Group addresses stay distinct in the 23 bits that reach the Ethernet address.
 const MAX_GROUPS: u32 = 1 << 22;
 const MAX_VLANS: u16 = 4094;
-/// Here one host already has 92% of the draws, and finding it a peer takes about 13 tries.
+/// At this exponent one host already has 92% of the draws, and finding it a peer takes about 13
+/// tries.
 const MAX_EXPONENT: f64 = 4.0;
 
 /// An option, or a combination of options, that describes no traffic.
@@ -61,7 +62,8 @@ pub(crate) struct TrafficOptions {
     pub(crate) broadcast: f64,
     /// The share of frames whose sender is a new station that replaces an old one.
     pub(crate) churn: f64,
-    /// 0 for untagged frames; otherwise hosts talk only within their VLAN, one of `1..=vlans`.
+    /// The number of VLANs, or 0 for untagged frames. Hosts talk only within their VLAN, one of
+    /// `1..=vlans`.
     pub(crate) vlans: u16,
     /// Host `i` is on side `i % sides`. With more than one, unicast always crosses sides.
     pub(crate) sides: u32,
@@ -136,7 +138,7 @@ pub(crate) enum Sizes {
     Range(RangeInclusive<u16>),
     /// Every entry is equally likely.
     List(Vec<u16>),
-    /// 64, 594 and 1518, as 7:4:1.
+    /// The sizes are 64, 594 and 1518, in the ratio 7:4:1.
     Imix,
 }
 

@@ -43,7 +43,7 @@ fn generate(options: &TrafficOptions, count: usize) -> Vec<Seen> {
     (0..count).map(next).collect()
 }
 
-/// Allows four standard deviations.
+/// Checks a share against its expectation, to four standard deviations.
 #[track_caller]
 fn assert_share<T>(items: &[T], expected: f64, matches: impl Fn(&T) -> bool) {
     let count = items.len() as f64;

@@ -1,4 +1,4 @@
-//! Zipf-distributed ranks in constant expected time and no memory, by rejection-inversion.
+//! Draws Zipf-distributed ranks in constant expected time and memory, by rejection-inversion.
 //!
 //! A point is drawn uniformly from the area under x^-s. The strip around rank k is a little larger
 //! than k^-s, because the curve is convex; a point in the excess is drawn again.
@@ -25,7 +25,7 @@ impl Zipf {
         }
     }
 
-    /// A rank, counted from 0.
+    /// Draws a rank, counted from 0.
     pub(crate) fn draw(&self, rng: &mut fastrand::Rng) -> u32 {
         loop {
             let area = self.least_area + rng.f64() * (self.most_area - self.least_area);
@@ -38,12 +38,13 @@ impl Zipf {
     }
 }
 
-/// The area at which the part of a rank's strip that equals its weight begins.
+/// Returns the area at which the part of a rank's strip that equals its weight begins.
 fn excess_end(rank: f64, exponent: f64) -> f64 {
     area_to(rank + 0.5, exponent) - rank.powf(-exponent)
 }
 
-/// The area under the curve from 1 to `point`, in a form that stays accurate near exponent 1.
+/// Returns the area under the curve from 1 to `point`, in a form that stays accurate near exponent
+/// 1.
 fn area_to(point: f64, exponent: f64) -> f64 {
     let power = 1.0 - exponent;
     if power == 0.0 {
@@ -53,7 +54,7 @@ fn area_to(point: f64, exponent: f64) -> f64 {
     }
 }
 
-/// The inverse of [`area_to`].
+/// Inverts [`area_to`].
 fn point_at(area: f64, exponent: f64) -> f64 {
     let power = 1.0 - exponent;
     if power == 0.0 {

@@ -4,13 +4,15 @@
 
 use serde::Serialize;
 
+use super::plan::{Limit, Plan, Test};
+use super::stations::station;
 use super::tester::{Addresses, Flow, Load, Tester};
-use super::{LabError, Limit, Plan, Test, station};
+use crate::lab::LabError;
 use crate::telemetry::Latency;
 
 /// The search ends when it has the rate to within this share, or after so many trials.
 const RESOLUTION: f64 = 0.01;
-const MOST_TRIALS: usize = 12;
+const MAX_TRIALS: usize = 12;
 
 #[derive(Clone, Serialize)]
 pub(crate) struct Trial {
@@ -19,7 +21,7 @@ pub(crate) struct Trial {
     pub(crate) delivered_pps: f64,
     pub(crate) sent: u64,
     pub(crate) delivered: u64,
-    /// A share of `sent`.
+    /// The share of `sent` that the switch lost.
     pub(crate) loss: f64,
     /// Frames that the switch delivered and the tester had no room for. They are not in `loss`.
     pub(crate) tester_dropped: u64,
@@ -30,7 +32,7 @@ pub(crate) struct Trial {
 #[derive(Serialize)]
 pub(crate) struct Throughput {
     pub(crate) pps: f64,
-    /// A share of the links' rate.
+    /// The rate as a share of the links' line rate.
     pub(crate) line_rate: f64,
     pub(crate) limited_by: Limit,
 }
@@ -39,7 +41,7 @@ pub(crate) struct Throughput {
 pub(crate) struct SizeResult {
     pub(crate) size: usize,
     pub(crate) overload: Trial,
-    /// What limited the rate delivered under overload.
+    /// The bottleneck of the rate delivered under overload.
     pub(crate) limited_by: Limit,
     pub(crate) throughput: Option<Throughput>,
     pub(crate) latency_ns: Option<Latency>,
@@ -94,7 +96,7 @@ fn trial(
 }
 
 impl Trial {
-    /// Why a trial is the end of the road: it failed, or it passed at the greatest load.
+    /// Returns the bottleneck shown by a trial that failed, or that passed at the greatest load.
     fn limit(&self, tolerance: f64) -> Limit {
         match self {
             _ if self.loss > tolerance => Limit::Switch,
@@ -109,29 +111,28 @@ impl Trial {
     }
 }
 
-/// The fastest trial that passed, if any did, and what stopped the next.
+/// Bisects the rate. Returns the fastest trial that passed, if any did, and the bottleneck above
+/// it.
 fn search(
     top: &Trial,
     tolerance: f64,
     mut run: impl FnMut(f64) -> Result<Trial, LabError>,
 ) -> Result<(Option<Trial>, Limit), LabError> {
-    let (mut best, mut limit) = (
-        top.passed(tolerance).then(|| top.clone()),
-        top.limit(tolerance),
-    );
-    let (mut low, mut high) = (
-        best.as_ref().map_or(0.0, |best| best.offered_pps),
-        top.offered_pps,
-    );
-    for _ in 0..MOST_TRIALS {
+    let mut best = top.passed(tolerance).then(|| top.clone());
+    let mut limit = top.limit(tolerance);
+    let mut low = best.as_ref().map_or(0.0, |best| best.offered_pps);
+    let mut high = top.offered_pps;
+    for _ in 0..MAX_TRIALS {
         if high - low <= high * RESOLUTION {
             break;
         }
         let trial = run((low + high) / 2.0)?;
         if trial.passed(tolerance) {
-            (low, best) = (trial.asked_pps, Some(trial));
+            low = trial.asked_pps;
+            best = Some(trial);
         } else {
-            (high, limit) = (trial.asked_pps, trial.limit(tolerance));
+            high = trial.asked_pps;
+            limit = trial.limit(tolerance);
         }
     }
     Ok((best, limit))
@@ -195,7 +196,8 @@ pub(super) fn measure(
 mod tests {
     use super::*;
 
-    /// The rate found, and its limit, for a sender and a switch with these top rates on a link of 1,000.
+    /// Returns the rate found, and its limit, for a sender and a switch with these top rates on a
+    /// link of 1,000.
     fn found(sender: f64, switch: f64) -> (f64, Limit) {
         let run = |asked_pps: f64| {
             let offered_pps = asked_pps.min(sender);

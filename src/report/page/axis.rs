@@ -1,19 +1,19 @@
-//! Where values fall on an axis, and which are marked.
+//! Chooses the range and ticks of a plot's axis, and maps values onto it.
 
 use super::Scale;
 use crate::report::units;
 
-const MOST_MARKS: f64 = 6.0;
+const MAX_TICKS: f64 = 6.0;
 
-pub(super) struct Ruler {
+/// The range and tick spacing of one axis. All three numbers are in the scale's transformed units.
+pub(super) struct AxisRange {
     scale: Scale,
-    /// The ends and the distance between marks, after the scale's transformation.
     low: f64,
     high: f64,
     step: f64,
 }
 
-/// Short, with an SI prefix when large.
+/// Formats a number briefly, with an SI prefix when it is large.
 pub(super) fn brief(value: f64) -> String {
     let (scaled, prefix) = [(1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")]
         .into_iter()
@@ -34,7 +34,8 @@ pub(super) fn brief(value: f64) -> String {
 }
 
 impl Scale {
-    /// Not finite for a value that the scale cannot show.
+    /// Maps a value into the scale's units. The result is not finite if the scale cannot show the
+    /// value.
     pub(super) fn transform(self, value: f64) -> f64 {
         match self {
             Scale::Linear => value,
@@ -44,7 +45,7 @@ impl Scale {
         }
     }
 
-    fn mark(self, at: f64) -> String {
+    fn tick_label(self, at: f64) -> String {
         match self {
             Scale::Linear => brief(at),
             Scale::Log => brief(10f64.powf(at)),
@@ -61,20 +62,18 @@ impl Scale {
     }
 }
 
-impl Ruler {
-    /// Spans `values`, which are transformed, finite and at least one.
-    pub(super) fn new(scale: Scale, values: impl Iterator<Item = f64> + Clone) -> Ruler {
-        let (least, most) = (
-            values.clone().fold(f64::MAX, f64::min),
-            values.fold(f64::MIN, f64::max),
-        );
+impl AxisRange {
+    /// Makes a range that spans `values`, which must be transformed, finite and not empty.
+    pub(super) fn new(scale: Scale, values: impl Iterator<Item = f64> + Clone) -> AxisRange {
+        let least = values.clone().fold(f64::MAX, f64::min);
+        let most = values.fold(f64::MIN, f64::max);
         let least = if scale == Scale::Linear {
             least.min(0.0)
         } else {
             least.floor()
         };
         let rough = if most > least {
-            (most - least) / MOST_MARKS
+            (most - least) / MAX_TICKS
         } else {
             1.0
         };
@@ -91,14 +90,14 @@ impl Ruler {
         // Rounding must not add a whole empty step.
         let steps = ((most - least) / step - 1e-9).ceil().max(1.0);
         match scale {
-            // A logarithm of shares ends at 1, not above it.
-            Scale::Log => Ruler {
+            // A logarithmic axis is laid out from the top, so that one of shares ends at 1.
+            Scale::Log => AxisRange {
                 scale,
                 low: most.ceil() - steps.max(((most.ceil() - least) / step).ceil()) * step,
                 high: most.ceil(),
                 step,
             },
-            _ => Ruler {
+            _ => AxisRange {
                 scale,
                 low: least,
                 high: least + steps * step,
@@ -107,16 +106,17 @@ impl Ruler {
         }
     }
 
-    /// From 0 to 1, for a transformed value.
-    pub(super) fn place(&self, value: f64) -> f64 {
+    /// Returns the position of a transformed value along the axis, from 0 to 1.
+    pub(super) fn position(&self, value: f64) -> f64 {
         (value - self.low) / (self.high - self.low)
     }
 
-    pub(super) fn marks(&self) -> impl Iterator<Item = (f64, String)> {
+    /// Yields the position and label of each tick.
+    pub(super) fn ticks(&self) -> impl Iterator<Item = (f64, String)> {
         let count = ((self.high - self.low) / self.step).round() as u32;
         (0..=count)
-            .map(|mark| self.low + f64::from(mark) * self.step)
-            .map(|at| (self.place(at), self.scale.mark(at)))
+            .map(|tick| self.low + f64::from(tick) * self.step)
+            .map(|at| (self.position(at), self.scale.tick_label(at)))
     }
 }
 
@@ -139,13 +139,13 @@ mod tests {
             ),
             (Scale::Percentile, [0.0, 99.99], "0 90 99 99.9 99.99"),
         ] {
-            let ruler = Ruler::new(
+            let range = AxisRange::new(
                 scale,
                 values.map(|value| scale.transform(value)).into_iter(),
             );
             assert_eq!(
-                ruler
-                    .marks()
+                range
+                    .ticks()
                     .map(|(_, text)| text)
                     .collect::<Vec<_>>()
                     .join(" "),

@@ -1,4 +1,4 @@
-//! A page's parts as files for other programs: CSV, SVG and HdrHistogram's log.
+//! Exports a page's parts as files for other programs: CSV, SVG and HdrHistogram's log.
 
 use std::io;
 use std::time::Duration;
@@ -10,10 +10,10 @@ use hdrhistogram::serialization::interval_log::{IntervalLogWriterBuilder, Tag};
 use super::{Block, Cell, Drawing, Figure, Page, Table, figures, svg};
 
 impl Cell {
-    /// In full and without units: shares run to 1, and times are nanoseconds.
+    /// Formats the cell in full and without units: shares run to 1, and times are nanoseconds.
     fn raw(&self) -> String {
         match self {
-            // A spreadsheet would run it as a formula.
+            // The quote keeps a spreadsheet from running the text as a formula.
             Cell::Text(text) if text.trim_start().starts_with(['=', '+', '-', '@']) => {
                 format!("'{text}")
             }
@@ -29,9 +29,9 @@ impl Table {
     fn csv(&self) -> io::Result<(String, Vec<u8>)> {
         let mut out = csv::Writer::from_writer(Vec::new());
         out.write_record(&self.headings)?;
-        self.rows
-            .iter()
-            .try_for_each(|row| out.write_record(row.iter().map(Cell::raw)))?;
+        for row in &self.rows {
+            out.write_record(row.iter().map(Cell::raw))?;
+        }
         Ok((
             format!("{}.csv", self.name),
             out.into_inner().map_err(|error| error.into_error())?,
@@ -40,7 +40,7 @@ impl Table {
 }
 
 impl Figure {
-    /// A row for each point, bar or cell.
+    /// Returns the figure's data, with a row for each point, bar or cell.
     fn table(&self) -> Table {
         let (headings, rows): (Vec<&str>, Vec<Vec<Cell>>) = match &self.drawing {
             Drawing::Lines { x, y, series } => {
@@ -82,7 +82,7 @@ impl Figure {
 }
 
 impl Page {
-    /// The name and contents of a file for each table, and for each figure's data.
+    /// Returns the name and contents of a file for each table, and for each figure's data.
     pub(crate) fn csv_files(&self) -> io::Result<Vec<(String, Vec<u8>)>> {
         let file = |block: &Block| match block {
             Block::Table(table, _) => Some(table.csv()),
@@ -107,17 +107,20 @@ impl Page {
         !self.histograms.is_empty()
     }
 
-    /// One tagged interval for each histogram.
+    /// Returns a histogram log with one tagged interval for each histogram.
     pub(crate) fn histogram_log(&self) -> io::Result<Vec<u8>> {
-        let (mut out, mut serializer) = (Vec::new(), V2DeflateSerializer::new());
+        let mut out = Vec::new();
+        let mut serializer = V2DeflateSerializer::new();
         let mut log = IntervalLogWriterBuilder::new()
             .add_comment("[Histogram log format version 1.3]")
             .begin_log_with(&mut out, &mut serializer)?;
         for (tag, bins) in &self.histograms {
             let mut histogram = Histogram::<u64>::new(3).map_err(io::Error::other)?;
-            bins.iter()
-                .try_for_each(|(value, count)| histogram.record_n(*value, *count))
-                .map_err(io::Error::other)?;
+            for (value, count) in bins {
+                histogram
+                    .record_n(*value, *count)
+                    .map_err(io::Error::other)?;
+            }
             log.write_histogram(
                 &histogram,
                 Duration::ZERO,

@@ -1,4 +1,4 @@
-//! A page as one HTML file that needs nothing else, and runs no script.
+//! Renders a page as one HTML file that needs nothing else, and runs no script.
 
 use std::fmt::{self, Write};
 
@@ -6,7 +6,7 @@ use super::svg::{self, escape};
 use super::{Block, Page, Table};
 use crate::report::units::count;
 
-const MOST_ROWS: usize = 100;
+const MAX_ROWS: usize = 100;
 
 fn write_table(table: &Table, out: &mut String) -> fmt::Result {
     let classes: Vec<_> = (0..table.headings.len())
@@ -26,14 +26,14 @@ fn write_table(table: &Table, out: &mut String) -> fmt::Result {
     for (heading, class) in table.headings.iter().zip(&classes) {
         write!(out, "<th{class}>{}</th>", escape(heading))?;
     }
-    for row in table.rows.iter().take(MOST_ROWS) {
+    for row in table.rows.iter().take(MAX_ROWS) {
         write!(out, "</tr>\n<tr>")?;
         for (cell, class) in row.iter().zip(&classes) {
             write!(out, "<td{class}>{}</td>", escape(&cell.to_string()))?;
         }
     }
     writeln!(out, "</tr></table></div>")?;
-    match table.rows.len().saturating_sub(MOST_ROWS) {
+    match table.rows.len().saturating_sub(MAX_ROWS) {
         0 => Ok(()),
         more => writeln!(
             out,

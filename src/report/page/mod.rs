@@ -1,4 +1,5 @@
-//! A result as blocks of words, tables and figures, from which every form of it is made.
+//! A command's result as blocks of text, tables and figures. The terminal, HTML, CSV and SVG forms
+//! are all made from the same blocks, so they cannot disagree.
 
 mod axis;
 mod export;
@@ -11,12 +12,12 @@ use super::columns::Columns;
 use super::units;
 use crate::telemetry::Bins;
 
-const LINE: usize = 80;
+const TERMINAL_WIDTH: usize = 80;
 
 pub(crate) struct Page {
     title: String,
     blocks: Vec<Block>,
-    /// Each under its tag in a histogram log.
+    /// The histograms to export, each with its tag in a histogram log.
     histograms: Vec<(String, Bins)>,
     seconds: f64,
 }
@@ -25,7 +26,7 @@ enum Block {
     Heading(String),
     Text(String),
     Code(String),
-    /// Whether it is short enough for a terminal.
+    /// The flag says whether the table is short enough to be shown on a terminal.
     Table(Table, bool),
     Figure(Figure),
 }
@@ -41,7 +42,7 @@ pub(crate) enum Cell {
 }
 
 pub(crate) struct Table {
-    /// Names its file.
+    /// The name of the table's CSV file, without its extension.
     name: String,
     title: String,
     headings: Vec<String>,
@@ -64,7 +65,8 @@ pub(crate) enum Drawing {
         unit: &'static str,
         bars: Vec<(String, u64)>,
     },
-    /// Square, with the same labels down and across. Shades go by size, whatever the sign.
+    /// A square heat map, with the same labels down and across. Shades go by magnitude, whatever
+    /// the sign.
     Heat {
         down: &'static str,
         across: &'static str,
@@ -81,14 +83,14 @@ pub(crate) struct Axis {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Scale {
-    /// From zero.
+    /// The axis is linear, and starts at zero.
     Linear,
     Log,
-    /// Logarithmic, marked at powers of two.
+    /// The axis is logarithmic, with ticks at powers of two.
     Binary,
-    /// Logarithmic, of nanoseconds.
+    /// The axis is logarithmic, and its values are nanoseconds.
     Time,
-    /// Of percentiles, with as much room from 99 to 99.9 as from 90 to 99.
+    /// The axis shows percentiles, with as much room from 99 to 99.9 as from 90 to 99.
     Percentile,
 }
 
@@ -188,7 +190,7 @@ impl Page {
         self.blocks.push(Block::Table(table, true));
     }
 
-    /// One that a terminal is spared.
+    /// Adds a table that is exported but not shown on a terminal.
     pub(crate) fn long_table(&mut self, table: Table) {
         self.blocks.push(Block::Table(table, false));
     }
@@ -205,7 +207,7 @@ impl Page {
         self.histograms.push((tag.to_string(), bins.clone()));
     }
 
-    /// The time that the histograms cover.
+    /// Sets the time that the histograms cover.
     pub(crate) fn took(&mut self, seconds: f64) {
         self.seconds = seconds;
     }
@@ -226,8 +228,16 @@ fn wrap(text: &str, out: &mut Formatter<'_>) -> fmt::Result {
     for word in text.split(' ') {
         let len = word.chars().count();
         if used > 0 {
-            out.write_str(if used + len < LINE { " " } else { "\n" })?;
-            used = if used + len < LINE { used + 1 } else { 0 };
+            out.write_str(if used + len < TERMINAL_WIDTH {
+                " "
+            } else {
+                "\n"
+            })?;
+            used = if used + len < TERMINAL_WIDTH {
+                used + 1
+            } else {
+                0
+            };
         }
         out.write_str(word)?;
         used += len;
@@ -235,13 +245,16 @@ fn wrap(text: &str, out: &mut Formatter<'_>) -> fmt::Result {
     writeln!(out)
 }
 
-/// The words and the short tables, for a terminal.
+/// Writes the text and the short tables, for a terminal.
 impl Display for Page {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
         writeln!(out, "{}", self.title)?;
         for block in &self.blocks {
             match block {
-                Block::Text(text) => writeln!(out).and_then(|()| wrap(text, out))?,
+                Block::Text(text) => {
+                    writeln!(out)?;
+                    wrap(text, out)?;
+                }
                 Block::Code(code) => write!(out, "\n{code}")?,
                 Block::Table(table, true) => {
                     let mark = |(column, heading)| {
@@ -251,10 +264,9 @@ impl Display for Page {
                         table.headings.iter().enumerate().map(mark).collect();
                     let mut columns =
                         Columns::new(&headings.iter().map(String::as_str).collect::<Vec<_>>());
-                    table
-                        .rows
-                        .iter()
-                        .for_each(|row| columns.row(row.iter().map(Cell::to_string)));
+                    for row in &table.rows {
+                        columns.row(row.iter().map(Cell::to_string));
+                    }
                     write!(out, "\n{}\n{columns}", table.title)?;
                 }
                 _ => {}

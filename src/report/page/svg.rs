@@ -1,25 +1,25 @@
-//! Figures as SVG. Colours come from a style sheet, so that they follow the reader's theme.
+//! Draws figures as SVG. Colours come from a style sheet, so that they follow the reader's theme.
 
 use std::fmt::{self, Display, Write};
 
-use super::axis::{Ruler, brief};
+use super::axis::{AxisRange, brief};
 use super::{Axis, Drawing, Figure, Series};
 use crate::report::text::escape_control;
 use crate::report::units::count;
 
 pub(super) const STYLE: &str = include_str!("figure.css");
 
-/// Narrow, so that the text is still legible when a phone shrinks it to fit.
+/// Figures are narrow, so that their text is still legible when a phone shrinks them to fit.
 const WIDTH: f64 = 400.0;
 const LEFT: f64 = 66.0;
 const RIGHT: f64 = WIDTH - 26.0;
 const TOP: f64 = 34.0;
 const BOTTOM: f64 = 224.0;
-const LINE: f64 = 18.0;
+const LINE_HEIGHT: f64 = 18.0;
 /// The width of a wide letter.
-const LETTER: f64 = 7.5;
-/// With more points, a line gets no marks.
-const MOST_MARKED: usize = 16;
+const LETTER_WIDTH: f64 = 7.5;
+/// A line with more points than this gets no point markers.
+const MAX_MARKERS: usize = 16;
 
 pub(super) fn escape(text: &str) -> String {
     html_escape::encode_quoted_attribute(&escape_control(text)).into_owned()
@@ -49,7 +49,7 @@ fn upright_text(out: &mut String, (x, y): (f64, f64), anchor: &str, words: &str)
     )
 }
 
-/// Each of these gives the height that it has used, or `None` if there is nothing to draw.
+/// The height that a drawing has used, or `None` if there was nothing to draw.
 type Drawn = Result<Option<f64>, fmt::Error>;
 
 fn lines(out: &mut String, x: &Axis, y: &Axis, series: &[Series]) -> Drawn {
@@ -66,27 +66,25 @@ fn lines(out: &mut String, x: &Axis, y: &Axis, series: &[Series]) -> Drawn {
     if all.iter().all(Vec::is_empty) {
         return Ok(None);
     }
-    let across = Ruler::new(x.scale, all.iter().flatten().map(|point| point.0));
-    let up = Ruler::new(y.scale, all.iter().flatten().map(|point| point.1));
-    let (left, top) = (
-        |place: f64| LEFT + place * (RIGHT - LEFT),
-        |place: f64| BOTTOM - place * (BOTTOM - TOP),
-    );
-    for (place, mark) in across.marks() {
+    let across = AxisRange::new(x.scale, all.iter().flatten().map(|point| point.0));
+    let up = AxisRange::new(y.scale, all.iter().flatten().map(|point| point.1));
+    let left = |position: f64| LEFT + position * (RIGHT - LEFT);
+    let top = |position: f64| BOTTOM - position * (BOTTOM - TOP);
+    for (position, label) in across.ticks() {
         writeln!(
             out,
             r#"<path class="grid" d="M{:.1} {TOP}V{BOTTOM}"/>"#,
-            left(place)
+            left(position)
         )?;
-        text(out, (left(place), BOTTOM + 16.0), "middle", mark)?;
+        text(out, (left(position), BOTTOM + 16.0), "middle", label)?;
     }
-    for (place, mark) in up.marks() {
+    for (position, label) in up.ticks() {
         writeln!(
             out,
             r#"<path class="grid" d="M{LEFT} {:.1}H{RIGHT}"/>"#,
-            top(place)
+            top(position)
         )?;
-        text(out, (LEFT - 5.0, top(place) + 4.0), "end", mark)?;
+        text(out, (LEFT - 5.0, top(position) + 4.0), "end", label)?;
     }
     text(
         out,
@@ -96,14 +94,18 @@ fn lines(out: &mut String, x: &Axis, y: &Axis, series: &[Series]) -> Drawn {
     )?;
     upright_text(out, (13.0, TOP.midpoint(BOTTOM)), "middle", y.label)?;
 
-    let mut key = (
-        10.0,
-        BOTTOM + 34.0 + if series.len() > 1 { LINE + 2.0 } else { 0.0 },
-    );
+    let mut legend_x = 10.0;
+    let mut legend_y = BOTTOM
+        + 34.0
+        + if series.len() > 1 {
+            LINE_HEIGHT + 2.0
+        } else {
+            0.0
+        };
     for (number, (Series { name, .. }, points)) in series.iter().zip(&all).enumerate() {
         let points: Vec<_> = points
             .iter()
-            .map(|point| (left(across.place(point.0)), top(up.place(point.1))))
+            .map(|point| (left(across.position(point.0)), top(up.position(point.1))))
             .collect();
         let path: Vec<_> = points
             .iter()
@@ -116,31 +118,32 @@ fn lines(out: &mut String, x: &Axis, y: &Axis, series: &[Series]) -> Drawn {
             escape(name),
             path.join(" ")
         )?;
-        for (x, y) in points.iter().filter(|_| points.len() <= MOST_MARKED) {
-            write!(
-                out,
-                r#"<circle class="mark" cx="{x:.1}" cy="{y:.1}" r="2.5"/>"#
-            )?;
+        if points.len() <= MAX_MARKERS {
+            for (x, y) in &points {
+                write!(
+                    out,
+                    r#"<circle class="mark" cx="{x:.1}" cy="{y:.1}" r="2.5"/>"#
+                )?;
+            }
         }
         if series.len() > 1 {
-            let room = 36.0 + LETTER * name.chars().count() as f64;
-            key = if key.0 + room > WIDTH {
-                (10.0, key.1 + LINE)
-            } else {
-                key
-            };
+            let room = 36.0 + LETTER_WIDTH * name.chars().count() as f64;
+            if legend_x + room > WIDTH {
+                legend_x = 10.0;
+                legend_y += LINE_HEIGHT;
+            }
             write!(
                 out,
                 r#"<path class="line" d="M{:.1} {:.1}h22"/>"#,
-                key.0,
-                key.1 - 4.0
+                legend_x,
+                legend_y - 4.0
             )?;
-            text(out, (key.0 + 27.0, key.1), "start", name)?;
-            key.0 += room;
+            text(out, (legend_x + 27.0, legend_y), "start", name)?;
+            legend_x += room;
         }
         writeln!(out, "</g>")?;
     }
-    Ok(Some(key.1 + 8.0))
+    Ok(Some(legend_y + 8.0))
 }
 
 fn bars(out: &mut String, unit: &str, bars: &[(String, u64)]) -> Drawn {
@@ -191,7 +194,7 @@ fn heat(
     };
     let names: Vec<_> = labels.iter().map(|label| shortened(label, 10)).collect();
     let margin = 8.0
-        + (LETTER + 1.0)
+        + (LETTER_WIDTH + 1.0)
             * names
                 .iter()
                 .map(|name| name.chars().count())
@@ -213,11 +216,9 @@ fn heat(
             .enumerate()
             .filter_map(|(column, value)| Some((column, (*value)?)))
         {
-            let (x, y, pair) = (
-                left + size * column as f64,
-                TOP + size * row as f64,
-                escape(&format!("{}, {}", labels[row], labels[column])),
-            );
+            let x = left + size * column as f64;
+            let y = TOP + size * row as f64;
+            let pair = escape(&format!("{}, {}", labels[row], labels[column]));
             write!(
                 out,
                 r#"<rect class="heat" x="{x:.1}" y="{y:.1}" width="{size:.1}" height="{size:.1}" opacity="{:.2}">"#,
@@ -262,7 +263,8 @@ fn heat(
 }
 
 impl Figure {
-    /// `style` is for a figure that stands alone, outside a page.
+    /// Renders the figure. `style` is embedded for one that stands alone, and is empty within a
+    /// page.
     pub(super) fn svg(&self, style: &str) -> String {
         let mut body = String::new();
         let drawn = match &self.drawing {
@@ -283,16 +285,14 @@ impl Figure {
                 "start",
                 "There is nothing to plot.",
             );
-            TOP + LINE
+            TOP + LINE_HEIGHT
         });
-        let (title, style) = (
-            escape(&self.title),
-            if style.is_empty() {
-                String::new()
-            } else {
-                format!("<style>{style}</style>")
-            },
-        );
+        let title = escape(&self.title);
+        let style = if style.is_empty() {
+            String::new()
+        } else {
+            format!("<style>{style}</style>")
+        };
         format!(
             r#"<svg xmlns="http://www.w3.org/2000/svg" class="figure" role="img" aria-label="{title}" width="{WIDTH}" height="{height:.0}" viewBox="0 0 {WIDTH} {height:.0}">{style}
 <text class="title" x="4" y="16">{title}</text>

@@ -2,16 +2,14 @@
 
 use std::fmt::Display;
 
-use crate::lab::analysis::{Analysis, Field, Filtering, Hash, WIDEST};
+use crate::lab::analysis::{Analysis, Field, HashQuality, MAX_WINDOW, MaskAnalysis};
 use crate::report::page::{Cell, Drawing, Page, Scale, Series, Table};
 use crate::report::units::{count, counted};
 
 pub(crate) fn page(input: impl Display, analysis: &Analysis) -> Page {
-    let (mut page, hashes, octet) = (
-        Page::new(format!("Addresses in {input}")),
-        &analysis.hashes,
-        &analysis.best_octet,
-    );
+    let mut page = Page::new(format!("Addresses in {input}"));
+    let hashes = &analysis.hashes;
+    let octet = &analysis.best_octet;
     let field = match analysis.field {
         Field::Destination => "destination",
         Field::Source => "source",
@@ -32,7 +30,7 @@ pub(crate) fn page(input: impl Display, analysis: &Analysis) -> Page {
     ));
 
     page.heading("Information");
-    let row = |hash: &Hash| {
+    let row = |hash: &HashQuality| {
         let windows: Vec<f64> = hash.widest().collect();
         let figures = [
             windows[0],
@@ -49,7 +47,7 @@ pub(crate) fn page(input: impl Display, analysis: &Analysis) -> Page {
         &["hash", "first", "worst", "best"],
         hashes.iter().map(row),
     ));
-    for Hash {
+    for HashQuality {
         name, information, ..
     } in hashes
     {
@@ -64,7 +62,7 @@ pub(crate) fn page(input: impl Display, analysis: &Analysis) -> Page {
         let drawing = Drawing::Lines {
             x: Scale::Linear.of("first bit of the window"),
             y: Scale::Linear.of("bits of information"),
-            series: (1..=WIDEST).map(curve).collect(),
+            series: (1..=MAX_WINDOW).map(curve).collect(),
         };
         page.figure(
             format!("information-{name}"),
@@ -73,7 +71,7 @@ pub(crate) fn page(input: impl Display, analysis: &Analysis) -> Page {
         );
     }
     page.heading("Correlation");
-    for Hash {
+    for HashQuality {
         name, correlation, ..
     } in hashes
     {
@@ -95,11 +93,9 @@ pub(crate) fn page(input: impl Display, analysis: &Analysis) -> Page {
         add_masks(&mut page, &analysis.masks);
     }
     page.heading("Recommendation");
-    analysis
-        .recommendation
-        .text
-        .iter()
-        .for_each(|text| page.text(text));
+    for text in &analysis.recommendation.text {
+        page.text(text);
+    }
     page.code(&analysis.recommendation.config);
     page
 }
@@ -112,7 +108,7 @@ fn shown(hash: &str) -> &str {
     }
 }
 
-fn add_masks(page: &mut Page, masks: &Filtering) {
+fn add_masks(page: &mut Page, masks: &MaskAnalysis) {
     page.heading("Masks");
     let names: Vec<&str> = masks.sizes[0].measured.keys().map(String::as_str).collect();
     let title = format!(

@@ -1,4 +1,4 @@
-//! The results of `guira bench`.
+//! The exported pages of `guira bench`.
 
 use super::{add_times, run};
 use crate::lab::{history, pipeline, table, wire};
@@ -7,11 +7,9 @@ use crate::report::page::{Cell, Drawing, Page, Scale, Series, Table};
 use crate::report::units::{bytes, count, counted};
 
 pub(crate) fn pipeline(measured: &pipeline::Measured) -> Page {
-    let (mut page, summary, rate) = (
-        Page::new("The pipeline"),
-        &measured.summary,
-        &measured.line_rate,
-    );
+    let mut page = Page::new("The pipeline");
+    let summary = &measured.summary;
+    let rate = &measured.line_rate;
     page.text(format!(
         "{} and {} ({}), between ports in memory and not on a wire. {} of {} were misdelivered.",
         counted(measured.hosts.into(), "host"),
@@ -80,7 +78,8 @@ pub(crate) fn table(measured: &table::Measured) -> Page {
 }
 
 pub(crate) fn wire(measured: &wire::Measured) -> Page {
-    let (mut page, sizes) = (Page::new("A switch on the wire"), &measured.sizes);
+    let mut page = Page::new("A switch on the wire");
+    let sizes = &measured.sizes;
     page.text(format!(
         "{} links of {} Gbit/s, and trials of {} s. Rates are over all links.",
         measured.ports, measured.line_gbps, measured.trial_seconds
@@ -92,28 +91,28 @@ pub(crate) fn wire(measured: &wire::Measured) -> Page {
             size.overload.delivered_pps,
             size.limited_by,
         ));
-        rows.extend(size.throughput.iter().map(|best| {
-            (
+        if let Some(best) = &size.throughput {
+            rows.push((
                 format!("Throughput, {} bytes", size.size),
                 best.pps,
                 best.limited_by,
-            )
-        }));
+            ));
+        }
     }
-    rows.extend(measured.learning_rate.iter().map(|rate| {
-        (
+    if let Some(rate) = &measured.learning_rate {
+        rows.push((
             "Addresses learned a second".to_owned(),
             rate.addresses_per_second,
             rate.limited_by,
-        )
-    }));
-    rows.extend(measured.capacity.iter().map(|kept| {
-        (
+        ));
+    }
+    if let Some(kept) = &measured.capacity {
+        rows.push((
             "Addresses kept".to_owned(),
             kept.addresses as f64,
             kept.limited_by,
-        )
-    }));
+        ));
+    }
     let rows = rows.into_iter().map(|(test, figure, why)| {
         [
             Cell::Text(test),
@@ -128,16 +127,14 @@ pub(crate) fn wire(measured: &wire::Measured) -> Page {
         rows,
     ));
     page.took(measured.trial_seconds);
-    let timed = |size: &'_ wire::SizeResult| {
-        (
-            format!("{} bytes", size.size),
-            format!("latency_ns_{}", size.size),
-        )
-    };
-    let times: Vec<_> = sizes
-        .iter()
-        .filter_map(|size| Some((timed(size).0, timed(size).1, size.latency_ns.as_ref()?)))
-        .collect();
+    let mut times = Vec::new();
+    for size in sizes {
+        if let Some(latency) = &size.latency_ns {
+            let name = format!("{} bytes", size.size);
+            let tag = format!("latency_ns_{}", size.size);
+            times.push((name, tag, latency));
+        }
+    }
     if !times.is_empty() {
         add_times(&mut page, "Latency", &times);
     }
@@ -162,7 +159,8 @@ pub(crate) fn wire(measured: &wire::Measured) -> Page {
 }
 
 pub(crate) fn history(measured: &history::Measured) -> Page {
-    let (mut page, workloads) = (Page::new("Lookups in the history"), &measured.workloads);
+    let mut page = Page::new("Lookups in the history");
+    let workloads = &measured.workloads;
     page.text(format!(
         "{} addresses take {} in {} tables, and their index {}. Filters get {} bits for each, or {}. Half of each {} lookups are of absent addresses, and no block is cached.",
         count(measured.addresses.into()), bytes(measured.bytes), measured.tables_by_level.iter().sum::<usize>(), bytes(measured.index_bytes as u64), measured.bits, bytes(measured.filter_budget as u64), count(measured.lookups)

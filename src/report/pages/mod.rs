@@ -1,4 +1,4 @@
-//! The page of each command that has one.
+//! The page of each command that has one, and the plots that several share.
 
 pub(crate) mod analysis;
 pub(crate) mod bench;
@@ -15,26 +15,32 @@ fn total(bins: &Bins) -> f64 {
     bins.iter().map(|bin| bin.1 as f64).sum()
 }
 
-/// The share of the samples at each value or above.
+/// Plots the share of the samples at each value or above.
 fn tail(name: impl Display, bins: &Bins) -> Series {
-    let (all, mut left) = (total(bins), total(bins));
-    let point = |(value, count): &(u64, u64)| {
-        left -= *count as f64;
-        (*value as f64, (left + *count as f64) / all)
-    };
-    Series::new(name, bins.iter().map(point))
+    let all = total(bins);
+    let mut remaining = all;
+    let mut points = Vec::new();
+    for (value, count) in bins {
+        points.push((*value as f64, remaining / all));
+        remaining -= *count as f64;
+    }
+    Series::new(name, points)
 }
 
+/// Plots each value against the percentage of the samples below it.
 fn percentiles(name: impl Display, bins: &Bins) -> Series {
-    let (all, mut below) = (total(bins), 0.0);
-    let point = |(value, count): &(u64, u64)| {
+    let all = total(bins);
+    let mut below = 0.0;
+    let mut points = Vec::new();
+    for (value, count) in bins {
+        points.push((100.0 * below / all, *value as f64));
         below += *count as f64;
-        (100.0 * (below - *count as f64) / all, *value as f64)
-    };
-    Series::new(name, bins.iter().map(point))
+    }
+    Series::new(name, points)
 }
 
-/// Each of `times` has a name to show, and a tag for the histogram log.
+/// Adds a table, a percentile plot and histograms of latencies. Each of `times` has a name to show,
+/// and a tag for the histogram log.
 fn add_times(page: &mut Page, title: &str, times: &[(String, String, &Latency)]) {
     let row = |(name, _, time): &(String, String, &Latency)| {
         [Cell::text(name)]
@@ -60,7 +66,7 @@ fn add_times(page: &mut Page, title: &str, times: &[(String, String, &Latency)])
             series,
         },
     );
-    times
-        .iter()
-        .for_each(|(_, tag, time)| page.histogram(tag, &time.histogram));
+    for (_, tag, time) in times {
+        page.histogram(tag, &time.histogram);
+    }
 }

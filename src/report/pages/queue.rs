@@ -1,17 +1,17 @@
 //! The results of `guira size queue`.
 
 use super::tail;
-use crate::lab::sizing::drain::{self, Drained};
-use crate::lab::sizing::overflow::{Level, Tail};
-use crate::lab::sizing::steady::{Choice, Measured, Outcome};
+use crate::lab::sizing::drain::{self, PolicyResult};
+use crate::lab::sizing::overflow::{OverflowEstimate, OverflowTail};
+use crate::lab::sizing::steady::{Measured, Outcome, QueueSettings};
 use crate::report::page::{Cell, Drawing, Page, Scale, Series, Table};
 use crate::report::units::{count, counted, percent};
 
-/// Moves of one age that make their share of successes worth plotting.
-const ENOUGH_MOVES: u64 = 200;
+/// An age is plotted only if it has this many moves, since fewer give a noisy share.
+const MIN_MOVES: u64 = 200;
 
 fn verdict(measured: &Measured) -> String {
-    let Tail {
+    let OverflowTail {
         wanted,
         arrivals,
         queue_size,
@@ -88,7 +88,7 @@ pub(crate) fn steady(measured: &Measured) -> Page {
         },
     );
     let levels = &outcome.overflow.levels;
-    let curve = |name, value: &dyn Fn(&Level) -> f64| {
+    let curve = |name, value: &dyn Fn(&OverflowEstimate) -> f64| {
         Series::new(
             name,
             levels
@@ -139,7 +139,7 @@ pub(crate) fn steady(measured: &Measured) -> Page {
             search.iter().map(row),
         ));
     }
-    if let Some(Choice {
+    if let Some(QueueSettings {
         ops_per_packet,
         queue_size,
         shown,
@@ -168,7 +168,7 @@ pub(crate) fn drain(measured: &drain::Measured) -> Page {
         percent(*load),
         counted(*trials as u64, "trial")
     ));
-    let row = |drained: &Drained| {
+    let row = |drained: &PolicyResult| {
         let down_to = |length: f64| {
             drained
                 .lengths
@@ -198,17 +198,17 @@ pub(crate) fn drain(measured: &drain::Measured) -> Page {
         policies.iter().map(row),
     ));
 
-    let mut plot = |name, title, x, y, points: &dyn Fn(&Drained) -> Vec<(f64, f64)>| {
+    let mut plot = |name, title, x, y, points: &dyn Fn(&PolicyResult) -> Vec<(f64, f64)>| {
         let series = policies
             .iter()
             .map(|drained| Series::new(&drained.policy, points(drained)))
             .collect();
         page.figure(name, title, Drawing::Lines { x, y, series });
     };
-    let by_age = |drained: &Drained, value: &dyn Fn(f64, f64) -> f64| {
+    let by_age = |drained: &PolicyResult, value: &dyn Fn(f64, f64) -> f64| {
         let ages = (0..)
             .zip(drained.moves.iter().zip(&drained.placed))
-            .take_while(|(age, (moves, _))| *age == 0 || **moves >= ENOUGH_MOVES);
+            .take_while(|(age, (moves, _))| *age == 0 || **moves >= MIN_MOVES);
         ages.map(|(age, (moves, placed))| (f64::from(age), value(*moves as f64, *placed as f64)))
             .collect()
     };

@@ -4,12 +4,13 @@ use clap::ValueEnum;
 
 use super::tail;
 use crate::lab::sizing::sketch;
-use crate::lab::sizing::wear::{Measured, Wear, Worn};
+use crate::lab::sizing::wear::{Measured, MethodResult, Wear};
 use crate::mask::rejection;
 use crate::report::page::{Cell, Drawing, Page, Scale, Series, Table};
 use crate::report::units::{count, counted, percent};
 
-/// `least` is the smallest size of any kind, when the size was searched for.
+/// Makes the page for a mask of `bits`. If that size was searched for, `least` is the smallest that
+/// would do without rounding to a power of two.
 pub(crate) fn mask(groups: u64, bits: u64, least: Option<u64>) -> Page {
     let mut page = Page::new(format!("A mask for {}", counted(groups, "group")));
     page.text(format!(
@@ -68,13 +69,13 @@ pub(crate) fn wear(measured: &Measured) -> Page {
         percent(*load),
         counted(*trials as u64, "trial")
     ));
-    let name = |worn: &Worn| {
+    let name = |worn: &MethodResult| {
         worn.eviction
             .to_possible_value()
             .map(|value| value.get_name().to_owned())
             .unwrap_or_default()
     };
-    let row = |worn: &Worn| {
+    let row = |worn: &MethodResult| {
         let figures = [&worn.insert_only, &worn.churn]
             .map(|wear| [Cell::Number(wear.mean), Cell::Count(wear.max)]);
         [Cell::Text(name(worn))]
@@ -93,7 +94,7 @@ pub(crate) fn wear(measured: &Measured) -> Page {
         ],
         methods.iter().map(row),
     ));
-    let mut plot = |phase: &str, title: &str, wear: fn(&Worn) -> &Wear| {
+    let mut plot = |phase: &str, title: &str, wear: fn(&MethodResult) -> &Wear| {
         let series = methods
             .iter()
             .map(|worn| tail(name(worn), &wear(worn).histogram))
@@ -107,9 +108,9 @@ pub(crate) fn wear(measured: &Measured) -> Page {
                 series,
             },
         );
-        methods.iter().for_each(|worn| {
-            page.histogram(format!("{phase}_{}", name(worn)), &wear(worn).histogram)
-        });
+        for worn in methods {
+            page.histogram(format!("{phase}_{}", name(worn)), &wear(worn).histogram);
+        }
     };
     plot("filled", "Wear after filling", |worn| &worn.insert_only);
     plot("churned", "Wear after churn", |worn| &worn.churn);
@@ -117,17 +118,15 @@ pub(crate) fn wear(measured: &Measured) -> Page {
 }
 
 pub(crate) fn sketch(measured: &sketch::Measured) -> Page {
-    /// A logarithmic axis has no zero.
+    /// Smaller errors are drawn at this value, since a logarithmic axis has no zero.
     const LEAST_DRAWN: f64 = 1e-4;
-    let (
-        sketch::Plan {
-            entries,
-            differences,
-            trials,
-            ..
-        },
-        methods,
-    ) = (measured.plan, &measured.methods);
+    let sketch::Plan {
+        entries,
+        differences,
+        trials,
+        ..
+    } = measured.plan;
+    let methods = &measured.methods;
     let mut page = Page::new("Estimating the difference of two tables");
     page.text(format!(
         "Tables of {} entries differ by {}, half on each side. Errors are means over {}, as a share of that. The keys alone would take {}.",
