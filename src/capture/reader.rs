@@ -154,7 +154,9 @@ impl Reader {
                 .then_some("the compressed stream is cut short")
         };
         if let Some(cut) = cut {
-            let (name, offset, frames) = (&self.name, self.record_offset(), self.frames);
+            let name = &self.name;
+            let offset = self.record_offset();
+            let frames = self.frames;
             let plural = if frames == 1 { "" } else { "s" };
             self.warnings.push(format!(
                 "{name}: {cut} at {offset}; kept the {frames} whole frame{plural} before it"

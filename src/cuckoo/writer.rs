@@ -282,7 +282,8 @@ impl Writer<'_> {
             empty |= u32::from(occupants[way].1 == 0) << way;
         }
         let way = self.choose_way(&candidates, empty, waiting.from) % MAX_WAYS;
-        let (candidate, (index, word)) = (candidates[way], occupants[way]);
+        let candidate = candidates[way];
+        let (index, word) = occupants[way];
         let victim = (word != 0).then(|| {
             let key = geometry.occupant(index, word);
             self.prefetch(key);
@@ -329,7 +330,8 @@ impl Writer<'_> {
         empty: u32,
         from: Option<u8>,
     ) -> usize {
-        let (geometry, state) = (&self.table.geometry, &mut *self.state);
+        let geometry = &self.table.geometry;
+        let state = &mut *self.state;
         if !state.wear.is_empty() {
             let wear = |way: usize| state.wear[candidates[way].index >> geometry.slot_shift];
             // The counters wrap, so they are compared by their distance from the first way's.
@@ -358,7 +360,8 @@ impl Writer<'_> {
     /// zero if the slot is empty.
     #[inline(always)]
     fn occupant(&self, index: usize) -> (usize, u64) {
-        let (store, slot_shift) = (&self.table.store, self.table.geometry.slot_shift);
+        let store = &self.table.store;
+        let slot_shift = self.table.geometry.slot_shift;
         if slot_shift == 0 {
             return (index, store.word(index));
         }

@@ -146,7 +146,8 @@ impl Traffic {
     /// Draws a receiver on another side. The loop ends, because a segment has two neighbouring
     /// hosts and neighbours never share a side.
     fn draw_receiver(&mut self, sender: u32, segment: u32) -> u32 {
-        let (hosts, sides) = (self.hosts_of(segment), self.options.sides);
+        let hosts = self.hosts_of(segment);
+        let sides = self.options.sides;
         loop {
             if let Some(host) = self.draw_among(hosts.clone())
                 && host != sender

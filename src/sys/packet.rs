@@ -77,7 +77,8 @@ impl PacketSocket {
     pub(crate) fn is_attached(&self) -> bool {
         // The two words are the start of `struct sockaddr_ll`: family and protocol, then the
         // interface.
-        let (mut address, mut len) = ([0i32; 2], 8);
+        let mut address = [0i32; 2];
+        let mut len = 8;
         // SAFETY: the kernel writes at most `len` bytes.
         let result =
             unsafe { libc::getsockname(self.0.as_raw_fd(), address.as_mut_ptr().cast(), &mut len) };

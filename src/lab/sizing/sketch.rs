@@ -184,7 +184,8 @@ pub(crate) fn measure(plan: Plan, progress: &ProgressCounter) -> Result<Measured
         progress.advance(1);
         Ok(results)
     })?;
-    let (truth, trials) = (plan.differences as f64, plan.trials as f64);
+    let truth = plan.differences as f64;
+    let trials = plan.trials as f64;
     let curve = |(method, (name, _)): (usize, (&'static str, Estimator))| {
         let point = |(size, cells): (usize, u32)| {
             let each = || results.iter().map(|trial| trial[method][size]);
