@@ -141,3 +141,12 @@ fn an_interrupted_replay_reports_what_it_did_and_a_silent_pipe_does_not_hold_it(
     assert!(number(&serde_json::from_str(&ran.out).unwrap(), "/frames") > 0);
     interrupt("exec guira replay - --trace --json").fails(1, &["stopped while waiting on a pipe"]);
 }
+
+#[test]
+fn a_quiet_command_still_says_why_it_failed() {
+    for command in ["guira -q", "guira -qq", "RUST_LOG=off guira"] {
+        Folder::new()
+            .run(&format!("{command} replay missing.pcap"))
+            .fails(1, &["error: ", "missing.pcap"]);
+    }
+}

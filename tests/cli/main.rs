@@ -6,9 +6,13 @@ mod bridge;
 mod commands;
 mod diff;
 mod failures;
+#[allow(dead_code, reason = "shared with the live tests")]
+#[path = "../live/harness/frames.rs"]
+mod frames;
 mod history;
 mod pcap;
 mod public_captures;
+mod released;
 mod replay;
 mod reports;
 mod size;

@@ -10,6 +10,17 @@ pub struct Packet {
     pub data: Vec<u8>,
 }
 
+impl Packet {
+    /// A frame that was captured to its end.
+    pub fn whole(time: u64, data: Vec<u8>) -> Packet {
+        Packet {
+            time,
+            wire_len: data.len() as u32,
+            data,
+        }
+    }
+}
+
 /// A frame between two numbered stations.
 pub fn packet(time: u64, from: u8, to: u8) -> Packet {
     let address = |station| {

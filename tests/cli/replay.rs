@@ -311,3 +311,21 @@ fn configured_ports_name_the_files_and_filter_multicast() {
         .json();
     assert_eq!(per_port(&summary, "rx").len(), 4);
 }
+
+#[test]
+fn one_station_that_moves_between_workers_never_reaches_a_port_s_limit() {
+    let folder = Folder::new();
+    let frames: Vec<_> = (0..20_000).map(|time| packet(time, 1, 2)).collect();
+    folder.write("one.pcap", encode(&frames));
+    let limits: String = (0..4)
+        .map(|port| format!(" --set port.p{port}.max_stations=8"))
+        .collect();
+    let inputs = "one.pcap one.pcap one.pcap one.pcap";
+    let summary = folder
+        .run(&format!(
+            "guira replay {inputs} --loop 40 --workers 2 --json{limits}"
+        ))
+        .json();
+    let counts = ["/frames", "/fdb/entries", "/fdb/limited"].map(|at| number(&summary, at));
+    assert_eq!(counts, [3_200_000, 1, 0]);
+}

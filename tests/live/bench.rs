@@ -6,7 +6,7 @@ use crate::harness::{Lab, Namespace, wait_until};
 use crate::support::{browser, number};
 
 /// A tester whose t1, t2 and t3 lead to the lab's p1, p2 and p3.
-fn cabled(lab: &Lab) -> Namespace {
+pub fn cabled(lab: &Lab) -> Namespace {
     let tester = Namespace::new(lab.folder.clone());
     lab.sh(&format!(
         "for n in 1 2 3; do ip link add p$n up type veth peer name t$n netns {}; done",
@@ -17,7 +17,7 @@ fn cabled(lab: &Lab) -> Namespace {
     tester
 }
 
-const BRIDGE: &str = "ip link add br0 up type bridge mcast_snooping 0; for n in 1 2 3; do ip link set p$n master br0; done";
+pub const BRIDGE: &str = "ip link add br0 up type bridge mcast_snooping 0; for n in 1 2 3; do ip link set p$n master br0; done";
 
 fn test(tester: &Namespace, arguments: &str) -> Value {
     tester

@@ -3,11 +3,11 @@
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
-use crate::harness::frames::{frame, numbered};
+use crate::harness::frames::{bpdu, frame, numbered};
 use crate::harness::{Driver, Lab, PATIENCE, assert_carries, streaming, wait_until};
 
 /// Free in every lab, since each has a loopback interface of its own.
-const ADDRESS: &str = "127.0.0.1:9464";
+pub const ADDRESS: &str = "127.0.0.1:9464";
 
 fn connect(lab: &Lab) -> TcpStream {
     let stream = lab.within(|| TcpStream::connect(ADDRESS).unwrap());
@@ -16,11 +16,12 @@ fn connect(lab: &Lab) -> TcpStream {
 }
 
 /// The head and the body of the response.
-fn http(lab: &Lab, request: &str) -> (String, String) {
-    let (mut stream, mut response) = (connect(lab), String::new());
+pub fn http(lab: &Lab, request: &str) -> (String, String) {
+    let (mut stream, mut response) = (connect(lab), Vec::new());
     let request = format!("{request} HTTP/1.1\r\nHost: {ADDRESS}\r\nConnection: close\r\n\r\n");
     stream.write_all(request.as_bytes()).unwrap();
-    stream.read_to_string(&mut response).unwrap();
+    stream.read_to_end(&mut response).unwrap();
+    let response = String::from_utf8_lossy(&response);
     let (head, body) = response.split_once("\r\n\r\n").unwrap();
     (head.to_lowercase(), body.to_owned())
 }
@@ -145,4 +146,25 @@ fn top_prints_one_interval_into_a_pipe() {
     let text = lab.sh("guira top --interval 0.1");
     assert!(text.contains("p2") && !text.contains('\x1b'), "{text}");
     assert_eq!(switch.ask("top --interval 0.1")["ports"][1]["name"], "p2");
+}
+
+#[test]
+fn a_blocked_port_is_up_for_as_long_as_its_link_is() {
+    let lab = lab!();
+    let [a, _] = lab.hosts([Driver::Auto; 2]);
+    lab.sh("ip link set lo up");
+    let switch = lab.start(&format!(
+        "--metrics {ADDRESS} --set port.p1.bpdu_guard=true"
+    ));
+    let assert_up = |value: u8| {
+        let (_, body) = http(&lab, "GET /metrics");
+        let sample = format!(r#"guira_port_up{{port="p1"}} {value}"#);
+        assert!(body.lines().any(|line| line == sample), "{sample}\n{body}");
+    };
+    a.wire().send(&bpdu(a.mac));
+    switch.await_port("p1", "/state", "blocked");
+    assert_up(1);
+    a.sh("ip link set eth0 down");
+    switch.await_port("p1", "/state", "down");
+    assert_up(0);
 }

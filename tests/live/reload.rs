@@ -2,11 +2,12 @@
 
 use serde_json::json;
 
-use crate::harness::frames::{BROADCAST, frame, numbered, station, tagged, text};
+use crate::harness::frames::{BROADCAST, Membership, frame, igmp, numbered, station, tagged, text};
 use crate::harness::{
     Driver, Host, Lab, Signal, Switch, assert_carries, await_path, streaming, wait_until,
 };
 use crate::pcap::decode;
+use crate::support::number;
 
 fn configure(lab: &Lab, ports: &[(&str, &str)], rest: &str) {
     let ports: String = ports
@@ -166,4 +167,51 @@ fn a_port_that_sends_a_bpdu_is_blocked_until_its_link_is_reset() {
     assert_eq!(switch.port("p1")["state"], "blocked");
     a.sh("ip link set eth0 down; ip link set eth0 up");
     await_path(&a, &b);
+}
+
+#[test]
+fn a_membership_under_a_shorter_query_interval_expires_before_an_older_one() {
+    let lab = lab!();
+    let [a, _] = lab.hosts([Driver::Packet; 2]);
+    let ports = [("p1", ""), ("p2", "")];
+    let switch = launch(&lab, &ports, "[multicast]\nquery_interval = '125s'");
+    let count = |name: &str| number(&switch.ask("show stats")["snooping"], name);
+    a.wire().send(&igmp(a.mac, Membership::Join, 1));
+    wait_until("the first join", || count("/joins") == 1);
+    configure(&lab, &ports, "[multicast]\nquery_interval = '200ms'");
+    switch.ask("reload");
+    a.wire().send(&igmp(a.mac, Membership::Join, 2));
+    wait_until("the second join", || count("/joins") == 2);
+    // The second lasts half a second, and the first far longer than a test waits.
+    wait_until("the second membership to expire", || {
+        count("/expired") >= 1 && count("/memberships") <= 1
+    });
+    assert!(!switch.ask("show mdb").to_string().contains("239.1.0.2"));
+}
+
+#[test]
+fn a_failed_reload_makes_no_mirror_file_and_keeps_those_that_exist() {
+    let lab = lab!();
+    let [a, b] = lab.hosts([Driver::Packet; 2]);
+    let ports = [("p1", ""), ("p2", "")];
+    let mirror = |file: &str| format!("[[mirror]]\nfile = '{file}'\n");
+    let switch = launch(&lab, &ports, &mirror("old.pcap"));
+    assert_carries(&a.wire(), &[&b.wire()], &numbered(a.mac, b.mac, 3));
+    switch.stop();
+    let old = lab.folder.read("old.pcap");
+    assert_eq!(decode(&old).len(), 3);
+
+    let _switch = launch(&lab, &ports, "");
+    lab.folder.write("notes.txt", "mine");
+    for (fault, cause) in [
+        ("[[port]]\nname = 'p9'".to_owned(), "p9"),
+        (mirror("notes.txt"), "not a capture"),
+    ] {
+        let rest = [mirror("old.pcap"), mirror("new.pcap"), fault].concat();
+        configure(&lab, &ports, &rest);
+        lab.run("guira reload").fails(1, &[cause]);
+        assert!(!lab.folder.path("new.pcap").exists(), "{cause}");
+        assert_eq!(lab.folder.read("old.pcap"), old);
+        assert_eq!(lab.folder.read("notes.txt"), b"mine");
+    }
 }

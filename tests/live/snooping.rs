@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
+use crate::harness::frames::{CUSTOMER_TAG, frame, tagged};
 use crate::harness::{Driver, Host, Switch, Wire, assert_connected, wait_until};
 
 const GROUPS: [&str; 2] = ["239.1.2.3", "ff05::1:3"];
@@ -161,4 +162,54 @@ fn with_no_querier_everyone_gets_the_streams() {
         assert_eq!(reached(&source, group, &wires), [true, true]);
     }
     assert_connected(&source, &other);
+}
+
+/// The VLAN and IP version of a general query, which must be what the tagged frame is.
+fn general_query(frame: &[u8]) -> (u8, u8) {
+    assert_eq!(frame[12..15], [0x81, 0, 0], "{frame:02x?}");
+    match frame[..6] {
+        [1, 0, 0x5e, 0, 0, 1] => (frame[15], 4),
+        [0x33, 0x33, 0, 0, 0, 1] => (frame[15], 6),
+        _ => panic!("not a general query: {frame:02x?}"),
+    }
+}
+
+#[track_caller]
+fn expect_general_queries(wire: &Wire, vlans: &[u8]) {
+    let wanted: Vec<_> = vlans.iter().flat_map(|id| [(*id, 4), (*id, 6)]).collect();
+    let mut got: Vec<_> = (wanted.iter().map(|_| general_query(&wire.receive()))).collect();
+    got.sort();
+    assert_eq!(got, wanted);
+}
+
+#[test]
+fn a_link_that_returns_is_queried_alone_and_has_lost_its_stations() {
+    let lab = lab!();
+    let hosts = lab.hosts([Driver::Packet; 3]);
+    let wires = hosts.each_ref().map(Host::wire);
+    let switch = lab.start(
+        "--set multicast.querier=true --set multicast.query_interval=1h \
+         --set port.p1.trunk=10,20 --set port.p2.trunk=10 --set port.p3.trunk=30",
+    );
+    for ((wire, host), vlans) in wires.iter().zip(&hosts).zip([&[10, 20][..], &[10], &[30]]) {
+        expect_general_queries(wire, vlans);
+        let to_itself = frame(host.mac, host.mac, 0, 60);
+        wire.send(&tagged(&to_itself, CUSTOMER_TAG, vlans[0].into()));
+    }
+    wait_until("three stations", || switch.stations("").len() == 3);
+
+    // The switch's end goes down, since a socket on the host's end would fail with its interface.
+    lab.sh("ip link set p1 down");
+    switch.await_port("p1", "/state", "down");
+    lab.sh("ip link set p1 up");
+    switch.await_port("p1", "/state", "up");
+    std::thread::sleep(Duration::from_millis(500));
+    let others = [&wires[1], &wires[2]].map(|wire| wire.drain().len());
+    assert_eq!(others, [0, 0], "ports whose links stayed up were queried");
+    expect_general_queries(&wires[0], &[10, 20]);
+    assert_eq!(wires.each_ref().map(|wire| wire.drain().len()), [0; 3]);
+    assert_eq!(
+        switch.stations(""),
+        ["02:00:00:00:00:02 10 p2", "02:00:00:00:00:03 30 p3"]
+    );
 }

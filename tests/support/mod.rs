@@ -2,6 +2,7 @@
 #![allow(dead_code, reason = "each test binary uses its own part")]
 
 pub mod browser;
+pub mod released;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -105,9 +106,10 @@ impl Folder {
     }
 
     pub fn command(&self, script: &str) -> Command {
+        let binary = std::env::var("GUIRA_TEST_BINARY").unwrap_or(GUIRA.to_owned());
         let path = format!(
             "{}:{}",
-            Path::new(GUIRA).parent().unwrap().display(),
+            Path::new(&binary).parent().unwrap().display(),
             std::env::var("PATH").unwrap()
         );
         let mut command = Command::new("bash");
@@ -116,6 +118,8 @@ impl Folder {
             .current_dir(self.0.path())
             .stdin(Stdio::null());
         command.env("PATH", path).env("PROJECT", in_project(""));
+        // The caller's log level and service manager are not the tests'.
+        command.env_remove("RUST_LOG").env_remove("NOTIFY_SOCKET");
         command
     }
 

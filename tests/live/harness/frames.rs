@@ -52,3 +52,84 @@ pub fn sum(bytes: &[u8]) -> u16 {
     }
     total as u16
 }
+
+/// A configuration BPDU of the spanning tree protocol.
+pub fn bpdu(from: Mac) -> Frame {
+    let (bridges, length_and_llc) = ([1, 0x80, 0xc2, 0, 0, 0], [0, 38, 0x42, 0x42, 3]);
+    [&bridges[..], &from, &length_and_llc, &[0; 43]].concat()
+}
+
+#[derive(Clone, Copy)]
+pub enum Membership {
+    Join,
+    Leave,
+}
+
+/// Fills in the checksum at `at`, which also covers `pseudo_header`.
+fn with_checksum(mut bytes: Vec<u8>, at: usize, pseudo_header: &[u8]) -> Vec<u8> {
+    let checksum = !sum(&[pseudo_header, &bytes].concat());
+    bytes[at..at + 2].copy_from_slice(&checksum.to_be_bytes());
+    bytes
+}
+
+fn igmp_frame(from: Mac, to: [u8; 4], kind_and_time: [u8; 2], group: [u8; 4]) -> Frame {
+    let (fixed, router_alert) = ([0x46, 0, 0, 32, 0, 0, 0, 0, 1, 2, 0, 0], [0x94, 4, 0, 0]);
+    let header = [&fixed[..], &[192, 0, 2, from[5]], &to, &router_alert].concat();
+    let message = [&kind_and_time[..], &[0, 0], &group].concat();
+    [
+        &[1, 0, 0x5e, to[1] & 0x7f, to[2], to[3]][..],
+        &from,
+        &[8, 0],
+        &with_checksum(header, 10, &[]),
+        &with_checksum(message, 2, &[]),
+        &[0; 14],
+    ]
+    .concat()
+}
+
+/// An IGMPv2 message about 239.1.0.`group`.
+pub fn igmp(from: Mac, membership: Membership, group: u8) -> Frame {
+    let group = [239, 1, 0, group];
+    match membership {
+        Membership::Join => igmp_frame(from, group, [0x16, 0], group),
+        Membership::Leave => igmp_frame(from, [224, 0, 0, 2], [0x17, 0], group),
+    }
+}
+
+/// A router's general query in IGMPv2.
+pub fn igmp_query(from: Mac) -> Frame {
+    igmp_frame(from, [224, 0, 0, 1], [0x11, 100], [0; 4])
+}
+
+/// An MLDv1 message about ff05::1:`group`.
+pub fn mld(from: Mac, membership: Membership, group: u8) -> Frame {
+    let address = |first: u128, last: u128| (first << 112 | last).to_be_bytes();
+    let group = address(0xff05, 0x1_0000 | u128::from(group));
+    let (kind, to) = match membership {
+        Membership::Join => (131, group),
+        Membership::Leave => (132, address(0xff02, 2)),
+    };
+    let addresses = [address(0xfe80, from[5].into()), to].concat();
+    let pseudo_header = [&addresses[..], &[0, 0, 0, 24, 0, 0, 0, 58]].concat();
+    let message = [&[kind, 0, 0, 0, 0, 0, 0, 0][..], &group].concat();
+    let router_alert = [58, 0, 5, 2, 0, 0, 1, 0];
+    [
+        &[0x33, 0x33][..],
+        &to[12..],
+        &from,
+        &[0x86, 0xdd, 0x60, 0, 0, 0, 0, 32, 0, 1],
+        &addresses,
+        &router_alert,
+        &with_checksum(message, 2, &pseudo_header),
+    ]
+    .concat()
+}
+
+/// A join and a leave of one group in each IP version.
+#[allow(dead_code, reason = "only the allocation tests send these")]
+pub fn joins_and_leaves(from: Mac, group: u8) -> Vec<Frame> {
+    [Membership::Join, Membership::Leave]
+        .into_iter()
+        .flat_map(|membership| [igmp(from, membership, group), mld(from, membership, group)])
+        .collect()
+}
