@@ -18,11 +18,19 @@ class Plan:
     smoke: bool
     rounds: int
     seconds: float
+    # The build that is measured, if it is not today's. The tools around it are always today's.
+    build: Path | None = None
 
     def finer(self) -> "Plan":
         """More and shorter rounds, for contenders that start quickly. They even out more noise."""
         return (
             self if self.smoke else replace(self, rounds=4 * self.rounds, seconds=self.seconds / 4)
+        )
+
+    def finest(self) -> "Plan":
+        """Still more and shorter rounds, to tell apart contenders within a few percent."""
+        return (
+            self if self.smoke else replace(self, rounds=6 * self.rounds, seconds=self.seconds / 10)
         )
 
 

@@ -23,6 +23,7 @@ class Node:
     space: Namespace
     host: Namespace
     folder: Path
+    binary: Path
 
     def local(self) -> str:
         return f"198.51.100.{self.number}"
@@ -47,6 +48,7 @@ def two_nodes(plan: Plan) -> Iterator[list[Node]]:
                 namespace(f"node{n}", core),
                 namespace(f"host{n}", OTHER_CORE),
                 plan.scratch / f"node{n}",
+                plan.build or guira.binary(),
             )
             for n, core in [(1, SWITCH_CORE), (2, OTHER_CORE)]
         ]
@@ -75,7 +77,7 @@ def guira_node(node: Node, evpn: bool) -> Iterator[Counter]:
     file, control = node.configuration("evpn.toml"), f"--control={node.folder}/control.sock"
     if not evpn:
         file.write_text(file.read_text().replace("evpn = true", f'remotes = ["{node.other()}"]'))
-    command = node.space.command([guira.binary(), "run", "--config", file, control])
+    command = node.space.command([node.binary, "run", "--config", file, control])
     with started(command, node.folder / "guira.log", "ready:"):
         yield lambda: int(
             json.loads(run([guira.binary(), "show", "ports", "--json", control]))["ports"][1][
@@ -97,34 +99,43 @@ def kernel_node(node: Node, evpn: bool) -> Iterator[Counter]:
         yield lambda: log.read_text().count(f"dst {node.other()} self extern_learn")
 
 
+# Whether the underlay has its offloads turned off, and what the rows call that.
+LINKS = [(True, "packets of 1,550 bytes"), (False, "veth's offloads")]
+WAYS = ["into", "out of"]
+
+
+def vxlan_gbits(plan: Plan, ours: bool, cut: bool) -> list[float]:
+    """The rate each way. Node 1 is the one measured, and node 2 is always the kernel's."""
+    with (
+        two_nodes(plan) as nodes,
+        (guira_node if ours else kernel_node)(nodes[0], False),
+        kernel_node(nodes[1], False),
+    ):
+        for node in nodes if cut else []:
+            features = [
+                "tx-udp_tnl-segmentation",
+                "tx-udp_tnl-csum-segmentation",
+                "tx-udp-segmentation",
+            ]
+            node.space.run(
+                "ethtool", "-K", "eth0", *(word for name in features for word in [name, "off"])
+            )
+        hosts = [node.host for node in nodes]
+        return [iperf_gbits(plan, hosts), iperf_gbits(plan, hosts, "--reverse")]
+
+
 def throughput(plan: Plan) -> list[Row]:
-    """Node 1 is the one measured. Node 2 is always the kernel's."""
     install("iperf3", "ethtool")
-
-    def gbits(ours: bool, cut: bool) -> list[float]:
-        with (
-            two_nodes(plan) as nodes,
-            (guira_node if ours else kernel_node)(nodes[0], False),
-            kernel_node(nodes[1], False),
-        ):
-            for node in nodes if cut else []:
-                features = [
-                    "tx-udp_tnl-segmentation",
-                    "tx-udp_tnl-csum-segmentation",
-                    "tx-udp-segmentation",
-                ]
-                node.space.run(
-                    "ethtool", "-K", "eth0", *(word for name in features for word in [name, "off"])
-                )
-            hosts = [node.host for node in nodes]
-            return [iperf_gbits(plan, hosts), iperf_gbits(plan, hosts, "--reverse")]
-
     rows = []
-    for cut, link in [(True, "packets of 1,550 bytes"), (False, "veth's offloads")]:
+    for cut, link in LINKS:
         rates = take_turns(
-            plan, {"guira": partial(gbits, True, cut), "kernel": partial(gbits, False, cut)}
+            plan,
+            {
+                "guira": partial(vxlan_gbits, plan, True, cut),
+                "kernel": partial(vxlan_gbits, plan, False, cut),
+            },
         )
-        for way, name in enumerate(["into", "out of"]):
+        for way, name in enumerate(WAYS):
             ours, theirs = ([both[way] for both in rates[who]] for who in ["guira", "kernel"])
             rows.append(
                 Row(

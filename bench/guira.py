@@ -19,9 +19,9 @@ def binary() -> Path:
     return PROJECT / "target/release/guira"
 
 
-def on_one_core(*arguments: str | Path | float) -> Any:
+def on_one_core(*arguments: str | Path | float, build: Path | None = None) -> Any:
     """The JSON result of a command that has only the switch's core."""
-    return json.loads(run(pinned(SWITCH_CORE, [binary(), *arguments, "--json"])))
+    return json.loads(run(pinned(SWITCH_CORE, [build or binary(), *arguments, "--json"])))
 
 
 def two_sides(plan: Plan, hosts: int, frames: int) -> list[Path]:
@@ -42,10 +42,10 @@ def two_sides(plan: Plan, hosts: int, frames: int) -> list[Path]:
     return files
 
 
-def pipeline(plan: Plan, *options: str | float, cores: str = str(SWITCH_CORE)) -> Any:
+def pipeline(plan: Plan, *options: str | float, cores: str | None = None) -> Any:
     """It fails if a frame leaves by a wrong port."""
     command: Command = [
-        binary(),
+        plan.build or binary(),
         "bench",
         "pipeline",
         "--addresses=random",
@@ -53,7 +53,7 @@ def pipeline(plan: Plan, *options: str | float, cores: str = str(SWITCH_CORE)) -
         plan.seconds,
         *options,
     ]
-    return json.loads(run(pinned(cores, [*command, "--json"])))
+    return json.loads(run(pinned(cores or SWITCH_CORE, [*command, "--json"])))
 
 
 def pipeline_mpps(plan: Plan, *options: str | float) -> float:

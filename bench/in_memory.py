@@ -4,12 +4,23 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from pathlib import Path
 
 import dpdk
 import guira
 import ovs
 from compare import Plan, Row, best, take_turns
-from machine import OTHER_CORE, SWITCH_CORE, BenchError, Command, huge_pages, install, pinned, run
+from machine import (
+    BOTH_CORES,
+    OTHER_CORE,
+    SWITCH_CORE,
+    BenchError,
+    Command,
+    huge_pages,
+    install,
+    pinned,
+    run,
+)
 
 
 def frames_for(hosts: int) -> int:
@@ -17,16 +28,18 @@ def frames_for(hosts: int) -> int:
     return max(4096, 2 * hosts)
 
 
+def looped_mpps(plan: Plan, files: list[Path], frames: int) -> float:
+    loops = int(plan.seconds * 50e6 / frames)
+    summary = guira.on_one_core("replay", *files, "--loop", loops, build=plan.build)
+    if summary["forwarded"] < 0.99 * summary["frames"]:
+        raise BenchError(f"the replay did not forward its frames: {summary}")
+    return float(summary["mpps"])
+
+
 def pipeline(plan: Plan) -> list[Row]:
     install("dpdk", "dpdk-dev")
     frames, crowd = frames_for(1000), 50_000 if plan.smoke else 1_000_000
     files = guira.two_sides(plan, hosts=1000, frames=frames)
-
-    def looped() -> float:
-        summary = guira.on_one_core("replay", *files, "--loop", int(plan.seconds * 50e6 / frames))
-        if summary["forwarded"] < 0.99 * summary["frames"]:
-            raise BenchError(f"the replay did not forward its frames: {summary}")
-        return float(summary["mpps"])
 
     with huge_pages(256):
         rates = take_turns(
@@ -35,7 +48,7 @@ def pipeline(plan: Plan) -> list[Row]:
                 "few": lambda: guira.pipeline_mpps(plan, "--hosts", 1000),
                 "testpmd": lambda: dpdk.pass_through_mpps(plan, files),
                 "many": lambda: guira.pipeline_mpps(plan, "--hosts", crowd),
-                "replay": looped,
+                "replay": lambda: looped_mpps(plan, files, frames),
             },
         )
     return [
@@ -74,16 +87,19 @@ def open_vswitch(plan: Plan) -> list[Row]:
     return rows
 
 
-def churn(plan: Plan) -> list[Row]:
-    def mpps(share: float) -> float:
-        result = guira.pipeline(
-            plan, "--hosts", 50_000 if plan.smoke else 936_000, "--load", 0.9, "--churn", share
-        )
-        if result["fdb"]["refused"] or result["fdb"]["learned"] < 0.99 * share * result["frames"]:
-            raise BenchError(f"not every new station was learned: {result['fdb']}")
-        return float(result["mpps"])
+def churn_mpps(plan: Plan, share: float) -> float:
+    result = guira.pipeline(
+        plan, "--hosts", 50_000 if plan.smoke else 936_000, "--load", 0.9, "--churn", share
+    )
+    if result["fdb"]["refused"] or result["fdb"]["learned"] < 0.99 * share * result["frames"]:
+        raise BenchError(f"not every new station was learned: {result['fdb']}")
+    return float(result["mpps"])
 
-    rates = take_turns(plan, {"churn": lambda: mpps(0.01), "calm": lambda: mpps(0)})
+
+def churn(plan: Plan) -> list[Row]:
+    rates = take_turns(
+        plan, {"churn": lambda: churn_mpps(plan, 0.01), "calm": lambda: churn_mpps(plan, 0)}
+    )
     return [
         Row(
             "1 new station in 100 frames at 90% load, none refused",
@@ -100,9 +116,7 @@ def workers(plan: Plan) -> list[Row]:
     plan = plan.finer()
 
     def mpps(count: int) -> float:
-        return float(
-            guira.pipeline(plan, "--workers", count, cores=f"{OTHER_CORE},{SWITCH_CORE}")["mpps"]
-        )
+        return float(guira.pipeline(plan, "--workers", count, cores=BOTH_CORES)["mpps"])
 
     def apart() -> float:
         """What the two cores give when they share nothing."""
@@ -121,21 +135,20 @@ def workers(plan: Plan) -> list[Row]:
     ]
 
 
+def state_mpps(plan: Plan) -> float:
+    """The history's thread has the other core, as it would on any machine with two."""
+    with tempfile.TemporaryDirectory(dir=plan.scratch) as folder:
+        return float(guira.pipeline(plan, "--state", folder, cores=BOTH_CORES)["mpps"])
+
+
 def features(plan: Plan) -> list[Row]:
     plan = plan.finer()
-
-    def with_state() -> float:
-        """The history's thread has the other core, as it would on any machine with two."""
-        with tempfile.TemporaryDirectory(dir=plan.scratch) as folder:
-            return float(guira.pipeline(plan, "--state", folder, cores=both)["mpps"])
-
-    both = f"{OTHER_CORE},{SWITCH_CORE}"
     rates = take_turns(
         plan,
         {
-            "retag": lambda: float(guira.pipeline(plan, "--retag", cores=both)["mpps"]),
-            "plain": lambda: float(guira.pipeline(plan, cores=both)["mpps"]),
-            "state": with_state,
+            "retag": lambda: float(guira.pipeline(plan, "--retag", cores=BOTH_CORES)["mpps"]),
+            "plain": lambda: float(guira.pipeline(plan, cores=BOTH_CORES)["mpps"]),
+            "state": lambda: state_mpps(plan),
         },
     )
     return [

@@ -43,7 +43,9 @@ def iperf_gbits(plan: Plan, hosts: list[Namespace], *options: str) -> float:
     client, server = hosts
     listen = server.command(["iperf3", "-s", "--forceflush"])
     with started(listen, plan.scratch / "iperf.log", "listening"):
-        amount = ["-n", "50M"] if plan.smoke else ["-t", str(round(plan.seconds))]
+        # iperf3 times only whole seconds, so a shorter run sends what 20 Gbit/s would carry.
+        megabytes = 50 if plan.smoke else round(2500 * plan.seconds)
+        amount = ["-n", f"{megabytes}M"] if plan.seconds < 1 else ["-t", str(round(plan.seconds))]
         result = json.loads(client.run("iperf3", "-c", "192.0.2.2", "--json", *amount, *options))
     return float(result["end"]["sum_received"]["bits_per_second"]) / 1e9
 

@@ -11,6 +11,7 @@ CORES = sorted(os.sched_getaffinity(0))
 # Whatever is measured runs here; load generators and control threads run on the first core.
 SWITCH_CORE = CORES[-1]
 OTHER_CORE = CORES[0]
+BOTH_CORES = f"{OTHER_CORE},{SWITCH_CORE}"
 
 Command = Sequence[str | Path | int | float]
 

@@ -1,8 +1,9 @@
 """Two hosts and a switch between them, each in a network namespace that is removed afterwards."""
 
+import itertools
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ from compare import Plan
 from machine import OTHER_CORE, SWITCH_CORE, BenchError, Command, background, install, pinned, run
 
 PORTS = ["p1", "p2"]
+SERIALS = itertools.count()
 
 
 @dataclass(frozen=True)
@@ -44,7 +46,7 @@ def namespaces() -> Iterator[Callable[[str, int], Namespace]]:
     with ExitStack() as undo:
 
         def namespace(name: str, core: int) -> Namespace:
-            made = Namespace(f"guira-bench-{os.getpid()}-{name}", core)
+            made = Namespace(f"guira-bench-{os.getpid()}-{next(SERIALS)}-{name}", core)
             run(["ip", "netns", "add", made.name])
             undo.callback(run, ["ip", "netns", "del", made.name])
             made.run("sh", "-c", "echo 1 > /proc/sys/net/ipv6/conf/default/disable_ipv6")
@@ -88,9 +90,12 @@ def started(command: Command, log: Path, ready: str) -> Iterator[int]:
 
 
 @contextmanager
-def guira_switch(net: Network, driver: str = "auto") -> Iterator[int | None]:
+def guira_switch(
+    net: Network, driver: str = "auto", more_ports: Sequence[str] = ()
+) -> Iterator[int | None]:
     options = ["--driver", driver, "--control", net.plan.scratch / "control.sock"]
-    command = net.switch.command([guira.binary(), "run", *PORTS, *map(str, options)])
+    binary = net.plan.build or guira.binary()
+    command = net.switch.command([binary, "run", *PORTS, *more_ports, *map(str, options)])
     with started(command, net.plan.scratch / "guira.log", "ready:") as process:
         yield process
 

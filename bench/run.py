@@ -15,6 +15,8 @@ import fabric
 import guira
 import in_memory
 import live
+import ports
+import release
 import tables
 from compare import Plan, Row, table
 from machine import CORES, PROJECT, BenchError
@@ -35,15 +37,36 @@ SUITES: dict[str, Callable[[Plan], list[Row]]] = {
     "vxlan": fabric.throughput,
     "evpn": fabric.convergence,
     "diff": fabric.unwrapping,
+    "release": release.against_release,
+    "ports": ports.silent_ports,
 }
 
 
 PAGE = PROJECT / "docs/performance.md"
 
 
-def write_page(rows: list[Row], rounds: int) -> None:
-    """Replaces what stands between the page's two marks."""
-    mark = "<!-- bench/run.py --write -->"
+# The suites of each of the page's tables, by the mark that stands before and after it. A table
+# names one machine, so it is written whole or not at all.
+AGAINST_ITSELF = ["release", "ports"]
+TABLES = {
+    "<!-- bench/run.py --write -->": [name for name in SUITES if name not in AGAINST_ITSELF],
+    "<!-- bench/run.py --write release ports -->": AGAINST_ITSELF,
+}
+
+
+def tables_to_write(suites: list[str]) -> list[str]:
+    """The marks of the tables that the suites fill, checked before any time goes into measuring."""
+    marks = [mark for mark, own in TABLES.items() if set(own) & set(suites)]
+    for mark in marks:
+        if missing := [name for name in TABLES[mark] if name not in suites]:
+            raise BenchError(f"--write replaces a whole table; also run {' '.join(missing)}")
+        if PAGE.read_text().count(mark) != 2:
+            raise BenchError(f"{PAGE} must have {mark} before and after the table")
+    return marks
+
+
+def write_table(mark: str, rows: list[Row], rounds: int) -> None:
+    """Replaces what stands between the page's two copies of the mark."""
     before, _, after = PAGE.read_text().split(mark)
     simd = guira.on_one_core("bench", "pipeline", "--seconds=0.01")["simd"]
     model = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) or [
@@ -66,11 +89,13 @@ def main() -> None:
         "--smoke", action="store_true", help="check quickly that each measurement works"
     )
     parser.add_argument(
-        "--write", action="store_true", help=f"put the results of all suites in {PAGE.name}"
+        "--write",
+        action="store_true",
+        help=f"replace the tables of {PAGE.name} that the suites fill; `release ports` is one, and the other suites are the other",
     )
     arguments = parser.parse_args()
-    if arguments.write and (arguments.suites or arguments.smoke):
-        parser.error("--write needs a full run")
+    if arguments.write and arguments.smoke:
+        parser.error("--write needs real figures, which --smoke does not give")
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"no suite is called {unknown.pop()}; choose from {', '.join(SUITES)}")
     if os.geteuid() != 0 or len(CORES) < 2 or arguments.rounds < 1:
@@ -78,19 +103,22 @@ def main() -> None:
     # As an exception, SIGTERM unwinds the blocks that restore the machine.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("terminated"))
 
+    suites = arguments.suites or list(SUITES)
+    marks = tables_to_write(suites) if arguments.write else []
     guira.binary()
-    rows: list[Row] = []
+    results: dict[str, list[Row]] = {}
     with tempfile.TemporaryDirectory(prefix="guira-bench-") as scratch:
         plan = Plan(
             Path(scratch),
             arguments.smoke,
             *((1, 0.2) if arguments.smoke else (arguments.rounds, 2.0)),
         )
-        for name in arguments.suites or SUITES:
+        for name in suites:
             print(f"{name}:", file=sys.stderr)
-            rows += SUITES[name](plan)
-    if arguments.write:
-        write_page(rows, arguments.rounds)
+            results[name] = SUITES[name](plan)
+    for mark in marks:
+        write_table(mark, [row for name in TABLES[mark] for row in results[name]], arguments.rounds)
+    rows = [row for own in results.values() for row in own]
     print(
         f"All {len(rows)} comparisons ran; a smoke run's figures mean nothing."
         if plan.smoke
