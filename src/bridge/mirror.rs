@@ -2,13 +2,14 @@
 
 use std::path::PathBuf;
 
-use super::ports::PortSet;
-use crate::frame::{PortId, Vlan};
+use super::port_set::PortSet;
+use crate::frame::{FrameSet, PortId, Vlan};
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Mirror {
-    /// `None` is all, here and for `vlans`, which ascend.
+    /// The ports whose frames are copied; `None` is all.
     pub(crate) ports: Option<Vec<PortId>>,
+    /// The VLANs whose frames are copied, ascending; `None` is all.
     pub(crate) vlans: Option<Vec<Vlan>>,
     pub(crate) inbound: bool,
     pub(crate) outbound: bool,
@@ -17,10 +18,10 @@ pub(crate) struct Mirror {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum MirrorTarget {
-    /// It then takes no part in switching.
+    /// This port then takes no part in switching.
     Port(PortId),
     File(PathBuf),
-    /// Its port has been removed.
+    /// The target port has been removed.
     Nowhere,
 }
 
@@ -38,6 +39,7 @@ impl Mirror {
     }
 }
 
+/// A mirror in the form that the data path reads.
 pub(super) struct MirrorRule {
     pub(super) inbound: PortSet,
     pub(super) outbound: PortSet,
@@ -71,15 +73,15 @@ impl MirrorRule {
 /// The frames of a batch that one mirror takes. Each is in at most one of the three.
 #[derive(Default)]
 pub(crate) struct Mirrored {
-    /// `None` for a file.
+    /// The target port; `None` for a file.
     pub(crate) port: Option<PortId>,
-    pub(crate) as_they_came: u64,
-    pub(crate) tagged: u64,
-    pub(crate) untagged: u64,
+    pub(crate) as_they_came: FrameSet,
+    pub(crate) tagged: FrameSet,
+    pub(crate) untagged: FrameSet,
 }
 
 impl Mirrored {
-    pub(crate) fn all(&self) -> u64 {
+    pub(crate) fn all(&self) -> FrameSet {
         self.as_they_came | self.tagged | self.untagged
     }
 }

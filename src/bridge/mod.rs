@@ -1,46 +1,46 @@
-//! Switching: learning, ageing and the verdict on each frame.
+//! Switching: learning, ageing, snooping and the verdict on each frame.
 //!
-//! There is no I/O and no clock here; time is an argument. All workers share one [`Fdb`] and one
+//! There is no I/O and no clock here; time is an argument. All workers share one [`Bridge`] and one
 //! set of [`Rules`], and each has its own [`Forwarder`].
 
 mod batch;
+mod classify;
+mod control;
 mod counters;
-mod decide;
-mod edit;
-mod entry;
+mod egress;
+mod events;
 mod fdb;
-mod feed;
+mod flaps;
 mod forwarder;
-mod guards;
-mod journal;
+mod group_lists;
+mod mdb;
 mod mirror;
 mod multicast;
-mod notice;
-mod overlay;
-mod ports;
-mod restore;
+mod policer;
+mod port_set;
+mod port_states;
 mod rules;
 mod settings;
-mod snooping;
+mod shared;
 mod verdict;
 mod vlan;
 
 #[cfg(test)]
 mod tests;
 
-pub(crate) use counters::{Counters, SnoopingCounters};
-pub(crate) use edit::{Edit, Kinds, Selector, Station};
-pub(crate) use entry::{key, station_of};
-pub(crate) use fdb::Fdb;
-pub(crate) use feed::Reader;
+pub(crate) use control::{ControlFrame, Injection, InjectionKind, Punt, PuntKind};
+pub(crate) use counters::{Counters, FdbCounters, MaskCounters, SnoopingCounters};
+pub(crate) use egress::Retagging;
+pub(crate) use events::{Change, ChangeKind, Event, Events, Notice};
+pub(crate) use fdb::{
+    Advertisement, Edit, Kinds, Restored, Saved, Selector, Standing, Station, key, station_of,
+};
 pub(crate) use forwarder::Forwarder;
-pub(crate) use journal::{Change, ChangeKind, Journal};
+pub(crate) use mdb::{Group, MdbCursor, Membership};
 pub(crate) use mirror::{Mirror, MirrorTarget};
-pub(crate) use notice::Notice;
-pub(crate) use overlay::Advertisement;
-pub(crate) use restore::{Restored, Saved, Standing};
+pub(crate) use port_states::PortState;
 pub(crate) use rules::Rules;
-pub(crate) use settings::{PortSettings, Settings, StaticEntry};
-pub(crate) use snooping::Group;
+pub(crate) use settings::{MulticastSettings, PortSettings, Settings, StaticEntry};
+pub(crate) use shared::Bridge;
 pub(crate) use verdict::{DropReason, Flood, Learning, Verdict};
-pub(crate) use vlan::{Retagging, VlanSettings};
+pub(crate) use vlan::VlanSettings;

@@ -1,30 +1,30 @@
 //! The settings in the form that the data path reads. They never change once built.
+//!
+//! Every settings struct is destructured whole here, so a new key does not compile until somebody has
+//! said what the data path does with it.
 
-use std::collections::BTreeSet;
-
+use super::group_lists::GroupLists;
 use super::mirror::MirrorRule;
-use super::multicast::GroupLists;
-use super::ports::{PortSet, bit};
-use super::settings::{PortSettings, Settings};
-use super::vlan::{Members, Mode, Placed, VlanSettings};
-use crate::frame::{Header, Nanos, PortId, Vlan};
+use super::port_set::{PortSet, mask_of};
+use super::settings::{MulticastSettings, PortSettings, Settings};
+use super::vlan::{VlanMembers, VlanMode, VlanSettings, VlanTagging};
+use crate::frame::{Header, Nanos, PortId, PortMask, Vlan};
 use crate::mask::MaskSizeError;
 
-const LONGEST_RESPONSE: Nanos = 10_000_000_000;
-
 pub(crate) struct Rules {
-    /// Vacant places included.
+    /// By port index, vacant ones included.
     pub(super) ports: Box<[PortRule]>,
-    pub(super) present_ports: usize,
+    /// The number of ports that take part in switching.
+    pub(super) switching_ports: usize,
     /// Whether anything but the table can keep a frame from a port, or change it on its way.
-    pub(super) guarded: bool,
-    pub(super) members: Members,
+    pub(super) filtering: bool,
+    pub(super) members: VlanMembers,
     pub(super) isolated: PortSet,
-    pub(super) take_unknown: PortSet,
+    /// The ports that get unknown unicast.
+    pub(super) flood: PortSet,
     pub(super) ops_per_packet: u32,
     /// Bit `x` is set if `01:80:c2:00:00:0x` is flooded.
     pub(super) pass_reserved: u16,
-    pub(super) guard_time: Nanos,
     pub(super) lists: Option<GroupLists>,
     pub(super) exact: bool,
     pub(super) snooping: Option<SnoopingRules>,
@@ -32,7 +32,7 @@ pub(crate) struct Rules {
 }
 
 pub(super) struct PortRule {
-    pub(super) mode: Mode,
+    pub(super) mode: VlanMode,
     pub(super) switches: bool,
     pub(super) overlay: bool,
     pub(super) learning: bool,
@@ -46,57 +46,75 @@ pub(super) struct PortRule {
     pub(super) may_be_router: bool,
     pub(super) fast_leave: bool,
     pub(super) max_groups: u32,
+    /// Whether this port makes [`Rules::filtering`] true.
+    filtering: bool,
 }
 
 pub(super) struct SnoopingRules {
+    /// The ports that are configured as router ports.
     pub(super) routers: PortSet,
-    /// Where the switch sends queries of its own, ascending.
-    pub(super) queried: Box<[Vlan]>,
-    pub(super) query_interval: Nanos,
+    /// The VLANs in which the switch sends queries of its own, ascending.
+    queried: Vec<Vlan>,
+    /// RFC 3376's group membership interval, at the default robustness.
+    pub(super) membership_time: Nanos,
     pub(super) leave_time: Nanos,
 }
 
 impl SnoopingRules {
-    pub(super) fn response_time(&self) -> Nanos {
-        (self.query_interval / 2).min(LONGEST_RESPONSE)
-    }
-
-    /// RFC 3376's group membership interval, at the default robustness.
-    pub(super) fn membership_time(&self) -> Nanos {
-        2 * self.query_interval + self.response_time()
+    pub(super) fn is_querier(&self, vlan: Vlan) -> bool {
+        self.queried.binary_search(&vlan).is_ok()
     }
 }
 
 impl PortRule {
     fn new(port: &PortSettings, switches: bool) -> PortRule {
+        // The fast path forwards known unicast from a current station. It reads no port rule, only
+        // `Rules::flood_mask`, and that only under `filtering`. A key that can keep such a frame from a
+        // port belongs in both; `tests::fast_path` checks the result against the full rules.
+        let PortSettings {
+            // These restrict or change frames that the plain paths would pass as they are.
+            overlay,
+            ref vlans,
+            isolated,
+            flood,
+            // These matter only for a source with no current entry.
+            learning,
+            max_stations,
+            sticky,
+            locked,
+            // These matter only for frames that are not known unicast.
+            storm_limit,
+            bpdu_guard,
+            router,
+            fast_leave,
+            max_groups,
+            // `GroupLists` reads this.
+            groups: _,
+            // `switches` includes this.
+            present: _,
+        } = *port;
         PortRule {
-            mode: port.vlans.mode(),
+            mode: vlans.mode(),
             switches,
-            overlay: port.overlay,
-            learning: port.learning && !port.locked,
-            max_stations: port.max_stations.unwrap_or(u32::MAX),
-            sticky: port.sticky,
-            locked: port.locked,
-            isolated: port.isolated,
-            storm_interval: port
-                .storm_limit
-                .map_or(0, |rate| 1_000_000_000u64.div_ceil(rate.into())),
-            bpdu_guard: port.bpdu_guard,
-            may_be_router: port.router != Some(false),
-            fast_leave: port.fast_leave,
-            max_groups: port.max_groups.unwrap_or(u32::MAX),
+            overlay,
+            learning: learning && !locked,
+            max_stations: max_stations.unwrap_or(u32::MAX),
+            sticky,
+            locked,
+            isolated,
+            storm_interval: storm_limit.map_or(0, |rate| 1_000_000_000u64.div_ceil(rate.into())),
+            bpdu_guard,
+            may_be_router: router != Some(false),
+            fast_leave,
+            max_groups: max_groups.unwrap_or(u32::MAX),
+            // A guarded port filters even while it is open, so that its BPDU changes no other port's speed.
+            filtering: overlay
+                || *vlans != VlanSettings::default()
+                || isolated
+                || !flood
+                || bpdu_guard,
         }
     }
-}
-
-/// Those that some port has untagged or lists. A port with no list names only VLAN 0.
-fn named_vlans<'a>(ports: impl Iterator<Item = &'a VlanSettings>) -> Box<[Vlan]> {
-    let mut named = BTreeSet::new();
-    for port in ports {
-        named.extend(port.trunk.iter().flatten());
-        named.extend(Some(port.untagged()).filter(|vlan| port.carries(*vlan)));
-    }
-    named.into_iter().collect()
 }
 
 impl Rules {
@@ -104,65 +122,85 @@ impl Rules {
         // With no spanning tree of our own, neighbours must get each other's BPDUs to see loops.
         const BPDU: u16 = 1 << 0;
         const PAUSE: u16 = 1 << 1;
-        let (multicast, all) = (&settings.multicast, || {
-            (0..).map(PortId).zip(&settings.ports)
-        });
-        let those = |test: fn(&PortSettings) -> bool| {
-            all()
-                .filter(|(_, port)| test(port))
+        let Settings {
+            ops_per_packet,
+            multicast,
+            pass_reserved,
+            ports,
+            mirrors,
+            // The forwarding table holds these.
+            table: _,
+            ageing: _,
+            statics: _,
+            // BPDU guard's protocol holds this.
+            guard_time: _,
+        } = settings;
+        let MulticastSettings {
+            exact,
+            snooping,
+            query_interval,
+            leave_time,
+            // `Settings::queried_vlans` reads this.
+            querier: _,
+            // The multicast table and `GroupLists` hold these.
+            mask_bits: _,
+            hash: _,
+            max_groups: _,
+        } = *multicast;
+        let ports_with = |test: fn(&PortSettings) -> bool| {
+            let all = (0..).map(PortId).zip(ports);
+            all.filter(|(_, port)| test(port))
                 .map(|(id, _)| id)
                 .collect()
         };
-        let switching: Vec<_> = all()
-            .map(|(id, port)| settings.switches(id).then_some(port))
+        let switching: Vec<_> = settings
+            .switching_ports()
+            .map(|port| Some(&port?.vlans))
             .collect();
-        let is_guarded = |port: &PortSettings| {
-            port.vlans != VlanSettings::default()
-                || port.overlay
-                || !port.flood
-                || port.isolated
-                || port.locked
-                || port.sticky
-                || port.bpdu_guard
-        };
-        let querying = switching.iter().flatten().filter(|_| multicast.querier);
+        let port_rules: Box<[PortRule]> = ports
+            .iter()
+            .zip(&switching)
+            .map(|(port, vlans)| PortRule::new(port, vlans.is_some()))
+            .collect();
         Ok(Rules {
-            ports: all()
-                .map(|(id, port)| PortRule::new(port, settings.switches(id)))
-                .collect(),
-            present_ports: switching.iter().flatten().count(),
-            guarded: settings.ports.iter().any(is_guarded) || !settings.mirrors.is_empty(),
-            members: Members::new(&switching),
-            isolated: those(|port| port.isolated),
-            take_unknown: those(|port| port.flood),
-            ops_per_packet: settings.ops_per_packet,
-            pass_reserved: (settings.pass_reserved | BPDU) & !PAUSE,
-            guard_time: settings.guard_time.as_nanos() as Nanos,
+            filtering: port_rules.iter().any(|port| port.filtering) || !mirrors.is_empty(),
+            ports: port_rules,
+            switching_ports: switching.iter().flatten().count(),
+            members: VlanMembers::new(&switching),
+            isolated: ports_with(|port| port.isolated),
+            flood: ports_with(|port| port.flood),
+            ops_per_packet: *ops_per_packet,
+            pass_reserved: (pass_reserved | BPDU) & !PAUSE,
             lists: GroupLists::new(settings)?,
-            exact: multicast.exact,
-            snooping: multicast.snooping.then(|| SnoopingRules {
-                routers: those(|port| port.router == Some(true)),
-                queried: named_vlans(querying.map(|port| &port.vlans)),
-                query_interval: multicast.query_interval.as_nanos() as Nanos,
-                leave_time: multicast.leave_time.as_nanos() as Nanos,
+            exact,
+            snooping: snooping.then(|| SnoopingRules {
+                routers: ports_with(|port| port.router == Some(true)),
+                queried: settings.queried_vlans(),
+                membership_time: (2 * query_interval + multicast.response_time()).as_nanos()
+                    as Nanos,
+                leave_time: leave_time.as_nanos() as Nanos,
             }),
-            mirrors: settings
-                .mirrors
+            mirrors: mirrors
                 .iter()
-                .map(|mirror| MirrorRule::new(mirror, settings.ports.len()))
+                .map(|mirror| MirrorRule::new(mirror, ports.len()))
                 .collect(),
         })
     }
 
-    /// `None` unless the frame is in a VLAN that its port carries.
+    /// Puts a frame in its VLAN. `None` unless that is one that its port carries.
     #[inline(always)]
-    pub(super) fn admit(&self, ingress: PortId, header: &Header, data: &[u8]) -> Option<Placed> {
-        let placed = self.ports.get(ingress.index())?.mode.place(header, data)?;
-        self.members.has(placed.vlan(), ingress).then_some(placed)
+    pub(super) fn admit(
+        &self,
+        ingress: PortId,
+        header: &Header,
+        data: &[u8],
+    ) -> Option<VlanTagging> {
+        let tagging = self.ports.get(ingress.index())?.mode.assign(header, data)?;
+        self.members.has(tagging.vlan(), ingress).then_some(tagging)
     }
 
     #[inline(always)]
-    pub(super) fn keeps_apart(&self, one: PortId, other: PortId) -> bool {
+    pub(super) fn are_isolated(&self, one: PortId, other: PortId) -> bool {
         let is_isolated = |port: PortId| {
             self.ports
                 .get(port.index())
@@ -171,14 +209,14 @@ impl Rules {
         is_isolated(one) && is_isolated(other)
     }
 
-    /// One word of the set of ports that a frame from `ingress` may be flooded to.
+    /// One word of the set of ports that a frame from `ingress` may go to, whatever their states.
     #[inline]
-    pub(super) fn reach(&self, vlan: Vlan, ingress: PortId, word: usize) -> u64 {
+    pub(super) fn flood_mask(&self, vlan: Vlan, ingress: PortId, word: usize) -> PortMask {
         let barred = if self.isolated.contains(ingress) {
             self.isolated.word(word)
         } else {
-            0
+            PortMask::EMPTY
         };
-        self.members.word(vlan, word) & !barred & !bit(ingress, word)
+        self.members.word(vlan, word) & !barred & !mask_of(ingress, word)
     }
 }

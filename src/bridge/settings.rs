@@ -1,5 +1,6 @@
 //! Everything that decides how a bridge behaves, already validated.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::mirror::{Mirror, MirrorTarget};
@@ -61,6 +62,26 @@ impl Settings {
                 .iter()
                 .all(|mirror| mirror.target != MirrorTarget::Port(port))
     }
+
+    /// Each port's settings by index, with `None` where it takes no part in switching.
+    pub(crate) fn switching_ports(&self) -> impl Iterator<Item = Option<&PortSettings>> {
+        let ports = (0..).map(PortId).zip(&self.ports);
+        ports.map(|(id, port)| self.switches(id).then_some(port))
+    }
+
+    /// The VLANs in which the switch sends queries, ascending: those that some port lists or has
+    /// untagged. A port with no list names only VLAN 0.
+    pub(crate) fn queried_vlans(&self) -> Vec<Vlan> {
+        if !self.multicast.querier || !self.multicast.snooping {
+            return Vec::new();
+        }
+        let mut named = BTreeSet::new();
+        for PortSettings { vlans, .. } in self.switching_ports().flatten() {
+            named.extend(vlans.trunk.iter().flatten());
+            named.extend(Some(vlans.untagged()).filter(|vlan| vlans.carries(*vlan)));
+        }
+        named.into_iter().collect()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -72,17 +93,24 @@ pub(crate) struct MulticastSettings {
     pub(crate) exact: bool,
     pub(crate) snooping: bool,
     pub(crate) querier: bool,
-    /// Of whichever querier there is.
+    /// The interval of whichever querier there is, from which memberships get their life.
     pub(crate) query_interval: Duration,
     /// How long a group goes on after a leave, for other members to speak up.
     pub(crate) leave_time: Duration,
-    /// Memberships, over all ports.
+    /// The most memberships, over all ports.
     pub(crate) max_groups: usize,
+}
+
+impl MulticastSettings {
+    /// The time that a general query gives hosts to answer.
+    pub(crate) fn response_time(&self) -> Duration {
+        (self.query_interval / 2).min(Duration::from_secs(10))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct PortSettings {
-    /// False for the place of a port that has been removed.
+    /// False at the index of a port that has been removed.
     pub(crate) present: bool,
     /// Whether it leads to several endpoints, as a VXLAN port does. Such ports share no VLAN.
     pub(crate) overlay: bool,

@@ -61,17 +61,19 @@ pub(crate) enum Verdict {
 /// What a frame's source did to the table.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Learning {
-    /// Nothing, or only a fresher age.
+    /// The entry is as it was, or only fresher.
     #[default]
     Unchanged,
     Learned,
     Moved,
-    /// Left to the worker that is writing the table.
+    /// The station is left to the worker that is writing the table.
     HandedOver,
     TableFull,
     QueueFull,
     /// The port is at its learning limit.
     PortFull,
+    /// A flush that covers the entry is still freeing slots, so a later frame must teach it.
+    Flushing,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -1,17 +1,16 @@
 //! Which VLANs a port carries, and which of them without a tag.
 
-use super::ports::bit;
-use super::settings::PortSettings;
-use crate::frame::{BATCH, CUSTOMER_TAG, Header, PortId, SERVICE_TAG, Vlan};
+use super::port_set::word_of;
+use crate::frame::{CUSTOMER_TAG, Header, PortId, PortMask, SERVICE_TAG, Vlan};
 
 pub(super) const VLANS: usize = 4096;
 
-/// By default, every VLAN, tagged. `access` and `tunnel` each exclude all the others.
+/// By default a port carries every VLAN, tagged. `access` and `tunnel` each exclude all the others.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct VlanSettings {
     pub(crate) access: Option<Vlan>,
     pub(crate) tunnel: Option<Vlan>,
-    /// Ascending.
+    /// The tagged VLANs, ascending.
     pub(crate) trunk: Option<Vec<Vlan>>,
     pub(crate) native: Option<Vlan>,
 }
@@ -37,69 +36,69 @@ impl VlanSettings {
         }
     }
 
-    pub(super) fn mode(&self) -> Mode {
+    pub(super) fn mode(&self) -> VlanMode {
         match (self.access, self.tunnel, self.native) {
-            (Some(vlan), ..) => Mode::Access(vlan),
-            (_, Some(vlan), _) => Mode::Tunnel(vlan),
-            (.., Some(vlan)) => Mode::Native(vlan),
-            _ => Mode::Tagged,
+            (Some(vlan), ..) => VlanMode::Access(vlan),
+            (_, Some(vlan), _) => VlanMode::Tunnel(vlan),
+            (.., Some(vlan)) => VlanMode::Native(vlan),
+            _ => VlanMode::Tagged,
         }
     }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Mode {
+pub(super) enum VlanMode {
     Tagged,
     Native(Vlan),
     Access(Vlan),
     Tunnel(Vlan),
 }
 
-/// A frame's place among the VLANs.
+/// The VLAN that a port has put a frame in, and how the frame was tagged when it came.
 #[derive(Clone, Copy)]
-pub(super) struct Placed {
-    /// The tag that it has on a trunk.
+pub(super) struct VlanTagging {
+    /// The tag that the frame has on a trunk.
     pub(super) tag: u32,
-    /// Whether it came with a tag of the switch's, be that only a priority.
+    /// Whether the frame came with a tag that the switch reads, if only a priority tag.
     pub(super) came_tagged: bool,
-    /// Whether it came without that very tag.
+    /// Whether the frame came without `tag`.
     pub(super) lacks_tag: bool,
 }
 
-impl Placed {
+impl VlanTagging {
     #[inline(always)]
     pub(super) fn vlan(self) -> Vlan {
         Vlan::from_tci(self.tag as u16)
     }
 }
 
-impl Mode {
+impl VlanMode {
     /// `None` for a frame that a port of this mode takes in no VLAN.
     #[inline(always)]
-    pub(super) fn place(self, header: &Header, data: &[u8]) -> Option<Placed> {
+    pub(super) fn assign(self, header: &Header, data: &[u8]) -> Option<VlanTagging> {
         let given = |tag: u32, vlan: Vlan, came_tagged| {
-            Some(Placed {
+            Some(VlanTagging {
                 tag: tag | u32::from(vlan.id()),
                 came_tagged,
                 lacks_tag: true,
             })
         };
         match self {
-            Mode::Tunnel(own) => given(u32::from(SERVICE_TAG) << 16, own, false),
-            Mode::Access(own) | Mode::Native(own) if header.tag == 0 => {
+            VlanMode::Tunnel(own) => given(u32::from(SERVICE_TAG) << 16, own, false),
+            VlanMode::Access(own) | VlanMode::Native(own) if header.tag == 0 => {
                 given(u32::from(CUSTOMER_TAG) << 16, own, false)
             }
             // A tag behind a priority tag would come out on top at the next access port.
-            Mode::Access(_)
+            VlanMode::Access(_)
                 if header.vlan.id() != 0
                     || matches!(data.get(16..18), Some([0x81, 0x00] | [0x88, 0xa8])) =>
             {
                 None
             }
-            Mode::Access(own) | Mode::Native(own) if header.vlan.id() == 0 => {
+            VlanMode::Access(own) | VlanMode::Native(own) if header.vlan.id() == 0 => {
                 given(header.tag, own, true)
             }
-            _ => Some(Placed {
+            _ => Some(VlanTagging {
                 tag: header.tag,
                 came_tagged: header.tag != 0,
                 lacks_tag: false,
@@ -109,25 +108,25 @@ impl Mode {
 }
 
 /// For each VLAN, the set of ports that carry it.
-pub(super) struct Members {
+pub(super) struct VlanMembers {
+    /// The words in each set.
     words: usize,
-    sets: Box<[u64]>,
+    sets: Box<[PortMask]>,
 }
 
-impl Members {
-    /// `ports` has `None` for each place that takes no part in switching.
-    pub(super) fn new(ports: &[Option<&PortSettings>]) -> Members {
+impl VlanMembers {
+    /// `ports` has `None` for each port that takes no part in switching.
+    pub(super) fn new(ports: &[Option<&VlanSettings>]) -> VlanMembers {
         let words = ports.len().div_ceil(64);
-        let mut sets = vec![0; VLANS * words].into_boxed_slice();
+        let mut sets = vec![PortMask::EMPTY; VLANS * words].into_boxed_slice();
         for (id, port) in (0..).map(PortId).zip(ports) {
-            let word = id.index() / 64;
             for (vlan, set) in (0..).map(Vlan::from_tci).zip(sets.chunks_exact_mut(words)) {
-                if port.is_some_and(|port| port.vlans.carries(vlan)) {
-                    set[word] |= bit(id, word);
+                if port.is_some_and(|port| port.carries(vlan)) {
+                    set[word_of(id)] |= PortMask::only(id.index());
                 }
             }
         }
-        Members { words, sets }
+        VlanMembers { words, sets }
     }
 
     pub(super) fn words(&self) -> usize {
@@ -135,25 +134,13 @@ impl Members {
     }
 
     #[inline(always)]
-    pub(super) fn word(&self, vlan: Vlan, word: usize) -> u64 {
-        self.sets
-            .get(usize::from(vlan.id()) * self.words + word)
-            .copied()
-            .unwrap_or(0)
+    pub(super) fn word(&self, vlan: Vlan, word: usize) -> PortMask {
+        let index = usize::from(vlan.id()) * self.words + word;
+        self.sets.get(index).copied().unwrap_or_default()
     }
 
     #[inline(always)]
     pub(super) fn has(&self, vlan: Vlan, port: PortId) -> bool {
-        self.word(vlan, port.index() / 64) >> (port.index() % 64) & 1 != 0
+        self.word(vlan, word_of(port)).contains(port.index())
     }
-}
-
-/// The copies of a batch's frames that its egress ports need, one bit a frame.
-pub(crate) struct Retagging<'a> {
-    /// To be given their tag from `tags`.
-    pub(crate) tagged: u64,
-    pub(crate) untagged: u64,
-    /// Those that have a tag to lose, in either copy.
-    pub(crate) came_tagged: u64,
-    pub(crate) tags: &'a [u32; BATCH],
 }

@@ -7,8 +7,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use tracing::warn;
 
 use super::export::{Exports, input_name};
+use super::options::share_within;
 use super::output::{Output, Progress, Result};
-use super::switch::share_within;
 use crate::frame::Mac;
 use crate::lab::analysis::{Field, Plan, analyze, is_filtered};
 use crate::report::pages;

@@ -4,8 +4,8 @@ use std::path::PathBuf;
 
 use serde_json::json;
 
+use super::options;
 use super::output::{Output, Result};
-use super::switch;
 use crate::report::units::counted;
 
 #[derive(clap::Args)]
@@ -18,7 +18,7 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
-    let config = switch::load(Some(&arguments.file), &arguments.set, &Default::default());
+    let config = options::load(Some(&arguments.file), &arguments.set, &Default::default());
     let config = config.or_else(|failure| {
         output
             .result(&json!({"valid": false, "error": failure.message()}), "")

@@ -1,11 +1,10 @@
 //! `guira manual` and `guira completions`, both made from the definition of the arguments.
 
-use clap::{Command, CommandFactory};
+use clap::Command;
 use clap_complete::Shell;
 use clap_mangen::Man;
 use serde_json::json;
 
-use super::Arguments;
 use super::output::{Output, Result};
 
 const ENDING: &str = "\
@@ -18,6 +17,9 @@ The control socket, in place of \\fB\\-\\-control\\fR.
 .TP
 .B GUIRA_SIMD
 Forces the vector path: portable, avx2 or avx512.
+.TP
+.B RUST_LOG
+A log level, or levels by module, such as warn or guira::switch=debug.
 .SH \"SEE ALSO\"
 .BR bridge (8),
 .BR tcpdump (1),
@@ -51,8 +53,8 @@ fn describe(command: &Command, page: &mut String) -> Result {
         .try_for_each(|command| describe(command, page))
 }
 
-pub(super) fn manual(output: Output) -> Result {
-    let mut command = Arguments::command()
+pub(super) fn manual(command: Command, output: Output) -> Result {
+    let mut command = command
         .disable_help_subcommand(true)
         .disable_help_flag(true);
     command.build();
@@ -67,9 +69,9 @@ pub(super) fn manual(output: Output) -> Result {
     output.result(&json!({"text": page}), &page)
 }
 
-pub(super) fn completions(shell: Shell, output: Output) -> Result {
+pub(super) fn completions(mut command: Command, shell: Shell, output: Output) -> Result {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut Arguments::command(), "guira", &mut script);
+    clap_complete::generate(shell, &mut command, "guira", &mut script);
     let script = String::from_utf8_lossy(&script);
     output.result(&json!({"text": script}), &script)
 }

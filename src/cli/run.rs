@@ -4,25 +4,31 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
-use tracing::{info, warn};
+use sd_notify::NotifyState;
+use tracing::{debug, info};
 
+use super::options::{Configuration, stop_on_signal};
 use super::output::{Failure, Output, Result};
-use super::switch::{Configuration, stop_on_signal};
-use crate::control::{ControlSocket, MetricsListener, Options, Running, Share, default_path};
-use crate::port::live::{Attachment, Driver};
+use crate::mgmt::{ControlSocket, MetricsListener, Reloader, Share, default_path};
+use crate::port::{Driver, PortSpec};
 use crate::report::advice;
 use crate::report::summary::Screen;
 use crate::report::units::counted;
 use crate::simd::Simd;
+use crate::switch::{Config, Error, Finished, Switch};
 use crate::sys::process;
+
+/// How often the main thread looks for a signal.
+const TICK: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
     /// The ports' interfaces. tap:NAME makes a TAP device; packet:, xdp: and socket: choose one
     /// port's driver
     #[arg(value_name = "IFACE")]
-    interfaces: Vec<Attachment>,
+    interfaces: Vec<PortSpec>,
     /// auto, packet, xdp or socket, for the ports that name none
     #[arg(long, default_value = "auto")]
     driver: Driver,
@@ -68,22 +74,36 @@ fn parse_cores(list: &str) -> std::result::Result<BTreeSet<usize>, String> {
         .collect())
 }
 
+/// Tells systemd, if that started this process, how far it has come.
+fn notify_service_manager(state: NotifyState<'_>) {
+    if let Err(error) = sd_notify::notify(&[state]) {
+        debug!("cannot reach the service manager: {error}");
+    }
+}
+
 impl Arguments {
-    fn cores(&self) -> Result<Vec<usize>> {
-        let (allowed, Some(cores)) = (process::allowed_cores(), &self.cores) else {
-            return Ok(process::spread_over_cores(1));
-        };
-        match cores.iter().find(|core| !allowed.contains(core)) {
-            None => Ok(cores.iter().copied().collect()),
-            Some(core) => Err(Failure::new(format!(
-                "core {core} does not exist, or this process may not use it; give --cores some of {}",
-                allowed
-                    .iter()
-                    .map(usize::to_string)
-                    .collect::<Vec<_>>()
-                    .join(",")
-            ))),
+    fn start_switch(&self, config: Config, stop: Arc<AtomicBool>) -> Result<Switch> {
+        let mut builder = Switch::builder(config)
+            .default_driver(self.driver)
+            .busy_poll(self.busy_poll)
+            .stop_flag(stop);
+        if let Some(cores) = &self.cores {
+            builder = builder.cores(cores.iter().copied());
         }
+        if let Some(folder) = &self.state {
+            builder = builder.state_folder(folder);
+        }
+        Ok(builder.start()?)
+    }
+
+    fn reloader(&self, switch: &Switch) -> Reloader {
+        let (configuration, interfaces) = (self.configuration.clone(), self.interfaces.clone());
+        let load = move || {
+            configuration
+                .load_live(0, &interfaces)
+                .map_err(|failure| Error::new(failure.message()))
+        };
+        Reloader::new(switch.handle().clone(), Box::new(load))
     }
 }
 
@@ -96,9 +116,10 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
             "no ports; name interfaces, as in `guira run eth0 eth1`, or give --config a file with [[port]] sections",
         ));
     }
-    let (simd, cores) = (Simd::select().map_err(Failure::usage)?, arguments.cores()?);
+    Simd::select().map_err(Failure::usage)?;
     process::allow_many_files();
-    let (stop, hung_up) = (stop_on_signal()?, Arc::<AtomicBool>::default());
+    let stop = stop_on_signal()?;
+    let hung_up = Arc::<AtomicBool>::default();
     signal_hook::flag::register(signal_hook::consts::SIGHUP, hung_up.clone())?;
     let path = arguments.control.clone().unwrap_or_else(default_path);
     let control = ControlSocket::claim(&path)?;
@@ -108,50 +129,39 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
         .map(MetricsListener::bind)
         .transpose()?;
 
-    let mut ready = format!(
-        "{}, {}; control socket {}",
-        counted(config.ports.len() as u64, "port"),
-        counted(cores.len() as u64, "worker"),
-        path.display()
-    );
-    let (configuration, interfaces) = (
-        arguments.configuration.clone(),
-        arguments.interfaces.clone(),
-    );
-    let load = move || {
-        configuration
-            .load_live(0, &interfaces)
-            .map_err(|failure| failure.message().to_owned())
-    };
-    let options = Options {
-        cores,
-        driver: arguments.driver,
-        busy_poll: arguments.busy_poll,
-        simd,
-        file_sinks: Vec::new(),
-        loader: Some(Box::new(load)),
-        state: arguments.state.clone(),
-    };
-    let running = Running::start(config, options, stop)?;
-    let mut services = vec![control.serve(running.switch.clone())?];
+    let ports = counted(config.ports.len() as u64, "port");
+    let switch = arguments.start_switch(config, stop)?;
+    // The threads that serve clients start from this one.
+    process::keep_off(switch.worker_cores());
+    let workers = counted(switch.worker_cores().len().max(1) as u64, "worker");
+    let mut ready = format!("{ports}, {workers}; control socket {}", path.display());
+    let reloader = Arc::new(arguments.reloader(&switch));
+    let mut services = vec![control.serve(switch.handle().clone(), reloader.clone())?];
     if let Some(metrics) = metrics {
         ready += &format!("; metrics at {}", metrics.url()?);
-        services.push(metrics.serve(running.switch.clone(), arguments.share)?);
+        services.push(metrics.serve(switch.handle().clone(), arguments.share)?);
     }
+    notify_service_manager(NotifyState::Ready);
     info!(label = "ready", "{ready}");
 
-    let (summary, notes) = running.finish(|switch| {
+    while !switch.wait(TICK) {
         if hung_up.swap(false, Ordering::Relaxed) {
-            // It logs its own outcome.
-            let _ = switch.reload();
+            // The reloader logs its own outcome.
+            let _ = reloader.reload();
         }
-    })?;
+    }
+    notify_service_manager(NotifyState::Stopping);
+    let Finished {
+        summary,
+        state_error,
+    } = switch.finish(|| {})?;
     drop((services, control));
     output.result(&summary, Screen(&summary))?;
-    notes.warnings.iter().for_each(|warning| warn!("{warning}"));
-    [advice::on_refusals(&summary), advice::on_losses(&summary)]
+    for advice in [advice::on_refusals(&summary), advice::on_losses(&summary)]
         .into_iter()
         .flatten()
-        .try_for_each(|advice| output.advise(advice))?;
-    notes.fault.map_or(Ok(()), |fault| Err(Failure::new(fault)))
+    {
+        output.advise(advice)?;
+    }
+    state_error.map_or(Ok(()), |error| Err(error.into()))
 }

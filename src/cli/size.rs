@@ -10,8 +10,8 @@ use serde_json::json;
 use tracing::warn;
 
 use super::export::Exports;
+use super::options::{number_within, share_within};
 use super::output::{Failure, Output, Progress, Result};
-use super::switch::{number_within, share_within};
 use crate::cuckoo::{Options, Policy};
 use crate::lab::sizing::wear::Method;
 use crate::lab::sizing::workload::{Arrivals, Lifetimes};

@@ -9,10 +9,12 @@ use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
 use super::error::{Fault, Place};
-use super::keys::{self, Key, Section, Static};
+use super::key::Key;
+use super::keys::{self, Section, Static};
+use super::model::{Config, GivenPorts};
 use super::ports::{Directory, Port};
+use super::unknown;
 use super::value::{Value, in_written_order};
-use super::{Config, GivenPorts, suggest};
 use crate::bridge::StaticEntry;
 use crate::frame::PortId;
 use crate::hash::AddressHash;
@@ -46,7 +48,7 @@ impl Assignment<'_> {
     fn store<T>(self, target: &mut T, section: Section, keys: &[Key<T>]) -> Result<(), Fault> {
         match keys.iter().find(|(name, _)| *name == self.value.key) {
             Some((_, store)) => store(target, self.value),
-            None => Err(suggest::unknown_key(
+            None => Err(unknown::unknown_key(
                 section,
                 self.value.key,
                 self.key_place,
@@ -65,7 +67,7 @@ impl Draft {
         let (mut statics, mut mirrors) = (Vec::new(), Vec::new());
         for (name, place, node) in in_written_order(document, Place::File(0)) {
             let section =
-                Section::named(name).ok_or_else(|| suggest::unknown_section(name, place))?;
+                Section::named(name).ok_or_else(|| unknown::unknown_section(name, place))?;
             for (heading, table) in bodies(section, place, node)? {
                 match section {
                     Section::Single(_, keys) => assignments(table)
@@ -76,10 +78,10 @@ impl Draft {
                 }
             }
         }
-        for attachment in &given.interfaces {
-            self.ports.add_interface(&mut self.config, attachment);
+        for spec in &given.specs {
+            self.ports.add_given(&mut self.config, spec);
         }
-        // Last, because these may come before the ports they name.
+        // These are read last, because they may come before the ports they name.
         self.read_statics(&statics)?;
         mirrors.into_iter().try_for_each(|(heading, table)| {
             read_record(table, Section::Mirror, keys::MIRROR)?.add_to(

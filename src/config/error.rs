@@ -5,8 +5,6 @@
 
 use std::fmt::Display;
 
-use super::file::Text;
-
 /// Characters shown on either side of the caret.
 const EXCERPT_REACH: usize = 80;
 /// Characters kept at either end of a text that quotes something enormous.
@@ -58,7 +56,7 @@ pub(crate) enum ConfigError {
     InFile {
         file: String,
         line: usize,
-        /// In characters, from 1.
+        /// The column in characters, from 1.
         column: usize,
         message: String,
         /// The source line, and a caret under it.
@@ -74,7 +72,7 @@ impl ConfigError {
         matches!(self, ConfigError::InSet { .. })
     }
 
-    pub(super) fn locate(fault: Fault, file: &Text, sets: &[String]) -> ConfigError {
+    pub(super) fn locate(fault: Fault, file: &str, content: &str, sets: &[String]) -> ConfigError {
         let message = printable(&shortened(&fault.message));
         match fault.place {
             Place::Set(position) => ConfigError::InSet {
@@ -82,11 +80,11 @@ impl ConfigError {
                 message,
             },
             Place::File(offset) => {
-                let (before, after) = split_near(&file.content, offset);
+                let (before, after) = split_near(content, offset);
                 let left = before.rsplit('\n').next().unwrap_or_default();
                 let right = after.split('\n').next().unwrap_or_default();
                 ConfigError::InFile {
-                    file: file.name.clone(),
+                    file: file.to_owned(),
                     line: before.matches('\n').count() + 1,
                     column: left.chars().count() + 1,
                     message,

@@ -16,7 +16,7 @@ const MAX_BYTES: usize = MAX_MIB << 20;
 pub(super) struct Text {
     /// The path, safe to print.
     pub(super) name: String,
-    /// Without a byte-order mark.
+    /// The decoded text, without a byte-order mark.
     pub(super) content: String,
     /// Ascending offsets in `content` of the stand-ins for bytes that did not decode.
     pub(super) undecoded: Vec<usize>,
@@ -42,12 +42,7 @@ pub(super) fn read(path: &Path) -> Result<Text, ConfigError> {
             "this is over {MAX_MIB} MiB, too large for a configuration; check the path"
         )));
     }
-    let mut text = Text {
-        name,
-        ..Text::default()
-    };
-    text.decode(&bytes);
-    Ok(text)
+    Ok(Text::decode(name, &bytes))
 }
 
 fn explain(error: &io::Error) -> String {
@@ -81,16 +76,21 @@ fn looks_like_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> bool {
 }
 
 impl Text {
-    fn decode(&mut self, bytes: &[u8]) {
+    pub(super) fn decode(name: String, bytes: &[u8]) -> Text {
+        let mut text = Text {
+            name,
+            ..Text::default()
+        };
         let (little, big) = (u16::from_le_bytes, u16::from_be_bytes);
         match bytes {
-            [0xef, 0xbb, 0xbf, rest @ ..] => self.decode_utf8(rest),
-            [0xff, 0xfe, rest @ ..] => self.decode_utf16(rest, little),
-            [0xfe, 0xff, rest @ ..] => self.decode_utf16(rest, big),
-            _ if looks_like_utf16(bytes, little) => self.decode_utf16(bytes, little),
-            _ if looks_like_utf16(bytes, big) => self.decode_utf16(bytes, big),
-            _ => self.decode_utf8(bytes),
+            [0xef, 0xbb, 0xbf, rest @ ..] => text.decode_utf8(rest),
+            [0xff, 0xfe, rest @ ..] => text.decode_utf16(rest, little),
+            [0xfe, 0xff, rest @ ..] => text.decode_utf16(rest, big),
+            _ if looks_like_utf16(bytes, little) => text.decode_utf16(bytes, little),
+            _ if looks_like_utf16(bytes, big) => text.decode_utf16(bytes, big),
+            _ => text.decode_utf8(bytes),
         }
+        text
     }
 
     fn decode_utf8(&mut self, bytes: &[u8]) {

@@ -7,13 +7,14 @@ use std::fmt;
 use std::time::Duration;
 
 use super::error::{Fault, Place};
+use super::key::{Key, put};
+use super::model::Config;
 use super::ports::{self, Port};
 use super::value::Value;
-use super::{Config, addresses, mirrors, state, vlans, vxlan};
+use super::{addresses, mirrors, state, vlans, vxlan};
 use crate::cuckoo::Options;
 use crate::frame::{Mac, Vlan};
-
-pub(super) type Key<T> = (&'static str, fn(&mut T, Value<'_>) -> Result<(), Fault>);
+use crate::port::PortSpec;
 
 #[derive(Clone, Copy)]
 pub(super) enum Section {
@@ -78,8 +79,8 @@ pub(super) const PORT: &[Key<Port>] = &[
     ("name", |p, v| put(&mut p.config.name, ports::name(v))),
     ("interface", |p, v| put(&mut p.config.interface, v.choice().map(Some))),
     ("driver", |p, v| put(&mut p.config.driver, v.choice().map(Some))),
-    ("tap", |p, v| put(&mut p.config.tap, v.choice().map(Some))),
-    ("vxlan", |p, v| put(&mut p.config.vxlan, vxlan::settings(v).map(Some))),
+    ("tap", |p, v| v.choice().map(|name| p.config.set_spec(PortSpec::Tap(name), v.place))),
+    ("vxlan", |p, v| vxlan::spec(v).map(|spec| p.config.set_spec(spec, v.place))),
     ("learning", |p, v| put(&mut p.settings.learning, v.boolean())),
     ("groups", |p, v| put(&mut p.settings.groups, addresses::groups(v).map(Some))),
     ("access", |p, v| put(&mut p.settings.vlans.access, vlans::one(v))),
@@ -120,11 +121,6 @@ pub(super) struct Static {
     pub(super) address: Option<(Mac, Place)>,
     pub(super) port: Option<(String, Place)>,
     pub(super) vlan: Option<Vlan>,
-}
-
-pub(super) fn put<T>(field: &mut T, value: Result<T, Fault>) -> Result<(), Fault> {
-    *field = value?;
-    Ok(())
 }
 
 fn port_name(value: Value<'_>) -> Result<(String, Place), Fault> {

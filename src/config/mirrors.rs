@@ -2,19 +2,19 @@
 
 use std::path::PathBuf;
 
-use super::Config;
 use super::error::{Fault, Place};
+use super::model::Config;
 use super::ports::Directory;
 use super::value::Value;
 use crate::bridge::{Mirror, MirrorTarget};
 use crate::frame::Vlan;
 
-/// As written, before its ports are looked up.
+/// A `[[mirror]]` as written, before its ports are looked up.
 #[derive(Default)]
 pub(super) struct Written {
     pub(super) ports: Option<Vec<(String, Place)>>,
     pub(super) vlans: Option<Vec<Vlan>>,
-    /// Inbound and outbound.
+    /// Whether inbound frames are copied, and whether outbound ones are.
     pub(super) direction: Option<(bool, bool)>,
     pub(super) to: Option<(String, Place)>,
     pub(super) file: Option<PathBuf>,

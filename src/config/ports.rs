@@ -1,53 +1,16 @@
 //! Ports and their names. Names are unique, and safe in a file name and on a terminal.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 
 use super::error::{Fault, Place};
+use super::model::{Config, PortConfig, free_name};
 use super::value::Value;
-use super::{Config, suggest, vlans};
+use super::{suggest, vlans};
 use crate::bridge::PortSettings;
 use crate::frame::PortId;
-use crate::port::live::{Attachment, Driver, InterfaceName, VxlanSettings};
+use crate::port::PortSpec;
 
 const MAX_NAME_BYTES: usize = 64;
-
-/// What a port needs beyond its switching settings.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub(crate) struct PortConfig {
-    pub(crate) name: String,
-    pub(super) interface: Option<InterfaceName>,
-    pub(super) tap: Option<InterfaceName>,
-    pub(super) driver: Option<Driver>,
-    pub(super) vxlan: Option<(VxlanSettings, Place)>,
-}
-
-impl PortConfig {
-    pub(crate) fn vxlan(&self) -> Option<&VxlanSettings> {
-        self.vxlan.as_ref().map(|(settings, _)| settings)
-    }
-
-    /// With neither `interface` nor `tap`, the port's name is its interface's.
-    pub(crate) fn attachment(&self) -> Result<Attachment, String> {
-        if let Some(settings) = self.vxlan() {
-            return Ok(Attachment::of_vxlan(settings.clone()));
-        }
-        let (interface, driver) = match (&self.tap, &self.interface) {
-            (Some(tap), _) => (tap.clone(), Some(Driver::Tap)),
-            (_, Some(interface)) => (interface.clone(), self.driver),
-            _ => (
-                self.name.parse().map_err(|error| {
-                    format!("port {} has no `interface`, and {error}", self.name)
-                })?,
-                self.driver,
-            ),
-        };
-        Ok(Attachment {
-            interface,
-            driver,
-            vxlan: None,
-        })
-    }
-}
 
 /// Both halves of a port, for its keys to write to.
 #[derive(Default)]
@@ -61,54 +24,27 @@ impl Port {
         let PortConfig {
             name,
             interface,
-            tap,
             driver,
-            vxlan,
+            specs,
         } = &self.config;
-        if vxlan.is_some() && (tap.is_some() || interface.is_some() || driver.is_some()) {
-            return Err(place.fault(format!("port {name} has `vxlan`, which sends by the machine's routes; remove `interface`, `tap` and `driver`")));
-        }
-        if tap.is_some() && (interface.is_some() || driver.is_some()) {
-            return Err(place.fault(format!("port {name} has `tap`, which makes its own interface; remove `interface` and `driver`")));
+        let of_interface = [
+            ("interface", interface.is_some()),
+            ("driver", driver.is_some()),
+        ];
+        let of_interface = of_interface
+            .into_iter()
+            .filter_map(|(key, given)| given.then_some(key));
+        let mut keys = specs.iter().map(|(spec, _)| spec.key()).chain(of_interface);
+        if let (false, Some(one), Some(other)) = (specs.is_empty(), keys.next(), keys.next()) {
+            return Err(place.fault(format!(
+                "port {name} has `{one}`, which says all that it is attached to; remove `{other}`"
+            )));
         }
         match vlans::clash(&self.settings.vlans) {
             Some([one, other]) => Err(place.fault(format!("port {name} has both `{one}` and `{other}`; keep one. A port with tagged and untagged VLANs has `trunk` and `native`"))),
             None => Ok(()),
         }
     }
-}
-
-impl Config {
-    /// Adds default ports until there are `count`, which must not exceed [`PortId::LIMIT`].
-    /// Port 2 is named `p2` or, if that is taken, `p2-1`, `p2-2` and so on.
-    pub(crate) fn ensure_ports(&mut self, count: usize) {
-        let taken: HashSet<&str> = self.ports.iter().map(|port| port.name.as_str()).collect();
-        let name = |index| free_name(&format!("p{index}"), |name| taken.contains(name));
-        let names: Vec<String> = (self.ports.len()..count).map(name).collect();
-        for name in names {
-            let mut port = Port::default();
-            port.config.name = name;
-            self.push_port(port);
-        }
-    }
-
-    pub(crate) fn port_names(&self) -> Vec<String> {
-        self.ports.iter().map(|port| port.name.clone()).collect()
-    }
-
-    fn push_port(&mut self, port: Port) {
-        self.ports.push(port.config);
-        self.bridge.ports.push(port.settings);
-    }
-}
-
-fn free_name(wanted: &str, is_taken: impl Fn(&str) -> bool) -> String {
-    let (mut name, mut suffix) = (wanted.to_owned(), 0);
-    while is_taken(&name) {
-        suffix += 1;
-        name = format!("{wanted}-{suffix}");
-    }
-    name
 }
 
 pub(super) fn name(value: Value<'_>) -> Result<String, Fault> {
@@ -147,27 +83,33 @@ impl Directory {
         self.leading = count;
     }
 
-    /// The port is named after its interface, with a suffix if another has that name.
-    pub(super) fn add_interface(&mut self, config: &mut Config, given: &Attachment) {
-        let has_it = |port: &PortConfig| {
-            port.attachment()
-                .is_ok_and(|own| own.interface == given.interface)
+    /// Adds a port from the command line, unless the file has it already. A new one is named after
+    /// what it occupies, with a suffix if another has that name.
+    pub(super) fn add_given(&mut self, config: &mut Config, given: &PortSpec) {
+        let identity = given.identity();
+        let is_it = |index: &usize| {
+            config.ports[*index]
+                .spec()
+                .is_ok_and(|own| own.identity() == identity)
         };
-        let known = (self.leading..config.ports.len()).find(|index| has_it(&config.ports[*index]));
-        let index = known.unwrap_or_else(|| {
-            let mut port = Port::default();
-            port.config.name = free_name(&given.interface, |name| self.indices.contains_key(name));
-            self.indices
-                .insert(port.config.name.clone(), config.ports.len());
-            config.push_port(port);
-            config.ports.len() - 1
-        });
+        let index = (self.leading..config.ports.len())
+            .find(is_it)
+            .unwrap_or_else(|| {
+                let mut port = Port::default();
+                port.config.name = free_name(&identity, |name| self.indices.contains_key(name));
+                self.indices
+                    .insert(port.config.name.clone(), config.ports.len());
+                config.push_port(port.config, port.settings);
+                config.ports.len() - 1
+            });
         let port = &mut config.ports[index];
-        if given.driver == Some(Driver::Tap) {
-            port.tap = Some(given.interface.clone());
-        } else if port.tap.is_none() {
-            (port.interface, port.driver) =
-                (Some(given.interface.clone()), given.driver.or(port.driver));
+        match given {
+            PortSpec::Interface(..) if !port.specs.is_empty() => {}
+            PortSpec::Interface(name, driver) => {
+                port.interface = Some(name.clone());
+                port.driver = driver.or(port.driver);
+            }
+            other => port.set_spec(other.clone(), Place::File(0)),
         }
     }
 
@@ -188,7 +130,7 @@ impl Directory {
             return Ok(());
         }
         self.claim(&port.config.name, config.ports.len(), place)?;
-        config.push_port(port);
+        config.push_port(port.config, port.settings);
         config.declared_ports += 1;
         Ok(())
     }

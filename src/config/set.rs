@@ -3,8 +3,8 @@
 use super::draft::{Assignment, Draft};
 use super::error::{Fault, Place};
 use super::keys::Section;
-use super::suggest;
 use super::syntax::{SMART_QUOTE_ADVICE, SMART_QUOTES};
+use super::unknown;
 use super::value::Value;
 
 pub(super) fn apply(draft: &mut Draft, position: usize, argument: &str) -> Result<(), Fault> {
@@ -18,7 +18,7 @@ pub(super) fn apply(draft: &mut Draft, position: usize, argument: &str) -> Resul
         return Err(place.fault(SMART_QUOTE_ADVICE));
     }
     let (name, rest) = path.split_once('.').unwrap_or((path, ""));
-    let section = Section::named(name).ok_or_else(|| suggest::unknown_section(name, place))?;
+    let section = Section::named(name).ok_or_else(|| unknown::unknown_section(name, place))?;
     // A port's name may itself have dots, as `eth0.100` does.
     let (port, key) = match section {
         Section::Port => rest.rsplit_once('.').unwrap_or(("", rest)),

@@ -4,12 +4,14 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 
 use super::error::{Fault, Place};
-use super::keys::{Key, put};
+use super::key::{Key, put};
+use super::model::Config;
+use super::suggest;
 use super::value::Value;
-use super::{Config, suggest};
 use crate::bridge::VlanSettings;
 use crate::frame::{Vlan, VtepId, vxlan};
-use crate::port::live::VxlanSettings;
+use crate::port::PortSpec;
+use crate::port::vxlan::VxlanSettings;
 
 const IANA_PORT: u16 = 4789;
 const EXAMPLE: &str = r#"{ vni = 10, local = "192.0.2.1", remotes = ["192.0.2.2"] }"#;
@@ -48,8 +50,7 @@ fn endpoint(value: Value<'_>) -> Result<IpAddr, Fault> {
         })
 }
 
-/// The settings, and where they were written.
-pub(super) fn settings(value: Value<'_>) -> Result<(VxlanSettings, Place), Fault> {
+pub(super) fn spec(value: Value<'_>) -> Result<PortSpec, Fault> {
     let (mut written, names) = (Written::default(), || KEYS.iter().map(|(name, _)| *name));
     for (place, field) in value
         .fields()
@@ -98,22 +99,19 @@ pub(super) fn settings(value: Value<'_>) -> Result<(VxlanSettings, Place), Fault
             VtepId::LIMIT
         )));
     }
-    Ok((
-        VxlanSettings {
-            vni,
-            local: (local, written.port.unwrap_or(IANA_PORT)).into(),
-            remotes,
-            evpn: written.evpn,
-        },
-        value.place,
-    ))
+    Ok(PortSpec::Vxlan(VxlanSettings {
+        vni,
+        local: (local, written.port.unwrap_or(IANA_PORT)).into(),
+        remotes,
+        evpn: written.evpn,
+    }))
 }
 
 /// Gives the VXLAN ports their switching settings, and sees that they share no VLAN or VNI.
 pub(super) fn finish(config: &mut Config) -> Result<(), Fault> {
     let (mut by_vlan, mut by_vni) = (HashMap::new(), HashMap::new());
     for (port, settings) in config.ports.iter().zip(&mut config.bridge.ports) {
-        let (name, Some((vxlan, place))) = (&port.name, &port.vxlan) else {
+        let (name, Some((PortSpec::Vxlan(vxlan), place))) = (&port.name, port.specs.first()) else {
             continue;
         };
         if settings.vlans == VlanSettings::default() {

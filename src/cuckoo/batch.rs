@@ -3,8 +3,8 @@
 //! The work is done in rounds over the whole batch, so that a round's cache misses all overlap:
 //! the hints, then the slots that they point to, then a full search for the few keys left in doubt.
 
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Acquire;
+use crate::sync::AtomicU64;
+use crate::sync::Ordering::Acquire;
 
 use super::geometry::{KEY_LIMIT, MixedKey};
 use super::hints;

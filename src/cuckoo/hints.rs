@@ -9,9 +9,9 @@
 //! A key with no matching byte is absent, so a miss reads one cache line where the slots would take
 //! four. The way is only a guess, checked against the slot, so it need not keep step with moves.
 
+use crate::sync::AtomicU64;
+use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use std::io;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use super::geometry::MixedKey;
 use crate::pages::Pages;

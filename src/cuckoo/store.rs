@@ -166,7 +166,7 @@ impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
     }
 
     #[inline(always)]
-    pub(super) fn any_waiting(&self) -> bool {
+    pub(super) fn has_queued(&self) -> bool {
         self.counters.span.load(Acquire) != 0
     }
 

@@ -1,10 +1,10 @@
 //! The table's parts, its construction and its sizes. `lookup`, `batch` and `writer` add the
 //! operations.
 
+use crate::sync::Mutex;
+use crate::sync::{AtomicU64, AtomicUsize, Ordering};
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::Mutex;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use crossbeam_utils::CachePadded;
 
@@ -112,8 +112,8 @@ impl Table {
     }
 
     /// Returns whether any entry is queued.
-    pub(crate) fn any_waiting(&self) -> bool {
-        self.store.any_waiting()
+    pub(crate) fn has_queued(&self) -> bool {
+        self.store.has_queued()
     }
 
     /// Returns how many times an entry has moved from the queue to a slot.

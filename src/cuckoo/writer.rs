@@ -2,8 +2,8 @@
 //!
 //! Every call leaves the table consistent, so the writer may stop between any two.
 
+use crate::sync::Ordering;
 use std::fmt;
-use std::sync::atomic::Ordering;
 use std::sync::{MutexGuard, TryLockError};
 
 use super::geometry::{Candidate, KEY_LIMIT, MAX_WAYS, MixedKey};

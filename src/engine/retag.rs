@@ -2,7 +2,7 @@
 
 use crate::bridge::Retagging;
 use crate::capture::MAX_FRAME;
-use crate::frame::{BATCH, Batch, Frame};
+use crate::frame::{BATCH, Batch, Frame, FrameSet};
 
 const ADDRESSES: usize = 12;
 const TAG: usize = 4;
@@ -58,30 +58,30 @@ impl Retagger {
     pub(super) fn copy<'a>(
         &'a mut self,
         frames: &[Frame<'a>],
-        plan: &Retagging<'_>,
+        retagging: &Retagging<'_>,
         copies: &mut Copies<'a>,
     ) {
-        let (mut room, has) = (&mut self.0[..], |set: u64, i: usize| set >> i & 1 != 0);
-        // No frame that was switched is too short for this, and no batch is too long.
+        let mut room = &mut self.0[..];
+        // `copy` fails only for a frame longer than any built-in port receives, which then leaves empty.
         let lost = |frame: &Frame<'a>| Frame {
             data: &[],
             ..*frame
         };
-        if plan.tagged != 0 {
+        if !retagging.tagged.is_empty() {
             copies
                 .tagged
                 .extend(
                     frames
                         .iter()
-                        .zip(plan.tags)
+                        .zip(retagging.tags)
                         .enumerate()
                         .map(|(i, (frame, tag))| {
-                            if !has(plan.tagged, i) {
+                            if !retagging.tagged.contains(i) {
                                 return *frame;
                             }
                             copy(
                                 frame,
-                                TAG * usize::from(has(plan.came_tagged, i)),
+                                TAG * usize::from(retagging.came_tagged.contains(i)),
                                 tag.to_be_bytes(),
                                 &mut room,
                             )
@@ -89,11 +89,11 @@ impl Retagger {
                         }),
                 );
         }
-        if plan.untagged != 0 {
+        if !retagging.untagged.is_empty() {
             copies
                 .untagged
                 .extend(frames.iter().take(BATCH).enumerate().map(|(i, frame)| {
-                    if !has(plan.untagged, i) {
+                    if !retagging.untagged.contains(i) {
                         return *frame;
                     }
                     copy(frame, TAG, [], &mut room).unwrap_or_else(|| lost(frame))
@@ -116,8 +116,8 @@ impl<'a> Copies<'a> {
     pub(super) fn lend<T>(
         &self,
         frames: &[Frame<'a>],
-        (tagged, untagged): (u64, u64),
-        selection: u64,
+        (tagged, untagged): (FrameSet, FrameSet),
+        selection: FrameSet,
         send: impl FnOnce(&[Frame<'a>]) -> T,
     ) -> T {
         let [with, without] = [&self.tagged, &self.untagged].map(|copies| {
@@ -136,9 +136,9 @@ impl<'a> Copies<'a> {
         let forms = frames.iter().zip(with).zip(without).enumerate().take(BATCH);
         let mixed: Batch<'a> = forms
             .map(
-                |(i, ((came, with), without))| match (tagged >> i & 1, untagged >> i & 1) {
-                    (1, _) => *with,
-                    (_, 1) => *without,
+                |(i, ((came, with), without))| match (tagged.contains(i), untagged.contains(i)) {
+                    (true, _) => *with,
+                    (_, true) => *without,
                     _ => *came,
                 },
             )

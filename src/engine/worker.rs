@@ -1,33 +1,33 @@
 //! The loop that every worker runs: receive a batch, switch it, transmit it.
 
-use std::os::fd::AsFd;
+use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use super::crew::Post;
-use super::path::{MirrorFiles, Outlet, Path, Watch};
+use super::datapath::{Datapath, MirrorFiles, ObserverSlot};
+use super::mailbox::Mailbox;
+use super::protocols::ProtocolRunner;
+use super::sources::{Pass, Sources};
 use crate::bridge::Forwarder;
-use crate::frame::{Batch, Nanos, PortId};
-use crate::port::{Notes, PortCounters, PortError, Receive, RxStatus, Transmit};
-use crate::sys::{Poller, clock};
+use crate::frame::{Nanos, PortId};
+use crate::port::{PortError, Receive, Transmit};
+use crate::sys::Waker;
 use crate::telemetry::Stats;
 
 /// A worker spins this long after a frame or before a deadline: waking takes about half of it.
 const SPIN: Nanos = 100_000;
-/// How often a port that could not send everything is tried again.
+/// How often a sender that could not send everything, or a queue with no descriptor, is tried again.
 const RETRY: Nanos = 1_000_000;
-/// A capture waits while a link has this much queued, which no usual queueing discipline drops.
-const MOST_UNSENT: usize = 128 << 10;
-/// Passes after a stop, for the frames that had arrived: enough to empty any receive ring.
+/// The passes after a stop, for the frames that had arrived: enough to empty any receive ring.
 const LAST_PASSES: usize = 64;
-/// Milliseconds that frames still queued for a link get to leave at the end.
+/// The milliseconds that frames still queued for a link get to leave at the end.
 const LAST_WAIT: usize = 1000;
-const SOURCES: usize = 4 * PortId::LIMIT;
 
 /// Which clock the switch runs on.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Timing {
-    /// The frames' own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Clock {
+    /// The times of the frames, as in a replay. Nothing is lost for lack of time, so workers may wait.
     Captured,
     Live {
         busy_poll: bool,
@@ -35,243 +35,173 @@ pub(crate) enum Timing {
 }
 
 pub(crate) struct Worker {
-    sources: Vec<Source>,
-    path: Path,
-    timing: Timing,
-    poller: Poller,
+    sources: Sources,
+    datapath: Datapath,
+    clock: Clock,
 }
 
-struct Source {
-    receiver: Box<dyn Receive>,
-    /// `None` for an input: it waits for full links, and its end is the end of the run.
-    port: Option<PortId>,
-    supply: RxStatus,
-}
-
-/// Putting a worker together. Nothing here allocates or frees, so errands may do it.
+/// Changing a worker. Nothing after `new` allocates or frees, so commands may do it.
 impl Worker {
-    pub(crate) fn new(forwarder: Forwarder, timing: Timing) -> Worker {
-        Worker {
-            sources: Vec::with_capacity(SOURCES),
-            path: Path::new(forwarder),
-            timing,
-            poller: Poller::with_capacity(SOURCES + 1),
-        }
+    pub(crate) fn new(
+        forwarder: Forwarder,
+        protocols: Arc<ProtocolRunner>,
+        clock: Clock,
+    ) -> io::Result<Worker> {
+        let is_replay = clock == Clock::Captured;
+        Ok(Worker {
+            // A replay's workers leave the core to the thread that reads the captures.
+            sources: Sources::new(if is_replay { 0 } else { SPIN })?,
+            datapath: Datapath::new(forwarder, protocols, is_replay),
+            clock,
+        })
     }
 
     pub(crate) fn forwarder(&mut self) -> &mut Forwarder {
-        &mut self.path.forwarder
+        &mut self.datapath.forwarder
     }
 
-    /// Without a `port`, the source is an input, such as a capture.
-    pub(crate) fn add_source(&mut self, port: Option<PortId>, receiver: Box<dyn Receive>) {
-        self.sources.push(Source {
-            receiver,
-            port,
-            supply: RxStatus::More,
-        });
+    /// Without a `port`, the queue is an input, such as a capture, whose end is the worker's end.
+    pub(crate) fn add_receiver(&mut self, port: Option<PortId>, receiver: Box<dyn Receive>) {
+        self.sources.add(port, receiver);
     }
 
-    /// Takes out one of the port's sources, if it has any left.
-    pub(crate) fn remove_source(&mut self, port: PortId) -> Option<Box<dyn Receive>> {
-        let position = self
-            .sources
-            .iter()
-            .position(|source| source.port == Some(port))?;
-        Some(self.sources.remove(position).receiver)
+    /// Takes out one of the port's queues, or one of the inputs, if there is any left.
+    pub(crate) fn remove_receiver(&mut self, port: Option<PortId>) -> Option<Box<dyn Receive>> {
+        self.sources.remove(port)
     }
 
-    /// Swaps the port's sink. With none, the port is gone, and so are its counters.
-    pub(crate) fn swap_sink(&mut self, port: PortId, sink: &mut Option<Box<dyn Transmit>>) {
-        let outlets = &mut self.path.outlets;
-        outlets.resize_with(outlets.len().max(port.index() + 1), || Outlet {
-            sink: None,
-            counters: PortCounters::default(),
-        });
-        let outlet = &mut outlets[port.index()];
-        std::mem::swap(&mut outlet.sink, sink);
-        if outlet.sink.is_none() {
-            outlet.counters = PortCounters::default();
-            self.path.forwarder.reset_port(port);
+    /// Ports can share a socket that only one of them reads, so after one has gone the others are asked again.
+    pub(crate) fn recheck_receivers(&mut self) {
+        self.sources.recheck();
+    }
+
+    /// Swaps the port's sender. With none, the port is gone, and so are its counters.
+    pub(crate) fn swap_sender(&mut self, port: PortId, sender: &mut Option<Box<dyn Transmit>>) {
+        self.datapath.swap_sender(port, sender);
+    }
+
+    pub(crate) fn mirror_files(&mut self) -> &mut MirrorFiles {
+        &mut self.datapath.mirror_files
+    }
+
+    /// Takes the observer, unless the worker has too many.
+    pub(crate) fn add_observer(&mut self, slot: &mut Option<ObserverSlot>) {
+        if !self.datapath.observers.is_full() {
+            self.datapath.observers.extend(slot.take());
         }
     }
 
-    pub(crate) fn swap_mirror_files(&mut self, files: &mut MirrorFiles) {
-        std::mem::swap(&mut self.path.mirror_files, files);
-    }
-
-    /// Gives the watch back if there are too many.
-    pub(crate) fn add_watch(&mut self, watch: Watch) -> Option<Watch> {
-        self.path
-            .watches
-            .try_push(watch)
-            .err()
-            .map(|full| full.element())
-    }
-
-    pub(crate) fn remove_watch(&mut self, number: u64) -> Option<Watch> {
-        let position = self
-            .path
-            .watches
-            .iter()
-            .position(|watch| watch.number == number)?;
-        Some(self.path.watches.remove(position))
+    /// Takes out one of the observers that `which` picks, if there is any left.
+    pub(crate) fn remove_observer(
+        &mut self,
+        which: impl Fn(&ObserverSlot) -> bool,
+    ) -> Option<ObserverSlot> {
+        let position = self.datapath.observers.iter().position(which)?;
+        Some(self.datapath.observers.remove(position))
     }
 
     pub(crate) fn add_to(&self, stats: &mut Stats) {
-        let ports = self.path.outlets.iter().map(|outlet| &outlet.counters);
-        stats.add(self.path.forwarder.counters(), ports, &self.path.latency);
+        self.datapath.add_to(stats);
     }
 
-    pub(super) fn add_notes(&self, notes: &mut Notes) {
-        self.sources
-            .iter()
-            .for_each(|source| source.receiver.add_notes(notes));
+    /// Finishes the sweeps and moves that are pending. Called once no other worker can hold the table.
+    pub(crate) fn settle(&mut self) {
+        while self.datapath.forwarder.idle() || self.datapath.forwarder.advance(0) {}
     }
-}
-
-/// What one look at every source found.
-#[derive(Default)]
-struct Pass {
-    busy: bool,
-    input_ended: bool,
 }
 
 impl Worker {
     /// Whatever ends the loop, the frames switched so far are pushed out.
-    pub(super) fn run(&mut self, stop: &AtomicBool, post: &Post) -> Result<(), PortError> {
-        let result = self.serve(stop, post).and_then(|()| self.drain());
-        result.and(self.path.flush().map(drop))
+    pub(super) fn run(
+        &mut self,
+        stop: &AtomicBool,
+        mailbox: &Mailbox<Worker>,
+    ) -> Result<(), PortError> {
+        self.sources
+            .watch_waker(&mailbox.waker)
+            .map_err(PortError::new)?;
+        self.datapath.read_clock();
+        let result = self
+            .serve(stop, mailbox)
+            .and_then(|()| self.drain(&mailbox.waker));
+        result.and(self.datapath.flush().map(drop))
     }
 
-    fn serve(&mut self, stop: &AtomicBool, post: &Post) -> Result<(), PortError> {
-        let (mut last_frame, mut last_flush) = (0, 0);
+    fn serve(&mut self, stop: &AtomicBool, mailbox: &Mailbox<Worker>) -> Result<(), PortError> {
+        let waker = &mailbox.waker;
+        let mut last_flush = 0;
         while !stop.load(Ordering::Relaxed) {
-            post.serve(self);
-            let Pass { busy, input_ended } = self.pass()?;
-            if input_ended {
+            mailbox.serve(self);
+            let pass = self.sources.pass(&mut self.datapath)?;
+            if pass.input_ended {
                 break;
             }
-            let Timing::Live { busy_poll } = self.timing else {
-                if !busy && !self.path.forwarder.idle() {
-                    self.sleep(post, Nanos::MAX);
+            let Clock::Live { busy_poll } = self.clock else {
+                if !pass.busy && !self.datapath.forwarder.idle() {
+                    self.sources.sleep(
+                        waker,
+                        if pass.needs_polling {
+                            RETRY
+                        } else {
+                            Nanos::MAX
+                        },
+                    );
                 }
                 continue;
             };
-            if busy {
-                last_frame = self.path.now;
+            let now = if pass.busy {
+                self.datapath.now
             } else {
-                self.path.now = clock::now();
-            }
-            let now = self.path.now;
-            let working = busy || self.path.forwarder.idle() | self.path.forwarder.advance(now);
-            self.path.send_queries()?;
-            if !working
-                && !busy_poll
-                && now - last_frame > SPIN
-                && self.next_frame_due().saturating_sub(now) > SPIN
-            {
-                let retry = if self.path.flush()? {
-                    Nanos::MAX
-                } else {
-                    now + RETRY
-                };
-                let upkeep = self.path.forwarder.next_upkeep().max(now + RETRY);
-                self.sleep(
-                    post,
-                    retry.min(upkeep).min(self.next_frame_due() - SPIN) - now,
-                );
-                self.path.now = clock::now();
-            } else if now - last_flush > RETRY {
-                self.path.flush()?;
-                last_flush = now;
+                self.datapath.read_clock()
+            };
+            let forwarder = &mut self.datapath.forwarder;
+            let has_work = pass.busy || forwarder.idle() | forwarder.advance(now);
+            let has_work = self.datapath.exchange_with_protocols()? || has_work;
+            if has_work || busy_poll || pass.lingering || pass.next_due <= now + SPIN {
+                self.sources.check_parked(waker, now, pass.busy);
+                if now - last_flush > RETRY {
+                    self.datapath.flush()?;
+                    last_flush = now;
+                }
+            } else {
+                self.sleep(waker, &pass, now)?;
             }
         }
         Ok(())
     }
 
-    #[inline]
-    fn pass(&mut self) -> Result<Pass, PortError> {
-        let (mut pass, captured) = (Pass::default(), self.timing == Timing::Captured);
-        for Source {
-            receiver,
-            port,
-            supply,
-        } in &mut self.sources
-        {
-            let now = self.path.now;
-            match *supply {
-                RxStatus::Finished => continue,
-                RxStatus::Until(due) if due > now => continue,
-                _ if port.is_none() && !captured && self.path.unsent_bytes() > MOST_UNSENT => {
-                    *supply = RxStatus::Until(now + SPIN / 5);
-                    continue;
-                }
-                _ => {}
-            }
-            let mut batch = Batch::new();
-            *supply = receiver.receive(now, &mut batch)?;
-            self.path.carry(&batch, captured)?;
-            pass.busy |= *supply == RxStatus::More;
-            pass.input_ended |= port.is_none() && *supply == RxStatus::Finished;
-        }
-        Ok(pass)
-    }
-
-    fn next_frame_due(&self) -> Nanos {
-        let due = |source: &Source| {
-            if let RxStatus::Until(due) = source.supply {
-                due
-            } else {
-                Nanos::MAX
-            }
+    /// Sleeps until there is something to do on a live switch.
+    fn sleep(&mut self, waker: &Waker, pass: &Pass, now: Nanos) -> Result<(), PortError> {
+        let all_sent = self.datapath.flush()?;
+        let maintenance = if all_sent && !pass.needs_polling {
+            self.datapath.forwarder.next_deadline()
+        } else {
+            now
         };
-        self.sources.iter().map(due).min().unwrap_or(Nanos::MAX)
-    }
-
-    fn sleep(&mut self, post: &Post, longest: Nanos) {
-        let waiting = self
-            .sources
-            .iter()
-            .filter(|source| source.supply == RxStatus::Waiting);
-        let descriptors = waiting.filter_map(|source| source.receiver.descriptor());
-        if self.poller.wait(
-            descriptors,
-            post.waker.as_fd(),
-            Duration::from_nanos(longest),
-        ) {
-            post.waker.reset();
-        }
+        let until = maintenance.max(now + RETRY).min(pass.next_due - SPIN);
+        self.sources.sleep(waker, until - now);
+        self.datapath.read_clock();
+        Ok(())
     }
 
     /// Switches what live ports have received already, and lets what is queued leave.
-    fn drain(&mut self) -> Result<(), PortError> {
-        if self.timing == Timing::Captured {
+    fn drain(&mut self, waker: &Waker) -> Result<(), PortError> {
+        if self.clock == Clock::Captured {
             return Ok(());
         }
-        for input in self
-            .sources
-            .iter_mut()
-            .filter(|source| source.port.is_none())
-        {
-            input.supply = RxStatus::Finished;
-        }
+        self.sources.finish_inputs();
         for _ in 0..LAST_PASSES {
-            if !self.pass()?.busy {
+            self.sources.sleep(waker, 0);
+            if !self.sources.pass(&mut self.datapath)?.busy {
                 break;
             }
         }
         for _ in 0..LAST_WAIT {
-            if self.path.flush()? && self.path.unsent_bytes() == 0 {
+            if self.datapath.flush()? && self.datapath.unsent_bytes() == 0 {
                 break;
             }
             std::thread::sleep(Duration::from_millis(1));
         }
         Ok(())
-    }
-
-    /// Finishes the ageing and the moves that are pending.
-    pub(super) fn settle(&mut self) {
-        while self.path.forwarder.idle() || self.path.forwarder.advance(0) {}
     }
 }

@@ -104,7 +104,7 @@ pub(crate) fn detect_partial(data: &[u8]) -> Offload {
 
 /// Extends [`detect_partial`] to a frame that may also be unsegmented: a UDP datagram that came
 /// with a segment `size`, or a TCP segment that is over `mtu`.
-pub(crate) fn detect_uncut(data: &[u8], size: Option<u16>, mtu: usize) -> Offload {
+pub(crate) fn detect_unsegmented(data: &[u8], size: Option<u16>, mtu: usize) -> Offload {
     let partial = detect_partial(data);
     let Some(headers) = Headers::find(data, None).filter(|_| !partial.is_finished()) else {
         return partial;
@@ -146,18 +146,18 @@ fn finish_checksum(data: &mut [u8], start: usize, offset: usize) {
 /// The finished frames that one offloaded frame stands for: its segments, or itself with its
 /// checksum.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Pieces<'a> {
+pub(crate) struct Segments<'a> {
     data: &'a [u8],
     offload: Offload,
     /// The header offsets, or `None` for a frame that is not segmented.
     headers: Option<Headers>,
 }
 
-impl<'a> Pieces<'a> {
+impl<'a> Segments<'a> {
     /// Returns `None` if the offload contradicts the headers, or is of an unknown kind.
     #[inline]
-    pub(crate) fn new(data: &'a [u8], offload: Offload) -> Option<Pieces<'a>> {
-        let mut pieces = Pieces {
+    pub(crate) fn new(data: &'a [u8], offload: Offload) -> Option<Segments<'a>> {
+        let mut segments = Segments {
             data,
             offload,
             headers: None,
@@ -176,9 +176,9 @@ impl<'a> Pieces<'a> {
             {
                 return None;
             }
-            pieces.headers = Some(headers);
+            segments.headers = Some(headers);
         }
-        (pieces.count() <= MAX_SEGMENTS).then_some(pieces)
+        (segments.count() <= MAX_SEGMENTS).then_some(segments)
     }
 
     #[inline]
@@ -190,20 +190,20 @@ impl<'a> Pieces<'a> {
         })
     }
 
-    /// Returns the length of one piece. The first is the longest.
+    /// Returns the length of one segment. The first is the longest.
     #[inline]
-    pub(crate) fn len_of(&self, piece: usize) -> usize {
+    pub(crate) fn len_of(&self, segment: usize) -> usize {
         self.headers.map_or(self.data.len(), |headers| {
             let size = usize::from(self.offload.segment_size);
             headers.payload
                 + (self.data.len() - headers.payload)
-                    .saturating_sub(piece * size)
+                    .saturating_sub(segment * size)
                     .min(size)
         })
     }
 
-    /// Writes a piece into `out`, whose length must be [`Pieces::len_of`] that piece.
-    pub(crate) fn write(&self, piece: usize, out: &mut [u8]) {
+    /// Writes a segment into `out`, whose length must be [`Segments::len_of`] that segment.
+    pub(crate) fn write(&self, segment: usize, out: &mut [u8]) {
         let Some(headers) = self.headers else {
             put(out, 0, self.data);
             if self.offload.checksum_start != 0 {
@@ -221,8 +221,8 @@ impl<'a> Pieces<'a> {
             payload,
             ..
         } = headers;
-        let len = self.len_of(piece);
-        let skipped = piece * usize::from(self.offload.segment_size);
+        let len = self.len_of(segment);
+        let skipped = segment * usize::from(self.offload.segment_size);
         put(out, 0, &self.data[..payload]);
         put(
             out,
@@ -241,7 +241,7 @@ impl<'a> Pieces<'a> {
         } else {
             let identification = read_u16(self.data, network + 4)
                 .unwrap_or(0)
-                .wrapping_add(piece as u16);
+                .wrapping_add(segment as u16);
             put(out, network + 2, &((len - network) as u16).to_be_bytes());
             put(out, network + 4, &identification.to_be_bytes());
             put(out, network + 10, &[0, 0]);
@@ -254,10 +254,10 @@ impl<'a> Pieces<'a> {
             let sequence = u32::from_be_bytes([header[4], header[5], header[6], header[7]]);
             // CWR belongs to the first segment alone, and FIN and PSH to the last.
             let mut flags = header[13];
-            if piece != 0 {
+            if segment != 0 {
                 flags &= !TCP_CWR;
             }
-            if piece + 1 != self.count() {
+            if segment + 1 != self.count() {
                 flags &= !TCP_FIN_PSH;
             }
             put(
@@ -306,14 +306,14 @@ mod tests {
         frame
     }
 
-    fn pieces(data: &[u8], offload: Offload) -> Option<Vec<Vec<u8>>> {
-        let pieces = Pieces::new(data, offload)?;
-        let write = |piece| {
-            let mut out = vec![0; pieces.len_of(piece)];
-            pieces.write(piece, &mut out);
+    fn segments(data: &[u8], offload: Offload) -> Option<Vec<Vec<u8>>> {
+        let segments = Segments::new(data, offload)?;
+        let write = |segment| {
+            let mut out = vec![0; segments.len_of(segment)];
+            segments.write(segment, &mut out);
             out
         };
-        Some((0..pieces.count()).map(write).collect())
+        Some((0..segments.count()).map(write).collect())
     }
 
     #[test]
@@ -330,7 +330,7 @@ mod tests {
                 kind,
                 ..Offload::default()
             };
-            let got = pieces(&built(ipv6, tcp, u32::MAX, true, &payload), offload).unwrap();
+            let got = segments(&built(ipv6, tcp, u32::MAX, true, &payload), offload).unwrap();
             assert_eq!(got.len(), 3);
             for (index, (mut got, chunk)) in got.into_iter().zip(payload.chunks(999)).enumerate() {
                 let wanted = built(
@@ -363,7 +363,7 @@ mod tests {
                 &headers.pseudo_sum(&whole),
             );
             assert_eq!(
-                pieces(&partial, detect_partial(&partial)),
+                segments(&partial, detect_partial(&partial)),
                 Some(vec![whole])
             );
         }
@@ -384,8 +384,8 @@ mod tests {
                 segment_size: random.u16(..60),
                 kind: random.u16(..6),
             };
-            detect_uncut(&data, Some(offload.segment_size), random.usize(..200));
-            cut += usize::from(pieces(&data, offload).is_some_and(|pieces| pieces.len() > 1));
+            detect_unsegmented(&data, Some(offload.segment_size), random.usize(..200));
+            cut += usize::from(segments(&data, offload).is_some_and(|segments| segments.len() > 1));
         }
         assert!(cut > 1000, "{cut}");
     }

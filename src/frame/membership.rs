@@ -65,7 +65,7 @@ pub(crate) enum Message<'a> {
 pub(crate) enum Change {
     Join,
     /// An IGMPv1 host joins. It will never say that it leaves, and answers queries slowly.
-    SilentJoin,
+    V1Join,
     Leave,
 }
 
@@ -205,7 +205,7 @@ fn ipv4<'a>(header: &Ipv4HeaderSlice<'_>, ip: &'a [u8]) -> Option<Message<'a>> {
             family,
             from_router: !header.source_addr().is_unspecified(),
         }),
-        0x12 => single_group_report(family, message.get(4..)?, Change::SilentJoin),
+        0x12 => single_group_report(family, message.get(4..)?, Change::V1Join),
         0x16 => single_group_report(family, message.get(4..)?, Change::Join),
         0x17 => single_group_report(family, message.get(4..)?, Change::Leave),
         0x22 => multi_group_report(family, message),

@@ -8,16 +8,17 @@ mod disk;
 mod event;
 mod filters;
 mod framing;
-mod keeper;
+mod handle;
 mod log;
 mod manifest;
-mod memory;
 mod merge;
 mod retention;
 mod snapshot;
+mod state_store;
 mod store;
 mod table;
 mod view;
+mod writer;
 
 #[cfg(test)]
 mod tests;
@@ -28,9 +29,9 @@ use std::path::{Path, PathBuf};
 pub(crate) use disk::Folder;
 pub(crate) use event::{Event, PortName};
 pub(crate) use filters::{Allocation, Reads};
-pub(crate) use keeper::StateStore;
-pub(crate) use memory::Memory;
+pub(crate) use handle::{HistoryHandle, HistoryPort};
 pub(crate) use snapshot::saved_keys;
+pub(crate) use state_store::StateStore;
 pub(crate) use store::{Shape, Store};
 pub(crate) use view::{Filter, Station, View};
 

@@ -14,6 +14,9 @@ use super::{Result, StateError, log};
 use crate::bridge::ChangeKind;
 use crate::frame::{Mac, Nanos, Vlan, mac_as_text};
 
+/// The subfolder of a state folder that holds the history.
+pub(super) const HISTORY: &str = "history";
+
 /// Opening is retried, because a busy switch may change the manifest meanwhile.
 const MAX_TRIES: usize = 100;
 
@@ -62,7 +65,7 @@ pub(crate) struct Station {
 
 impl View {
     pub(crate) fn of_state(folder: &Path) -> Result<View> {
-        let history = folder.join(super::keeper::HISTORY);
+        let history = folder.join(HISTORY);
         match history.metadata().map_err(StateError::io(&history)) {
             Err(error) if error.is_missing() => Err(StateError::NoHistory(folder.to_owned())),
             found => found.and_then(|_| View::open(&Folder(history))),

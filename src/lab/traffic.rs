@@ -198,7 +198,7 @@ impl Traffic {
 }
 
 /// Maps each number under 2^46 to a different address that no generated host has.
-pub(crate) fn guest_address(number: u64) -> Mac {
+pub(crate) fn unused_address(number: u64) -> Mac {
     const LOCAL: u64 = 0x02 << 40;
     Mac::from_bits(local_unicast(scatter(number, 1)).to_bits() & !LOCAL)
 }

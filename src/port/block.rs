@@ -1,6 +1,6 @@
 //! Frames kept in memory, in room that is set aside once.
 
-use crate::frame::{Batch, Frame, Nanos, PortId};
+use crate::frame::{BATCH, Batch, Frame, Nanos, PortId};
 
 #[derive(Clone, Copy)]
 struct Stored {
@@ -63,21 +63,16 @@ impl Block {
     #[inline]
     pub(crate) fn lend<'a>(&'a self, first: usize, delay: Nanos, batch: &mut Batch<'a>) {
         let stored = self.frames.get(first..).unwrap_or_default();
-        batch.extend(
-            stored
-                .iter()
-                .take(batch.remaining_capacity())
-                .map(|stored| {
-                    let start = stored.start as usize;
-                    let data = self
-                        .bytes
-                        .get(start..start + stored.len as usize)
-                        .unwrap_or_default();
-                    Frame {
-                        wire_len: stored.wire_len,
-                        ..Frame::new(data, stored.time.saturating_add(delay), stored.ingress)
-                    }
-                }),
-        );
+        batch.extend(stored.iter().take(BATCH - batch.len()).map(|stored| {
+            let start = stored.start as usize;
+            let data = self
+                .bytes
+                .get(start..start + stored.len as usize)
+                .unwrap_or_default();
+            Frame {
+                wire_len: stored.wire_len,
+                ..Frame::new(data, stored.time.saturating_add(delay), stored.ingress)
+            }
+        }));
     }
 }

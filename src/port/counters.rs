@@ -1,53 +1,71 @@
 //! What each port counts.
 
-use serde::{Deserialize, Serialize};
+use rustix::io::Errno;
 
+use crate::counters::counters;
 use crate::frame::Frame;
 
-/// Bytes are lengths on the wire, without the check sequence.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct PortCounters {
-    pub(crate) rx: u64,
-    pub(crate) rx_bytes: u64,
-    pub(crate) tx: u64,
-    pub(crate) tx_bytes: u64,
-    /// Counted by the kernel, and added when the counters are read.
-    pub(crate) rx_dropped: u64,
-    pub(crate) tx_dropped: u64,
-    pub(crate) tx_dropped_by: Losses,
+counters! {
+    /// A port's counters. Bytes are lengths on the wire, without the check sequence.
+    #[non_exhaustive]
+    pub struct PortCounters {
+        /// Frames received.
+        pub rx: u64,
+        /// Bytes received.
+        pub rx_bytes: u64,
+        /// Frames sent.
+        pub tx: u64,
+        /// Bytes sent.
+        pub tx_bytes: u64,
+        /// Frames that arrived and could not be received. The device counts these, and not a worker.
+        pub rx_dropped: u64,
+        /// Frames that were switched to the port and did not leave.
+        pub tx_dropped: u64,
+        pub(crate) tx_dropped_by: Losses,
+    }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Losses {
-    full: u64,
-    too_big: u64,
-    link_down: u64,
-    error: u64,
-}
-
-impl Losses {
-    pub(crate) fn named(&self) -> [(&'static str, u64); 4] {
-        [
-            ("full", self.full),
-            ("too_big", self.too_big),
-            ("link_down", self.link_down),
-            ("error", self.error),
-        ]
+counters! {
+    pub(crate) struct Losses {
+        full: u64,
+        too_big: u64,
+        link_down: u64,
+        error: u64,
     }
 }
 
 /// Why a frame that was switched to a port did not leave by it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Loss {
+#[non_exhaustive]
+pub enum Loss {
+    /// The port's queue had no room.
     Full,
+    /// The frame was over the port's MTU.
     TooBig,
+    /// The port had no link.
     LinkDown,
+    /// Anything else.
     Error,
 }
 
+impl Loss {
+    pub(super) fn from_errno(error: Errno) -> Loss {
+        match error {
+            Errno::AGAIN | Errno::NOBUFS | Errno::NOMEM => Loss::Full,
+            Errno::MSGSIZE => Loss::TooBig,
+            // A TAP device gives the last two when it is down or deleted.
+            Errno::NETDOWN | Errno::NXIO | Errno::NODEV | Errno::IO | Errno::BADFD => {
+                Loss::LinkDown
+            }
+            _ => Loss::Error,
+        }
+    }
+}
+
 impl PortCounters {
+    /// Counts a frame that has left.
     #[inline(always)]
-    pub(crate) fn count_sent(&mut self, frame: &Frame<'_>) {
+    pub fn count_sent(&mut self, frame: &Frame<'_>) {
         self.count_sent_bytes(frame.wire_len);
     }
 
@@ -57,8 +75,9 @@ impl PortCounters {
         self.tx_bytes += u64::from(len);
     }
 
+    /// Counts this many frames that did not leave.
     #[inline]
-    pub(crate) fn count_lost(&mut self, loss: Loss, frames: u64) {
+    pub fn count_lost(&mut self, loss: Loss, frames: u64) {
         let by = &mut self.tx_dropped_by;
         self.tx_dropped += frames;
         *match loss {
@@ -67,38 +86,5 @@ impl PortCounters {
             Loss::LinkDown => &mut by.link_down,
             Loss::Error => &mut by.error,
         } += frames;
-    }
-
-    pub(crate) fn add(&mut self, other: &PortCounters) {
-        self.combine(other, u64::wrapping_add);
-    }
-
-    /// Sets each counter to `operation` of it and the other's.
-    pub(crate) fn combine(&mut self, other: &PortCounters, operation: fn(u64, u64) -> u64) {
-        let mut other = *other;
-        for (ours, theirs) in self.each().into_iter().zip(other.each()) {
-            *ours = operation(*ours, *theirs);
-        }
-    }
-
-    fn each(&mut self) -> [&mut u64; 10] {
-        let PortCounters {
-            rx,
-            rx_bytes,
-            tx,
-            tx_bytes,
-            rx_dropped,
-            tx_dropped,
-            tx_dropped_by:
-                Losses {
-                    full,
-                    too_big,
-                    link_down,
-                    error,
-                },
-        } = self;
-        [
-            rx, rx_bytes, tx, tx_bytes, rx_dropped, tx_dropped, full, too_big, link_down, error,
-        ]
     }
 }

@@ -14,53 +14,55 @@ use crossbeam_queue::ArrayQueue;
 
 use super::block::Block;
 use super::pace::Pacer;
-use super::{PortError, Receive, RxStatus};
+use super::queues::{PortError, Receive, RxStatus};
 use crate::capture::MAX_FRAME;
 use crate::frame::{Batch, Nanos};
+use crate::queue::Queue;
 use crate::sys::Waker;
 
 const BLOCKS_A_WORKER: usize = 8;
 /// Frames read between two deliveries, which bounds how far one worker runs ahead of another.
 const FRAMES_A_ROUND: usize = 4096;
 
-struct Lane {
-    full: ArrayQueue<Block>,
+struct Channel {
+    full: Queue<Block>,
+    /// Only the feeder pops this, and it has room for every block, so a worker's push never spins.
     empty: ArrayQueue<Block>,
     waker: Waker,
     closed: AtomicBool,
-    /// Woken when a block comes back.
+    /// The feeder's thread, which is woken when a block comes back.
     feeder: OnceLock<Thread>,
 }
 
 /// The end that reads the source. Dropping it tells the workers that nothing more will come.
 pub(crate) struct Feeder {
-    lanes: Vec<(Arc<Lane>, Option<Block>)>,
-    /// Delivers every batch at once, for a stream whose next read may take any time.
+    channels: Vec<(Arc<Channel>, Option<Block>)>,
+    /// Whether every batch is delivered at once, for a stream whose next read may take any time.
     pub(crate) prompt: bool,
 }
 
-/// One worker's share.
-pub(crate) struct Share {
-    lane: Arc<Lane>,
+/// One worker's part of the source.
+pub(crate) struct FedInput {
+    channel: Arc<Channel>,
     block: Option<Block>,
     next: usize,
     /// Holds frames back until they are due.
     pub(crate) pacer: Option<Pacer>,
 }
 
-pub(crate) fn fan_out(workers: usize) -> io::Result<(Feeder, Vec<Share>)> {
-    let mut lanes = Vec::new();
+pub(crate) fn fan_out(workers: usize) -> io::Result<(Feeder, Vec<FedInput>)> {
+    let mut channels = Vec::new();
     for _ in 0..workers {
         let (full, empty) = (
-            ArrayQueue::new(BLOCKS_A_WORKER),
+            Queue::new(BLOCKS_A_WORKER),
             ArrayQueue::new(BLOCKS_A_WORKER),
         );
         while empty
             .push(Block::with_room(MAX_FRAME as usize, FRAMES_A_ROUND))
             .is_ok()
         {}
-        lanes.push((
-            Arc::new(Lane {
+        channels.push((
+            Arc::new(Channel {
                 full,
                 empty,
                 waker: Waker::new()?,
@@ -70,10 +72,10 @@ pub(crate) fn fan_out(workers: usize) -> io::Result<(Feeder, Vec<Share>)> {
             None,
         ));
     }
-    let shares = lanes
+    let inputs = channels
         .iter()
-        .map(|(lane, _)| Share {
-            lane: lane.clone(),
+        .map(|(channel, _)| FedInput {
+            channel: channel.clone(),
             block: None,
             next: 0,
             pacer: None,
@@ -81,14 +83,14 @@ pub(crate) fn fan_out(workers: usize) -> io::Result<(Feeder, Vec<Share>)> {
         .collect();
     Ok((
         Feeder {
-            lanes,
+            channels,
             prompt: false,
         },
-        shares,
+        inputs,
     ))
 }
 
-impl Lane {
+impl Channel {
     fn deliver(&self, block: &mut Option<Block>) {
         if let Some(block) = block.take() {
             // The queue has room for every block there is.
@@ -105,18 +107,18 @@ impl Feeder {
         source: &mut dyn Receive,
         stop: &AtomicBool,
     ) -> Result<(), PortError> {
-        let (workers, mut undelivered) = (self.lanes.len(), 0);
-        for (lane, _) in &self.lanes {
-            lane.feeder.get_or_init(thread::current);
+        let (workers, mut undelivered) = (self.channels.len(), 0);
+        for (channel, _) in &self.channels {
+            channel.feeder.get_or_init(thread::current);
         }
         while !stop.load(Ordering::Relaxed) {
             let mut batch = Batch::new();
-            let supply = source.receive(0, &mut batch)?;
-            for frame in &batch {
-                let (lane, block) = &mut self.lanes[frame.ingress.index() % workers];
+            let status = source.receive(0, &mut batch)?;
+            for frame in batch.iter() {
+                let (channel, block) = &mut self.channels[frame.ingress.index() % workers];
                 while !block.as_mut().is_some_and(|block| block.push(frame)) {
-                    lane.deliver(block);
-                    *block = lane.empty.pop();
+                    channel.deliver(block);
+                    *block = channel.empty.pop();
                     if block.is_none() {
                         if stop.load(Ordering::Relaxed) {
                             return Ok(());
@@ -125,14 +127,14 @@ impl Feeder {
                     }
                 }
             }
-            if supply == RxStatus::Finished {
+            if status == RxStatus::Finished {
                 break;
             }
             undelivered += batch.len();
             if self.prompt || undelivered >= FRAMES_A_ROUND {
-                self.lanes
+                self.channels
                     .iter_mut()
-                    .for_each(|(lane, block)| lane.deliver(block));
+                    .for_each(|(channel, block)| channel.deliver(block));
                 undelivered = 0;
             }
         }
@@ -142,26 +144,28 @@ impl Feeder {
 
 impl Drop for Feeder {
     fn drop(&mut self) {
-        for (lane, block) in &mut self.lanes {
-            lane.deliver(block);
-            lane.closed.store(true, Ordering::Release);
-            lane.waker.wake();
+        for (channel, block) in &mut self.channels {
+            channel.deliver(block);
+            channel.closed.store(true, Ordering::Release);
+            channel.waker.wake();
         }
     }
 }
 
-impl Receive for Share {
+impl Receive for FedInput {
     fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<RxStatus, PortError> {
         if let Some(mut block) = self.block.take_if(|block| self.next == block.len()) {
             block.clear();
-            let _ = self.lane.empty.push(block);
-            self.lane.feeder.get().into_iter().for_each(Thread::unpark);
+            let _ = self.channel.empty.push(block);
+            if let Some(feeder) = self.channel.feeder.get() {
+                feeder.unpark();
+            }
         }
         let mut closed = false;
         if self.block.is_none() {
-            self.lane.waker.reset();
-            closed = self.lane.closed.load(Ordering::Acquire);
-            (self.block, self.next) = (self.lane.full.pop(), 0);
+            self.channel.waker.reset();
+            closed = self.channel.closed.load(Ordering::Acquire);
+            (self.block, self.next) = (self.channel.full.pop(), 0);
         }
         let Some(block) = &self.block else {
             return Ok(if closed {
@@ -180,6 +184,6 @@ impl Receive for Share {
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.lane.waker.as_fd())
+        Some(self.channel.waker.as_fd())
     }
 }

@@ -3,17 +3,19 @@
 //! Frames that do not fit are left out and counted, so a slow disk never slows forwarding.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::thread::{self, JoinHandle};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use rtrb::{Consumer, Producer, RingBuffer};
+use tracing::warn;
 
-use super::{PortCounters, PortError, Transmit, selected};
+use super::counters::PortCounters;
+use super::queues::{PortError, Transmit};
 use crate::capture::{MAX_FRAME, WriteError, Writer, writer};
-use crate::frame::Frame;
+use crate::frame::{Frame, FrameSet};
+use crate::sys::ServiceThread;
 
-/// For each worker: 6 ms at 10 Gbit/s.
+/// Each worker's ring holds 6 ms at 10 Gbit/s.
 const RING_BYTES: usize = 8 << 20;
 const PAUSE: Duration = Duration::from_millis(2);
 
@@ -51,76 +53,60 @@ impl Transmit for RecordRing {
     fn transmit(
         &mut self,
         frames: &[Frame<'_>],
-        selection: u64,
+        selection: FrameSet,
         _: &mut PortCounters,
     ) -> Result<(), PortError> {
-        selected(frames, selection).for_each(|frame| self.keep(frame));
+        selection.of(frames).for_each(|frame| self.keep(frame));
         Ok(())
     }
 }
 
-/// The thread. Dropping this writes out what the rings hold.
+/// The thread that writes the file. Dropping this writes out what the rings hold.
 pub(crate) struct Spool {
     pub(crate) missed: Arc<AtomicU64>,
-    quit: Arc<AtomicBool>,
-    thread: Option<JoinHandle<()>>,
+    _thread: ServiceThread,
 }
 
-fn empty_into(
-    file: &Writer,
-    rings: &mut [Consumer<u8>],
-    quit: &AtomicBool,
-) -> Result<(), WriteError> {
-    loop {
-        let (last, mut idle) = (quit.load(Ordering::Acquire), true);
-        for ring in rings.iter_mut().filter(|ring| !ring.is_empty()) {
-            if let Ok(records) = ring.read_chunk(ring.slots()) {
-                file.append(records.as_slices().0)?;
-                file.append(records.as_slices().1)?;
-                records.commit_all();
-                idle = false;
-            }
-        }
-        if last {
-            return Ok(());
-        }
-        if idle {
-            thread::sleep(PAUSE);
+/// Returns whether any ring had records.
+fn empty_into(file: &Writer, rings: &mut [Consumer<u8>]) -> Result<bool, WriteError> {
+    let mut any = false;
+    for ring in rings.iter_mut().filter(|ring| !ring.is_empty()) {
+        if let Ok(records) = ring.read_chunk(ring.slots()) {
+            file.append(records.as_slices().0)?;
+            file.append(records.as_slices().1)?;
+            records.commit_all();
+            any = true;
         }
     }
+    Ok(any)
 }
 
 impl Spool {
-    /// Also gives a ring for each worker. `failed` hears of the error that ends the writing.
+    /// Also returns a ring for each worker. An error in writing is logged, and ends the thread.
     pub(crate) fn start(
         file: Writer,
         workers: usize,
-        failed: fn(WriteError),
+        worker_cores: &[usize],
     ) -> std::io::Result<(Spool, Vec<RecordRing>)> {
-        let (missed, quit) = (Arc::default(), Arc::<AtomicBool>::default());
+        let missed = Arc::default();
         let (rings, mut readers): (_, Vec<_>) =
             (0..workers).map(|_| RecordRing::new(&missed)).unzip();
-        let flag = quit.clone();
-        let write = move || empty_into(&file, &mut readers, &flag).unwrap_or_else(failed);
-        let thread = Some(
-            thread::Builder::new()
-                .name("mirror".to_owned())
-                .spawn(write)?,
-        );
+        let thread = ServiceThread::spawn("mirror", worker_cores, move |control| {
+            let (mut pause, mut running) = (PAUSE, true);
+            while running {
+                running = control.sleep(None, pause);
+                match empty_into(&file, &mut readers) {
+                    Ok(busy) => pause = if busy { Duration::ZERO } else { PAUSE },
+                    Err(error) => return warn!("{error}"),
+                }
+            }
+        })?;
         Ok((
             Spool {
                 missed,
-                quit,
-                thread,
+                _thread: thread,
             },
             rings,
         ))
-    }
-}
-
-impl Drop for Spool {
-    fn drop(&mut self) {
-        self.quit.store(true, Ordering::Release);
-        let _ = self.thread.take().map(JoinHandle::join);
     }
 }

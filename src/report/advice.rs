@@ -2,6 +2,7 @@
 
 use super::units::{counted, share};
 use crate::bridge::DropReason;
+use crate::counters::Count;
 use crate::telemetry::Summary;
 
 /// Explains a replay in which most frames were dropped.
@@ -44,7 +45,7 @@ pub(crate) fn on_drops(summary: &Summary) -> Option<String> {
 
 /// Explains stations that were not learned.
 pub(crate) fn on_refusals(summary: &Summary) -> Option<String> {
-    let (refused, overflows) = (summary.fdb.refused, summary.queue.overflows);
+    let (refused, overflows) = (summary.fdb.counters.refused, summary.queue.overflows);
     let remedy = if overflows > refused / 2 {
         "the queue was full. Raise table.ops_per_packet, table.queue_size or table.slots"
     } else {
@@ -64,7 +65,7 @@ pub(crate) fn on_losses(summary: &Summary) -> Option<String> {
         let kinds = port
             .counters
             .tx_dropped_by
-            .named()
+            .labelled()
             .into_iter()
             .chain([("rx", port.counters.rx_dropped)]);
         kinds.map(|(kind, frames)| (frames, kind, &port.name))

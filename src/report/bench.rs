@@ -57,8 +57,8 @@ impl Display for PipelineScreen<'_> {
             "Table      {} slots, {} full; {} learned, {} refused ({} by a full queue)\n",
             count(fdb.slots as u64),
             share(fdb.entries as u64, fdb.slots as u64),
-            count(fdb.learned),
-            count(fdb.refused),
+            count(fdb.counters.learned),
+            count(fdb.counters.refused),
             count(summary.queue.overflows)
         )?;
         Histograms(summary).fmt(out)

@@ -4,8 +4,9 @@ use std::fmt::{self, Display, Formatter};
 
 use super::columns::Columns;
 use super::units::{count, percent, reasons, time};
-use crate::control::protocol::{Entries, PortStatus};
 use crate::frame::Vlan;
+use crate::mgmt::protocol::Entries;
+use crate::switch::PortStatus;
 use crate::telemetry::groups::Groups;
 
 pub(crate) struct PortList<'a>(pub(crate) &'a [PortStatus]);
@@ -51,7 +52,7 @@ impl Display for PortList<'_> {
                     name.clone(),
                     interface.clone(),
                     driver,
-                    state.clone(),
+                    state.to_string(),
                     mtu.to_string(),
                 ]
                 .into_iter()

@@ -5,6 +5,7 @@ use std::fmt::{self, Display, Formatter};
 
 use super::chart;
 use super::units::{bytes, count, counted, frame_rate, reasons, share, time};
+use crate::counters::Count;
 use crate::port::PortCounters;
 use crate::telemetry::Summary;
 
@@ -78,7 +79,7 @@ impl Screen<'_> {
             .iter()
             .for_each(|port| lost.add(&port.counters));
         if lost.rx_dropped + lost.tx_dropped > 0 {
-            let why = reasons(lost.tx_dropped_by.named());
+            let why = reasons(lost.tx_dropped_by.labelled());
             let why = if why.is_empty() {
                 why
             } else {
@@ -140,10 +141,10 @@ impl Screen<'_> {
             bytes(fdb.bytes as u64)
         )?;
         let [learned, moved, aged, refused, overflows] = [
-            fdb.learned,
-            fdb.moved,
-            fdb.aged,
-            fdb.refused,
+            fdb.counters.learned,
+            fdb.counters.moved,
+            fdb.counters.aged,
+            fdb.counters.refused,
             queue.overflows,
         ]
         .map(count);
@@ -167,8 +168,8 @@ impl Screen<'_> {
             out,
             "Mask   {} bits, {} rejected, {}{joined}",
             count(mask.bits as u64),
-            count(mask.rejected),
-            counted(mask.false_accepts, "false accept")
+            count(mask.counters.rejected),
+            counted(mask.counters.false_accepts, "false accept")
         )
     }
 }

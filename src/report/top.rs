@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use super::columns::Columns;
 use super::summary::Histograms;
 use super::units::{count, counted, frame_rate, reasons, scaled, share};
-use crate::control::protocol::PortStatus;
+use crate::switch::PortStatus;
 use crate::telemetry::Summary;
 
 pub(crate) struct View {
@@ -46,10 +46,10 @@ impl View {
         let [all, forwarded, flooded, dropped] =
             [now.frames, now.forwarded, now.flooded, dropped].map(|frames| self.frame_rate(frames));
         let [learned, moved, aged, refused] = [
-            now.fdb.learned,
-            now.fdb.moved,
-            now.fdb.aged,
-            now.fdb.refused,
+            now.fdb.counters.learned,
+            now.fdb.counters.moved,
+            now.fdb.counters.aged,
+            now.fdb.counters.refused,
         ]
         .map(|events| count((events as f64 / now.seconds).round() as u64));
         let so_far = reasons(
@@ -96,7 +96,7 @@ impl View {
             table.row([
                 port.name.clone(),
                 status
-                    .map(|status| status.state.clone())
+                    .map(|status| status.state.to_string())
                     .unwrap_or_default(),
                 self.frame_rate(now.rx),
                 bits(now.rx_bytes),

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::bridge::{Flood, Forwarder, Learning, Verdict};
-use crate::engine::Observer;
 use crate::frame::{Frame, Header};
 use crate::port::PortError;
+use crate::telemetry::Observer;
 
 /// A clone for each worker shares the numbering.
 #[derive(Clone)]
@@ -35,7 +35,7 @@ impl Trace {
         position: usize,
         forwarder: &Forwarder,
     ) -> io::Result<()> {
-        let (out, outcome) = (&mut self.lines, forwarder.outcomes()[position]);
+        let (out, outcome) = (&mut self.lines, forwarder.egress().outcome(position));
         let (seconds, fraction) = (frame.time / 1_000_000_000, frame.time % 1_000_000_000);
         write!(
             out,
@@ -49,7 +49,7 @@ impl Trace {
             ..
         }) = Header::parse(frame.data)
         {
-            let vlan = forwarder.vlan(position).unwrap_or(vlan);
+            let vlan = forwarder.egress().vlan(position).unwrap_or(vlan);
             write!(out, "{source} > {destination} vlan {vlan} ")?;
         }
         write!(out, "len {}: ", frame.wire_len)?;
@@ -63,7 +63,8 @@ impl Trace {
         write!(out, "{action}")?;
         for (count, (port, _)) in forwarder
             .egress()
-            .filter(|(_, frames)| frames >> position & 1 != 0)
+            .ports()
+            .filter(|(_, frames)| frames.contains(position))
             .enumerate()
         {
             write!(
@@ -80,6 +81,7 @@ impl Trace {
             Learning::HandedOver => ", source handed to another worker",
             Learning::TableFull => ", source refused: table full",
             Learning::PortFull => ", source refused: port at its limit",
+            Learning::Flushing => ", source not learned during a flush",
             Learning::QueueFull => ", source refused: queue full",
         };
         writeln!(out, " ({reason}){learning}")
@@ -106,7 +108,7 @@ impl Observer for Trace {
                 }
             })
             .map_err(|error| {
-                PortError::Other(format!(
+                PortError::new(format!(
                     "cannot write the trace: {}",
                     super::write_failure(&error)
                 ))

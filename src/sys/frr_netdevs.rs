@@ -79,7 +79,7 @@ fn create(
 
 impl FrrNetdevs {
     /// Creates the devices for `vni`, first deleting any that a killed switch left behind.
-    pub(crate) fn make(vni: u32, local: IpAddr) -> io::Result<FrrNetdevs> {
+    pub(crate) fn create(vni: u32, local: IpAddr) -> io::Result<FrrNetdevs> {
         let names = ["b", "x", "s", "p"].map(|role| format!("guira{role}{vni}"));
         for name in &names {
             if let Some(stale) = Link::named(name)?
@@ -141,7 +141,7 @@ impl FrrNetdevs {
     }
 
     /// Returns whether all four devices are among `links` and administratively up.
-    pub(crate) fn is_whole(&self, links: &[Link]) -> bool {
+    pub(crate) fn all_up(&self, links: &[Link]) -> bool {
         [self.stations.0, self.peer, self.tunnel.0, self.bridge.0]
             .iter()
             .all(|index| {

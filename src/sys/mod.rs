@@ -14,9 +14,12 @@ mod poller;
 pub(crate) mod process;
 pub(crate) mod socket;
 pub(crate) mod tap;
+mod thread;
 pub(crate) mod udp;
 mod waker;
 pub(crate) mod xsk;
+pub(crate) mod zebra;
 
 pub(crate) use poller::Poller;
+pub(crate) use thread::{ServiceControl, ServiceThread};
 pub(crate) use waker::Waker;

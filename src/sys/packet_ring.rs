@@ -177,7 +177,7 @@ impl SendRing {
     }
 
     /// Makes the kernel skip the first untaken slot, by giving it an invalid length.
-    pub(crate) fn spoil_first(&mut self) {
+    pub(crate) fn skip_first(&mut self) {
         if self.untaken() > 0 {
             self.set_len(self.first, 0);
         }

@@ -1,53 +1,68 @@
-//! Sleeping on many descriptors without allocating.
+//! Finding the readable ones among many descriptors, at a cost that the others do not add to.
 
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::{BorrowedFd, OwnedFd};
 use std::time::Duration;
 
-pub(crate) struct Poller(Vec<libc::pollfd>);
+use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
+use rustix::event::{PollFd, PollFlags, poll};
+
+use super::waker::timespec;
+
+/// The most descriptors reported by one call. The kernel reports the others first in the next.
+const AT_ONCE: usize = 64;
+
+/// A level-triggered epoll set.
+pub(crate) struct Poller(OwnedFd);
+
+/// A descriptor that needs attention.
+pub(crate) struct Ready {
+    pub(crate) token: u64,
+    /// A socket with an error stays ready until that has been read.
+    pub(crate) has_error: bool,
+}
 
 impl Poller {
-    pub(crate) fn with_capacity(descriptors: usize) -> Poller {
-        Poller(Vec::with_capacity(descriptors))
+    pub(crate) fn new() -> io::Result<Poller> {
+        Ok(Poller(epoll::create(CreateFlags::CLOEXEC)?))
     }
 
-    /// Sleeps until a descriptor or `waker` is readable, a signal comes or `timeout` has passed.
-    /// Says whether the waker rang.
-    pub(crate) fn wait<'a>(
-        &mut self,
-        descriptors: impl Iterator<Item = BorrowedFd<'a>>,
-        waker: BorrowedFd<'a>,
-        timeout: Duration,
-    ) -> bool {
-        self.0.clear();
-        self.0
-            .extend(descriptors.chain([waker]).map(|descriptor| libc::pollfd {
-                fd: descriptor.as_raw_fd(),
-                events: libc::POLLIN,
-                revents: 0,
-            }));
-        let timeout = libc::timespec {
-            tv_sec: timeout.as_secs().min(3600) as _,
-            tv_nsec: timeout.subsec_nanos() as _,
-        };
-        // SAFETY: the array is as long as stated, and it and the timeout outlive the call.
-        unsafe {
-            libc::ppoll(
-                self.0.as_mut_ptr(),
-                self.0.len() as _,
-                &timeout,
-                std::ptr::null(),
-            )
-        };
-        for failed in self
-            .0
-            .iter()
-            .filter(|entry| entry.revents & libc::POLLERR != 0)
-        {
-            // SAFETY: the descriptor is borrowed for `'a`, which outlasts this call.
-            let descriptor = unsafe { BorrowedFd::borrow_raw(failed.fd) };
-            // A socket whose interface went down is always ready until its error has been read.
-            let _ = rustix::net::sockopt::socket_error(descriptor);
+    pub(crate) fn add(&self, descriptor: BorrowedFd<'_>, token: u64) -> io::Result<()> {
+        Ok(epoll::add(
+            &self.0,
+            descriptor,
+            EventData::new_u64(token),
+            EventFlags::IN,
+        )?)
+    }
+
+    pub(crate) fn remove(&self, descriptor: BorrowedFd<'_>) {
+        // This fails only for a descriptor that is not in the set.
+        let _ = epoll::delete(&self.0, descriptor);
+    }
+
+    /// Gives `each` the descriptors that are ready, first waiting up to `timeout` if there is none.
+    /// It may return up to a millisecond early.
+    pub(crate) fn wait(&self, timeout: Duration, mut each: impl FnMut(Ready)) {
+        // epoll_wait counts whole milliseconds, and its finer successor needs Linux 5.11.
+        let left = Duration::from_millis(timeout.as_millis().try_into().unwrap_or(u64::MAX));
+        if left.is_zero() && !timeout.is_zero() {
+            let _ = poll(
+                &mut [PollFd::new(&self.0, PollFlags::IN)],
+                Some(&timespec(timeout)),
+            );
         }
-        self.0.last().is_some_and(|waker| waker.revents != 0)
+        let mut events = [const { MaybeUninit::uninit() }; AT_ONCE];
+        // A signal only ends the wait early.
+        if let Ok((events, _)) = epoll::wait(&self.0, &mut events, Some(&timespec(left))) {
+            for event in events {
+                let flags = event.flags;
+                each(Ready {
+                    token: event.data.u64(),
+                    has_error: flags.contains(EventFlags::ERR),
+                });
+            }
+        }
     }
 }

@@ -51,7 +51,7 @@ pub(crate) fn listen(address: SocketAddr) -> io::Result<UdpSocket> {
 }
 
 /// Opens a socket that only sends, and never fragments.
-pub(crate) fn speak_from(address: SocketAddr) -> io::Result<UdpSocket> {
+pub(crate) fn bind_sender(address: SocketAddr) -> io::Result<UdpSocket> {
     let socket = UdpSocket::bind(address)?;
     socket.set_nonblocking(true)?;
     enlarge_buffers(&socket, BUFFER_BYTES);
@@ -85,7 +85,7 @@ pub(crate) fn drops(socket: &UdpSocket) -> u32 {
 /// One datagram, or several back to back for the kernel to segment. Each has `size` bytes, but the
 /// last may be shorter.
 #[derive(Clone, Copy)]
-pub(crate) struct Train<'a> {
+pub(crate) struct GsoMessage<'a> {
     pub(crate) bytes: &'a [u8],
     pub(crate) size: usize,
     pub(crate) to: SocketAddr,
@@ -94,7 +94,7 @@ pub(crate) struct Train<'a> {
 /// Sends some of the first [`AT_ONCE`] messages. Returns how many, or why the first failed.
 pub(crate) fn send<'a>(
     socket: &UdpSocket,
-    trains: impl Iterator<Item = Train<'a>>,
+    trains: impl Iterator<Item = GsoMessage<'a>>,
 ) -> Result<usize, Errno> {
     let mut parts = arrayvec::ArrayVec::<_, AT_ONCE>::new();
     for train in trains.take(AT_ONCE) {

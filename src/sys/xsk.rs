@@ -113,7 +113,7 @@ impl XdpSocket {
     }
 
     /// Binds to `owner`'s queue, sharing its UMEM, its mode and its fill and completion rings.
-    pub(crate) fn bind_beside(
+    pub(crate) fn bind_shared(
         &self,
         interface: u32,
         queue: u32,

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::bridge::{Counters, Fdb, Group, Settings};
+use crate::bridge::{Counters, Group, Membership, Settings};
 use crate::frame::membership::Family;
 use crate::frame::{Mac, Nanos, PortId, Vlan};
 
@@ -22,11 +22,11 @@ pub(crate) struct Member {
     pub(crate) group: String,
     pub(crate) vlan: Option<Vlan>,
     pub(crate) port: String,
-    /// In seconds.
+    /// The seconds left.
     pub(crate) expires: Option<f64>,
 }
 
-/// A configured one has only its port.
+/// A router or querier. A configured router has only its port.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Router {
     pub(crate) ip_version: Option<u8>,
@@ -38,7 +38,7 @@ pub(crate) struct Router {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct PortMask {
     pub(crate) port: String,
-    /// Distinct Ethernet addresses.
+    /// The number of distinct Ethernet addresses among the port's groups.
     pub(crate) groups: usize,
     pub(crate) rejected: u64,
     pub(crate) false_accepts: u64,
@@ -50,16 +50,21 @@ pub(crate) struct PortMask {
 impl Groups {
     /// `names` is empty where a port has been removed.
     pub(crate) fn new(
-        fdb: &Fdb,
+        mut memberships: Vec<Membership>,
         settings: &Settings,
         names: &[String],
         counters: &Counters,
         now: Nanos,
     ) -> Groups {
-        let (mut all, mut heard) = (Groups::default(), fdb.groups.memberships());
+        let mut all = Groups::default();
         let mut joined: BTreeMap<PortId, BTreeSet<Mac>> = BTreeMap::new();
-        heard.sort();
-        for member in heard.into_iter().filter(|member| member.expires > now) {
+        memberships.sort();
+        // A membership that ended and began again during the listing can be in it twice.
+        memberships.dedup_by_key(|member| (member.vlan, member.group, member.port));
+        for member in memberships
+            .into_iter()
+            .filter(|member| member.expires > now)
+        {
             let port = names.get(member.port.index()).cloned().unwrap_or_default();
             let (vlan, expires) = (Some(member.vlan), Some((member.expires - now) as f64 / 1e9));
             let (list, family) = match member.group {

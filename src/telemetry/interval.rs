@@ -1,6 +1,7 @@
 //! What happened between two summaries of one switch.
 
 use super::summary::{Bins, Latency, Summary};
+use crate::counters::Count;
 
 fn bins_since(now: &Bins, before: &Bins) -> Bins {
     let earlier = |value: &u64| {
@@ -32,34 +33,20 @@ impl Summary {
             (&mut change.frames, before.frames),
             (&mut change.forwarded, before.forwarded),
             (&mut change.flooded, before.flooded),
-            (&mut change.fdb.learned, before.fdb.learned),
-            (&mut change.fdb.moved, before.fdb.moved),
-            (&mut change.fdb.aged, before.fdb.aged),
-            (&mut change.fdb.refused, before.fdb.refused),
-            (&mut change.fdb.limited, before.fdb.limited),
-            (&mut change.fdb.flaps, before.fdb.flaps),
             (&mut change.queue.overflows, before.queue.overflows),
             (&mut change.queue.moves, before.queue.moves),
-            (&mut change.mask.rejected, before.mask.rejected),
-            (&mut change.mask.false_accepts, before.mask.false_accepts),
         ] {
             *now = now.saturating_sub(before);
         }
-        for ((_, now), (_, before)) in change
-            .snooping
-            .counters
-            .each()
-            .into_iter()
-            .zip({ before.snooping.counters }.each())
-        {
-            *now = now.saturating_sub(*before);
-        }
+        change.fdb.counters.subtract(&before.fdb.counters);
+        change.mask.counters.subtract(&before.mask.counters);
+        change.snooping.counters.subtract(&before.snooping.counters);
         for (reason, frames) in &mut change.dropped {
             *frames = frames.saturating_sub(before.dropped.get(reason).copied().unwrap_or(0));
         }
         for port in &mut change.ports {
             if let Some(before) = before.ports.iter().find(|before| before.name == port.name) {
-                port.counters.combine(&before.counters, u64::saturating_sub);
+                port.counters.subtract(&before.counters);
             }
         }
         change.seconds = (self.seconds - before.seconds).max(f64::MIN_POSITIVE);

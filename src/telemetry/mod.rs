@@ -1,56 +1,17 @@
-//! What the workers count, added up, and the summary made from it.
+//! Watching a switch: its counters added up, the summary made from them, its events, and its frames.
 
+mod events;
 pub(crate) mod groups;
 mod interval;
-mod notices;
+mod observer;
+mod rate_limit;
+mod stats;
 mod summary;
 pub(crate) mod traffic;
 
-use hdrhistogram::Histogram;
-pub(crate) use notices::NoticeLog;
-pub(crate) use summary::{Bins, HistoryCounts, Latency, Run, Summary};
-
-use crate::bridge::Counters;
-use crate::frame::PortId;
-use crate::port::PortCounters;
-
-/// Nanoseconds up to a minute, within 1%. Its size is fixed, so recording never allocates.
-pub(crate) fn latency_histogram() -> Histogram<u64> {
-    Histogram::new_with_max(60_000_000_000, 2).expect("the bounds are constants")
-}
-
-/// The counts of one or more workers.
-#[derive(Clone, Debug)]
-pub(crate) struct Stats {
-    pub(crate) bridge: Counters,
-    pub(crate) ports: Vec<PortCounters>,
-    pub(crate) latency: Histogram<u64>,
-}
-
-impl Stats {
-    /// Has room for every port, so that a worker adds to it without allocating.
-    pub(crate) fn new() -> Stats {
-        Stats {
-            bridge: Counters::default(),
-            ports: Vec::with_capacity(PortId::LIMIT),
-            latency: latency_histogram(),
-        }
-    }
-
-    pub(crate) fn add<'a>(
-        &mut self,
-        bridge: &Counters,
-        ports: impl ExactSizeIterator<Item = &'a PortCounters>,
-        latency: &Histogram<u64>,
-    ) {
-        self.bridge.add(bridge);
-        self.ports
-            .resize(self.ports.len().max(ports.len()), PortCounters::default());
-        self.ports
-            .iter_mut()
-            .zip(ports)
-            .for_each(|(sum, counters)| sum.add(counters));
-        // Adding fails only between histograms of different bounds.
-        let _ = self.latency.add(latency);
-    }
-}
+pub(crate) use events::{EventHub, Interest, Subscription};
+pub(crate) use observer::Observer;
+pub(crate) use rate_limit::RateLimit;
+pub(crate) use stats::{Stats, latency_histogram};
+pub(crate) use summary::{Bins, HistoryCounts, Latency, Run};
+pub use summary::{PortSummary, Summary};

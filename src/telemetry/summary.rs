@@ -6,22 +6,31 @@ use std::time::Duration;
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use super::Stats;
 use super::groups::Groups;
-use crate::bridge::{DropReason, Fdb, SnoopingCounters};
-use crate::port::{Notes, PortCounters};
+use super::stats::Stats;
+use crate::bridge::{Bridge, DropReason, FdbCounters, MaskCounters, SnoopingCounters};
+use crate::port::PortCounters;
 
 /// Pairs of a value and how often it was seen, ascending; values never seen are left out.
 pub(crate) type Bins = Vec<(u64, u64)>;
 
+/// What a switch has done. Always, `frames` is `forwarded` + `flooded` + the sum of `dropped`.
+///
+/// Its serialised form is what `guira show stats --json` prints. That also has the figures of the
+/// table, the masks and snooping, and the histograms of queue length and latency.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Summary {
-    pub(crate) frames: u64,
-    pub(crate) forwarded: u64,
-    pub(crate) flooded: u64,
-    pub(crate) dropped: BTreeMap<String, u64>,
+pub struct Summary {
+    /// Frames received.
+    pub frames: u64,
+    /// Frames sent to a known station.
+    pub forwarded: u64,
+    /// Broadcast, multicast and unknown-unicast frames that were delivered, each counted once.
+    pub flooded: u64,
+    /// Frames that the forwarding rules dropped, by reason.
+    pub dropped: BTreeMap<String, u64>,
     pub(crate) skipped: Skipped,
-    pub(crate) ports: Vec<Port>,
+    /// Each port's counters.
+    pub ports: Vec<PortSummary>,
     pub(crate) fdb: Table,
     pub(crate) queue: Queue,
     pub(crate) mask: Mask,
@@ -31,17 +40,17 @@ pub(crate) struct Summary {
     pub(crate) mpps: f64,
     pub(crate) workers: usize,
     pub(crate) simd: String,
-    /// Only at the end of a replay.
+    /// Present only at the end of a replay.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) mdb: Option<Groups>,
-    /// Only with a state folder.
+    /// Present only with a state folder.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) history: Option<HistoryCounts>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct HistoryCounts {
-    /// Stations of the saved table.
+    /// The stations taken from the saved table.
     pub(crate) restored: u64,
     pub(crate) events: u64,
     pub(crate) new_stations: u64,
@@ -54,11 +63,15 @@ pub(crate) struct Skipped {
     pub(crate) not_ethernet: u64,
 }
 
+/// One port in a [`Summary`].
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Port {
-    pub(crate) name: String,
+#[non_exhaustive]
+pub struct PortSummary {
+    /// The port's name.
+    pub name: String,
+    /// What the port has received, sent and lost.
     #[serde(flatten)]
-    pub(crate) counters: PortCounters,
+    pub counters: PortCounters,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -66,12 +79,8 @@ pub(crate) struct Table {
     pub(crate) entries: usize,
     pub(crate) slots: usize,
     pub(crate) bytes: usize,
-    pub(crate) learned: u64,
-    pub(crate) moved: u64,
-    pub(crate) aged: u64,
-    pub(crate) refused: u64,
-    pub(crate) limited: u64,
-    pub(crate) flaps: u64,
+    #[serde(flatten)]
+    pub(crate) counters: FdbCounters,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -94,8 +103,8 @@ pub(crate) struct Queue {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Mask {
     pub(crate) bits: usize,
-    pub(crate) rejected: u64,
-    pub(crate) false_accepts: u64,
+    #[serde(flatten)]
+    pub(crate) counters: MaskCounters,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -130,8 +139,8 @@ fn bins(histogram: &Histogram<u64>) -> Bins {
 
 /// What a summary says besides the counts.
 pub(crate) struct Run<'a> {
-    pub(crate) fdb: &'a Fdb,
-    /// Empty where a port has been removed.
+    pub(crate) bridge: &'a Bridge,
+    /// By port index; empty where a port has been removed.
     pub(crate) port_names: &'a [String],
     pub(crate) mask_bits: usize,
     pub(crate) workers: usize,
@@ -139,10 +148,11 @@ pub(crate) struct Run<'a> {
 }
 
 impl Summary {
-    pub(crate) fn new(run: &Run<'_>, stats: &Stats, notes: &Notes) -> Summary {
-        let (counters, table) = (&stats.bridge, run.fdb.table());
+    pub(crate) fn new(run: &Run<'_>, stats: &Stats) -> Summary {
+        let (counters, table) = (&stats.bridge, run.bridge.fdb.table());
         let lengths = &counters.queue_lengths;
-        let mut summary = Summary {
+        let seconds = run.elapsed.as_secs_f64();
+        Summary {
             frames: counters.frames(),
             forwarded: counters.forwarded,
             flooded: counters.flooded,
@@ -151,15 +161,13 @@ impl Summary {
                 .map(|reason| reason.name().to_owned())
                 .zip(counters.dropped)
                 .collect(),
-            skipped: Skipped {
-                not_ethernet: notes.not_ethernet,
-            },
+            skipped: Skipped { not_ethernet: 0 },
             ports: run
                 .port_names
                 .iter()
                 .zip(&stats.ports)
                 .filter(|(name, _)| !name.is_empty())
-                .map(|(name, counters)| Port {
+                .map(|(name, counters)| PortSummary {
                     name: name.clone(),
                     counters: *counters,
                 })
@@ -168,21 +176,16 @@ impl Summary {
                 entries: table.len(),
                 slots: table.slots(),
                 bytes: table.bytes(),
-                learned: counters.learned,
-                moved: counters.moved,
-                aged: counters.aged,
-                refused: counters.refused,
-                limited: counters.limited,
-                flaps: counters.flaps,
+                counters: counters.fdb,
             },
             snooping: Snooping {
-                memberships: run.fdb.groups.joined(),
+                memberships: run.bridge.mdb.joined(),
                 counters: counters.snooping,
             },
             mdb: None,
             history: None,
             queue: Queue {
-                size: run.fdb.queue_size(),
+                size: run.bridge.fdb.queue_size(),
                 mean: lengths.mean(),
                 max: lengths.max(),
                 overflows: counters.overflows,
@@ -191,25 +194,17 @@ impl Summary {
             },
             mask: Mask {
                 bits: run.mask_bits,
-                rejected: counters.mask_rejected,
-                false_accepts: counters.false_accepts,
+                counters: counters.mask,
             },
             latency_ns: Latency::of(&stats.latency),
-            seconds: 0.0,
-            mpps: 0.0,
+            seconds,
+            mpps: if seconds == 0.0 {
+                0.0
+            } else {
+                counters.frames() as f64 / seconds / 1e6
+            },
             workers: run.workers,
             simd: table.simd().to_string(),
-        };
-        summary.set_elapsed(run.elapsed);
-        summary
-    }
-
-    pub(crate) fn set_elapsed(&mut self, elapsed: Duration) {
-        self.seconds = elapsed.as_secs_f64();
-        self.mpps = if elapsed.is_zero() {
-            0.0
-        } else {
-            self.frames as f64 / self.seconds / 1e6
-        };
+        }
     }
 }

@@ -1,11 +1,12 @@
 //! Load over time and frames between ports. Only a run that is to be reported on pays for these.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
+use super::observer::Observer;
 use crate::bridge::Forwarder;
-use crate::engine::Observer;
-use crate::frame::{Frame, Nanos, PortId};
-use crate::port::{PortError, selected};
+use crate::frame::{Frame, FrameSet, Nanos, PortId};
+use crate::port::PortError;
+use crate::sync::lock;
 
 const PERIODS: usize = 128;
 
@@ -13,7 +14,7 @@ const PERIODS: usize = 128;
 pub(crate) struct Period {
     pub(crate) frames: u64,
     pub(crate) bytes: u64,
-    /// The most in the table.
+    /// The most entries that the table had.
     pub(crate) entries: usize,
 }
 
@@ -63,7 +64,7 @@ impl Timeline {
         1 << self.shift
     }
 
-    /// Up to the last with any frames.
+    /// The periods up to the last that has any frames.
     pub(crate) fn periods(&self) -> &[Period] {
         &self.periods[..self
             .periods
@@ -77,7 +78,7 @@ impl Timeline {
 pub(crate) struct Traffic {
     pub(crate) timeline: Timeline,
     ports: usize,
-    /// By ingress, then egress.
+    /// Frames by ingress port, then by egress port.
     matrix: Vec<u64>,
 }
 
@@ -110,7 +111,7 @@ impl Recorders {
         }
     }
 
-    pub(crate) fn one(&self) -> Box<dyn Observer> {
+    pub(crate) fn recorder(&self) -> Box<dyn Observer> {
         Box::new(Recorder {
             traffic: self.empty.clone(),
             finished: self.finished.clone(),
@@ -118,10 +119,7 @@ impl Recorders {
     }
 
     pub(crate) fn sum(self) -> Traffic {
-        let (mut sum, mut parts) = (
-            self.empty,
-            self.finished.lock().unwrap_or_else(PoisonError::into_inner),
-        );
+        let (mut sum, mut parts) = (self.empty, lock(&self.finished));
         parts.sort_by_key(|part| {
             part.timeline
                 .first
@@ -149,7 +147,7 @@ impl Recorders {
 
 impl Observer for Recorder {
     fn switched(&mut self, frames: &[Frame<'_>], forwarder: &Forwarder) -> Result<(), PortError> {
-        let entries = forwarder.entries();
+        let entries = forwarder.bridge().fdb.table().len();
         for frame in frames {
             self.traffic.timeline.add(
                 frame.time,
@@ -163,9 +161,9 @@ impl Observer for Recorder {
         Ok(())
     }
 
-    fn sent(&mut self, port: PortId, frames: &[Frame<'_>], selection: u64) {
+    fn sent(&mut self, port: PortId, frames: &[Frame<'_>], selection: FrameSet) {
         let Traffic { ports, matrix, .. } = &mut self.traffic;
-        for frame in selected(frames, selection) {
+        for frame in selection.of(frames) {
             // The switch's own queries come from no port.
             if let Some(count) = matrix.get_mut(frame.ingress.index() * *ports + port.index()) {
                 *count += 1;
@@ -176,9 +174,6 @@ impl Observer for Recorder {
 
 impl Drop for Recorder {
     fn drop(&mut self) {
-        self.finished
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .push(self.traffic.clone());
+        lock(&self.finished).push(self.traffic.clone());
     }
 }

@@ -11,11 +11,11 @@ fn no_frame_costs_more_than_ops_per_packet_moves() {
         });
         let mut most = 0;
         for host in 0..60_000 {
-            let before = bench.fdb.table().moves();
+            let before = bench.fdb().table().moves();
             bench
                 .switch_one(sent(0, 0, station(host), Mac::BROADCAST))
                 .unwrap();
-            most = most.max(bench.fdb.table().moves() - before);
+            most = most.max(bench.fdb().table().moves() - before);
         }
         assert_eq!(most, u64::from(ops));
         assert_eq!(
@@ -37,7 +37,7 @@ fn a_full_batch_is_served_as_its_frames_would_be_one_by_one() {
             .chunks(batch)
             .for_each(|frames| _ = bench.switch(frames));
         (
-            bench.fdb.table().moves(),
+            bench.fdb().table().moves(),
             bench.forwarder.counters().queue_lengths.clone(),
         )
     };
@@ -52,11 +52,14 @@ fn ten_times_more_stations_than_slots_displace_none_that_was_accepted() {
             bench
                 .switch_one(sent(0, 0, station(host), Mac::BROADCAST))
                 .unwrap();
-            bench.forwarder.outcomes()[0].learning == Learning::Learned
+            bench.forwarder.egress().outcome(0).learning == Learning::Learned
         })
         .collect();
     let counters = bench.forwarder.counters();
-    assert_eq!((counters.learned, counters.refused), (3892, 40_960 - 3892));
+    assert_eq!(
+        (counters.fdb.learned, counters.fdb.refused),
+        (3892, 40_960 - 3892)
+    );
     for (host, accepted) in accepted.into_iter().enumerate() {
         let ports = bench
             .switch_one(sent(0, 1, station(1 << 30), station(host as u64)))
@@ -98,16 +101,16 @@ fn ageing_comes_in_bounded_slices_and_an_unswept_entry_is_already_gone() {
     let late = sent(400 * SECOND, 1, station(1 << 30), station(7));
     bench
         .forwarder
-        .switch(&[Frame::new(&late.data, late.time, PortId(1))]);
+        .switch(&[Frame::new(&late.data, late.time, PortId(1))], Nanos::MAX);
     assert_eq!(
-        bench.forwarder.outcomes()[0].verdict,
+        bench.forwarder.egress().outcome(0).verdict,
         Verdict::Flood(Flood::UnknownUnicast)
     );
-    let mut entries = bench.fdb.table().len();
+    let mut entries = bench.fdb().table().len();
     assert_eq!(entries, 20_001);
     while bench.forwarder.advance(400 * SECOND) {
-        assert!(entries - bench.fdb.table().len() <= 128);
-        entries = bench.fdb.table().len();
+        assert!(entries - bench.fdb().table().len() <= 128);
+        entries = bench.fdb().table().len();
     }
     assert_eq!(entries, 1);
 }
@@ -118,14 +121,14 @@ fn a_worker_that_cannot_write_still_moves_stations_and_hands_new_ones_over() {
     bench
         .switch_one(sent(0, 0, station(1), Mac::BROADCAST))
         .unwrap();
-    let fdb = bench.fdb.clone();
-    let descheduled = fdb.try_writer().unwrap();
+    let bridge = bench.bridge.clone();
+    let descheduled = bridge.fdb.try_writer().unwrap();
     bench.switch(&[
         sent(0, 1, station(1), Mac::BROADCAST),
         sent(0, 2, station(2), Mac::BROADCAST),
     ]);
     assert_eq!(
-        [0, 1].map(|i| bench.forwarder.outcomes()[i].learning),
+        [0, 1].map(|i| bench.forwarder.egress().outcome(i).learning),
         [Learning::Moved, Learning::HandedOver]
     );
     drop(descheduled);
@@ -150,15 +153,15 @@ fn idling_ends_even_when_the_queue_can_never_drain() {
             .collect::<Vec<_>>(),
     );
     assert!((0..10_000).any(|_| !bench.forwarder.idle()));
-    assert!(bench.fdb.has_backlog());
+    assert!(bench.fdb().has_backlog());
 }
 
 #[test]
 fn workers_on_one_table_learn_each_station_once() {
     let settings = settings(2, 1 << 15);
-    let fdb = Bench::new(&settings).fdb;
+    let bridge = Bench::new(&settings).bridge;
     let learn = |port: usize| {
-        let mut bench = Bench::sharing(fdb.clone(), &settings);
+        let mut bench = Bench::sharing(bridge.clone(), &settings);
         let frames: Vec<Sent> = (0..4000)
             .map(|host| sent(0, port, station(host * 2 + port as u64), Mac::BROADCAST))
             .collect();
@@ -175,7 +178,7 @@ fn workers_on_one_table_learn_each_station_once() {
     while benches[0].forwarder.idle() {}
     let learned: u64 = benches
         .iter()
-        .map(|bench| bench.forwarder.counters().learned)
+        .map(|bench| bench.forwarder.counters().fdb.learned)
         .sum();
-    assert_eq!((learned, fdb.table().len()), (8000, 8000));
+    assert_eq!((learned, bridge.fdb.table().len()), (8000, 8000));
 }

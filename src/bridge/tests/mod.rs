@@ -1,6 +1,8 @@
 //! The bridge against a plain model, and its bounds on work, memory and age.
 
 mod bounds;
+mod fast_path;
+mod flush;
 mod model;
 mod properties;
 mod protection;
@@ -10,6 +12,7 @@ use std::sync::Arc;
 
 use super::*;
 use crate::frame::{Frame, Mac, Nanos, PortId};
+use crate::protocol::Protocols;
 use crate::simd::Simd;
 
 const SECOND: Nanos = 1_000_000_000;
@@ -42,9 +45,12 @@ fn settings(ports: usize, slots: usize) -> Settings {
     settings
 }
 
+/// One forwarder, with the protocols stepped between batches as in a replay.
 struct Bench {
-    fdb: Arc<Fdb>,
+    bridge: Arc<Bridge>,
     forwarder: Forwarder,
+    protocols: Protocols,
+    fast_path: bool,
 }
 
 impl Bench {
@@ -53,14 +59,32 @@ impl Bench {
     }
 
     fn with_simd(settings: &Settings, simd: Simd) -> Bench {
-        Bench::sharing(Arc::new(Fdb::new(settings, simd).unwrap()), settings)
+        Bench::sharing(Arc::new(Bridge::new(settings, simd).unwrap()), settings)
     }
 
-    fn sharing(fdb: Arc<Fdb>, settings: &Settings) -> Bench {
+    fn sharing(bridge: Arc<Bridge>, settings: &Settings) -> Bench {
+        let mut protocols = Protocols::new(settings.table.seed);
+        protocols.configure(&bridge, settings, 0);
         Bench {
-            forwarder: Forwarder::new(fdb.clone(), Arc::new(Rules::new(settings).unwrap())),
-            fdb,
+            forwarder: Forwarder::new(bridge.clone(), Arc::new(Rules::new(settings).unwrap())),
+            bridge,
+            protocols,
+            fast_path: true,
         }
+    }
+
+    fn fdb(&self) -> &fdb::Fdb {
+        &self.bridge.fdb
+    }
+
+    fn memberships(&self) -> Vec<Membership> {
+        let (mut cursor, mut all) = (MdbCursor::default(), Vec::new());
+        let mut list = |member| {
+            all.push(member);
+            true
+        };
+        while !self.bridge.mdb.retain(&mut cursor, &mut list) {}
+        all
     }
 
     /// For each frame, the ports that it left by or the reason it was dropped.
@@ -72,23 +96,73 @@ impl Bench {
         let mut results = Vec::new();
         while let Some(first) = frames.get(results.len()) {
             while self.forwarder.advance(first.time) {}
-            for i in 0..self.forwarder.switch(&frames[results.len()..]) {
-                let ports: Vec<usize> = self
-                    .forwarder
-                    .egress()
-                    .filter(|(_, frames)| frames >> i & 1 == 1)
-                    .map(|(port, _)| port.index())
-                    .collect();
-                results.push(match self.forwarder.outcomes()[i].verdict {
-                    Verdict::Drop(reason) if ports.is_empty() => Err(reason.name()),
-                    _ => Ok(ports),
-                });
-            }
+            self.protocols.step(&self.bridge, self.forwarder.now());
+            results.extend(self.switch_batch(&frames[results.len()..]));
         }
+        self.protocols.step(&self.bridge, self.forwarder.now());
         results
+    }
+
+    /// Switches one batch, and does nothing else that may be due.
+    fn switch_batch(&mut self, frames: &[Frame]) -> Vec<Result<Vec<usize>, &'static str>> {
+        let deadline = self.protocols.deadline();
+        let count = if self.fast_path {
+            self.forwarder.switch(frames, deadline)
+        } else {
+            self.forwarder.switch_without_fast_path(frames, deadline)
+        };
+        let egress = self.forwarder.egress();
+        let result = |i| {
+            let ports = egress.ports().filter(|(_, frames)| frames.contains(i));
+            let ports: Vec<usize> = ports.map(|(port, _)| port.index()).collect();
+            match egress.outcome(i).verdict {
+                Verdict::Drop(reason) if ports.is_empty() => Err(reason.name()),
+                _ => Ok(ports),
+            }
+        };
+        (0..count).map(result).collect()
     }
 
     fn switch_one(&mut self, sent: Sent) -> Result<Vec<usize>, &'static str> {
         self.switch(&[sent]).remove(0)
+    }
+}
+
+fn three_ports(change: impl FnOnce(&mut Settings)) -> Bench {
+    let mut settings = settings(3, 4096);
+    change(&mut settings);
+    Bench::new(&settings)
+}
+
+impl Bench {
+    fn send(
+        &mut self,
+        time: Nanos,
+        ingress: usize,
+        from: u64,
+        to: u64,
+    ) -> Result<Vec<usize>, &'static str> {
+        self.switch_one(sent(time, ingress, station(from), station(to)))
+    }
+
+    fn notices(&self) -> Vec<Notice> {
+        let events = std::iter::from_fn(|| self.bridge.events.pop());
+        events
+            .filter_map(|event| {
+                if let Event::Notice(notice) = event {
+                    Some(notice)
+                } else {
+                    None
+                }
+            })
+            .collect()
+    }
+
+    fn edit(&mut self, edit: Edit) -> u64 {
+        std::iter::repeat_with(|| self.forwarder.edit(edit, self.forwarder.now()))
+            .flatten()
+            .next()
+            .unwrap()
+            .unwrap()
     }
 }

@@ -131,13 +131,13 @@ proptest! {
             for (frame, result) in frames.iter().zip(bench.switch(frames)) {
                 prop_assert_eq!(result, model.switch(frame.time, frame.ingress, &frame.data), "{:x?}", frame);
             }
-            fullest = fullest.max(bench.fdb.table().len());
+            fullest = fullest.max(bench.fdb().table().len());
         }
         let counters = bench.forwarder.counters();
-        let tally = Tally { learned: counters.learned, moved: counters.moved, rejected: counters.mask_rejected, false_accepts: counters.false_accepts };
+        let tally = Tally { learned: counters.fdb.learned, moved: counters.fdb.moved, rejected: counters.mask.rejected, false_accepts: counters.mask.false_accepts };
         prop_assert_eq!(&tally, &model.tally);
-        prop_assert_eq!((fullest, bench.fdb.table().len()), (SLOTS * 9 / 10, model.entries()));
-        prop_assert_eq!(counters.learned - counters.aged, (model.entries() - settings.statics.len()) as u64);
+        prop_assert_eq!((fullest, bench.fdb().table().len()), (SLOTS * 9 / 10, model.entries()));
+        prop_assert_eq!(counters.fdb.learned - counters.fdb.aged, (model.entries() - settings.statics.len()) as u64);
         prop_assert_eq!((counters.frames(), counters.queue_lengths.len()), (4000, 4000));
     }
 }

@@ -5,36 +5,6 @@ use std::time::Duration;
 use super::*;
 use crate::frame::Vlan;
 
-fn three_ports(change: impl FnOnce(&mut Settings)) -> Bench {
-    let mut settings = settings(3, 4096);
-    change(&mut settings);
-    Bench::new(&settings)
-}
-
-impl Bench {
-    fn send(
-        &mut self,
-        time: Nanos,
-        ingress: usize,
-        from: u64,
-        to: u64,
-    ) -> Result<Vec<usize>, &'static str> {
-        self.switch_one(sent(time, ingress, station(from), station(to)))
-    }
-
-    fn notices(&self) -> Vec<Notice> {
-        std::iter::from_fn(|| self.fdb.notices.pop()).collect()
-    }
-
-    fn edit(&mut self, edit: Edit) -> u64 {
-        std::iter::repeat_with(|| self.forwarder.edit(edit, self.forwarder.now()))
-            .flatten()
-            .next()
-            .unwrap()
-            .unwrap()
-    }
-}
-
 #[test]
 fn a_million_new_sources_on_one_port_disturb_no_established_station() {
     for limit in [None, Some(100)] {
@@ -55,11 +25,11 @@ fn a_million_new_sources_on_one_port_disturb_no_established_station() {
             assert_eq!(bench.switch(&frames)[50], Ok(vec![1 - host as usize % 2]));
         }
         let counters = bench.forwarder.counters();
-        assert!(counters.refused + counters.limited > 980_000);
-        assert_eq!(bench.fdb.guards.stations(PortId(0)), 100);
+        assert!(counters.fdb.refused + counters.fdb.limited > 980_000);
+        assert_eq!(bench.fdb().stations_on(PortId(0)), 100);
         if limit.is_some() {
             assert_eq!(
-                (counters.refused, bench.fdb.guards.stations(PortId(2))),
+                (counters.fdb.refused, bench.fdb().stations_on(PortId(2))),
                 (0, 100)
             );
             bench.send(1000 * SECOND, 0, 500, 1).unwrap();
@@ -104,15 +74,15 @@ fn each_port_s_count_of_stations_follows_the_table() {
             4..20 => _ = bench.edit(Edit::Remove(Vlan::default(), station(host))),
             _ => _ = bench.send(time, port.index(), host, 0),
         }
-        let listed = bench.fdb.stations(Selector {
+        let listed = bench.fdb().stations(Selector {
             port: Some(port),
             vlan: None,
             kinds: Kinds::AllButStatic,
         });
-        assert_eq!(bench.fdb.guards.stations(port), listed.len() as u64);
+        assert_eq!(bench.fdb().stations_on(port), listed.len() as u64);
         assert!(listed.len() <= [40, 20, 256][port.index()]);
     }
-    assert!(bench.forwarder.counters().limited > 1000);
+    assert!(bench.forwarder.counters().fdb.limited > 1000);
 }
 
 #[test]
@@ -254,7 +224,7 @@ fn a_new_ageing_time_takes_effect_on_old_entries() {
     for (seconds, alive_at, gone_at) in [(4, 4, 6), (40_000, 40_000, 50_000)] {
         let mut bench = three_ports(|_| {});
         bench.send(START, 0, 0, 9).unwrap();
-        bench.edit(Edit::Ageing(Some(Duration::from_secs(seconds))));
+        bench.edit(Edit::SetAgeing(Some(Duration::from_secs(seconds))));
         bench
             .forwarder
             .swap_rules(&mut Arc::new(Rules::new(&settings(3, 4096)).unwrap()));
@@ -263,5 +233,74 @@ fn a_new_ageing_time_takes_effect_on_old_entries() {
             bench.send(START + gone_at * SECOND, 1, 1, 0),
             Ok(vec![0, 2])
         );
+    }
+}
+
+#[test]
+fn a_blocked_port_keeps_only_its_own_frames_off_the_fast_path() {
+    for ports in [3, 200] {
+        let last = ports - 1;
+        let mut settings = settings(ports, 4096);
+        settings.ports[last].bpdu_guard = true;
+        let mut bench = Bench::new(&settings);
+        for port in [0, 1, last] {
+            bench.send(0, port, port as u64, 999).unwrap();
+        }
+        let bpdu = sent(0, last, station(last as u64), Mac::BPDU);
+        assert_eq!(bench.switch_one(bpdu), Err("bpdu_guard"));
+
+        let takes_fast_path = |bench: &mut Bench, time, from: usize, to: usize| {
+            let before = bench.forwarder.slow_path_frames();
+            let result = bench.send(time, from, from as u64, to as u64);
+            (result, bench.forwarder.slow_path_frames() == before)
+        };
+        assert_eq!(takes_fast_path(&mut bench, 1, 0, 1), (Ok(vec![1]), true));
+        assert_eq!(
+            takes_fast_path(&mut bench, 1, 0, last),
+            (Err("bpdu_guard"), false)
+        );
+        assert_eq!(
+            takes_fast_path(&mut bench, 1, last, 0),
+            (Err("bpdu_guard"), false)
+        );
+        bench
+            .protocols
+            .on_link(&bench.bridge, PortId(last as u16), false, 2);
+        assert_eq!(
+            takes_fast_path(&mut bench, 2, 0, last),
+            (Ok(vec![last]), true)
+        );
+    }
+}
+
+#[test]
+fn the_frames_behind_a_bpdu_are_stopped_before_any_protocol_has_run() {
+    let mut bench = three_ports(|settings| settings.ports[0].bpdu_guard = true);
+    bench.send(0, 1, 1, 0).unwrap();
+    bench.send(0, 0, 0, 1).unwrap();
+    let sent = [Mac::BPDU, station(1)].map(|to| sent(0, 0, station(0), to));
+    let frames = sent
+        .each_ref()
+        .map(|sent| Frame::new(&sent.data, 0, PortId(0)));
+    assert_eq!(bench.switch_batch(&frames), [Err("bpdu_guard")]);
+    assert_eq!(bench.switch_batch(&frames[1..]), [Err("bpdu_guard")]);
+    let punted = bench.bridge.control.next_punt().unwrap();
+    assert_eq!(
+        (punted.port, punted.kind),
+        (PortId(0), PuntKind::Bpdu(ControlFrame::new(&sent[0].data)))
+    );
+}
+
+#[test]
+fn a_learning_port_learns_and_passes_nothing_and_a_discarding_one_does_neither() {
+    for (state, learned) in [(PortState::Learning, 1), (PortState::Discarding, 0)] {
+        let mut bench = three_ports(|_| {});
+        bench.bridge.ports.set(PortId(0), state);
+        assert_eq!(bench.bridge.ports.get(PortId(0)), state);
+        assert_eq!(bench.send(0, 1, 1, 0), Ok(vec![2]));
+        assert!(bench.send(0, 0, 0, 1).is_err());
+        assert_eq!(bench.fdb().stations_on(PortId(0)), learned);
+        bench.bridge.ports.set(PortId(0), PortState::Forwarding);
+        assert_eq!(bench.send(0, 0, 0, 1), Ok(vec![1]));
     }
 }

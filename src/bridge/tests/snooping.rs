@@ -228,7 +228,7 @@ proptest! {
             }).unzip();
             prop_assert_eq!(bench.switch(&frames), expected);
         }
-        prop_assert_eq!(bench.fdb.groups.memberships().len(), model.0.values().filter(|end| **end > time).count());
+        prop_assert_eq!(bench.memberships().len(), model.0.values().filter(|end| **end > time).count());
     }
 
     #[test]
@@ -350,4 +350,36 @@ fn a_port_with_a_list_goes_by_that_alone() {
         ["239.1.1.1", "239.1.1.2"].map(|group| bench.say(0, 0, Says::Data, group)),
         [vec![1, 3], vec![3]]
     );
+}
+
+#[test]
+fn a_membership_under_a_shorter_interval_ends_before_an_older_one() {
+    let mut bench = queried(|_| {});
+    bench.say(0, 1, Says::Join, "239.1.1.1");
+    let mut shorter = settings(4, 4096);
+    shorter.multicast.query_interval = std::time::Duration::from_millis(200);
+    bench
+        .forwarder
+        .swap_rules(&mut Arc::new(Rules::new(&shorter).unwrap()));
+    bench.say(1, 2, Says::Join, "239.1.1.1");
+    assert_eq!(bench.say(1, 0, Says::Data, "239.1.1.1"), [1, 2, 3]);
+    assert_eq!(bench.say(2, 0, Says::Data, "239.1.1.1"), [1, 3]);
+}
+
+#[test]
+fn a_leave_has_the_querier_ask_that_port_alone() {
+    let mut settings = settings(3, 4096);
+    settings.multicast.querier = true;
+    let mut bench = Bench::new(&settings);
+    let mut injected_on = |says| {
+        bench.say(1, 1, says, "239.1.1.1");
+        let mut ports = Vec::new();
+        while let Some(injection) = bench.bridge.control.next_injection() {
+            bench.forwarder.inject(&injection);
+            ports.extend(bench.forwarder.egress().ports().map(|(port, _)| port.0));
+        }
+        ports
+    };
+    assert_eq!(injected_on(Says::Join), [0, 1, 2, 0, 1, 2]);
+    assert_eq!(injected_on(Says::Leave), [1]);
 }

@@ -8,13 +8,13 @@ use tracing::{info, warn};
 
 use super::export::Exports;
 use super::generate::Shape;
+use super::options::{Configuration, number_within, stop_on_signal};
 use super::output::{Failure, Output, Result};
-use super::switch::{Configuration, number_within, stop_on_signal};
 use crate::cuckoo::Options;
 use crate::frame::PortId;
 use crate::lab::wire::Test;
 use crate::lab::{history, pipeline, table, wire};
-use crate::port::live::Attachment;
+use crate::port::PortSpec;
 use crate::report::bench::{PipelineScreen, TableScreen, WireScreen};
 use crate::report::pages;
 use crate::simd::Simd;
@@ -84,7 +84,7 @@ pub(super) struct Table {
 pub(super) struct Wire {
     /// The tester's interfaces, each cabled to a port of the switch, spelled as for `guira run`
     #[arg(value_name = "IFACE", required = true, num_args = 2..=64)]
-    interfaces: Vec<Attachment>,
+    interfaces: Vec<PortSpec>,
     /// The tests to run [default: all that the interfaces allow]
     #[arg(long, value_enum, value_name = "LIST", value_delimiter = ',')]
     tests: Vec<Test>,
@@ -160,7 +160,7 @@ pub(super) fn run(bench: Bench, output: Output) -> Result {
         warn!("this is a debug build, and far slower than `cargo build --release` makes");
     }
     match bench {
-        Bench::Pipeline(arguments) => arguments.run(simd, output),
+        Bench::Pipeline(arguments) => arguments.run(output),
         Bench::Table(arguments) => arguments.run(simd, output),
         Bench::History(arguments) => arguments.run(output),
         Bench::Wire(arguments) => arguments.run(output),
@@ -168,7 +168,7 @@ pub(super) fn run(bench: Bench, output: Output) -> Result {
 }
 
 impl Pipeline {
-    fn run(self, simd: Simd, output: Output) -> Result {
+    fn run(self, output: Output) -> Result {
         self.exports.check()?;
         let (config, workers) = (self.configuration.load()?, self.workers);
         let ports = self
@@ -193,7 +193,7 @@ impl Pipeline {
             workers: workers.into(),
             duration: Duration::from_secs_f64(self.seconds),
         };
-        let measured = pipeline::measure(&plan, config, simd, &stop_on_signal()?)?;
+        let measured = pipeline::measure(&plan, config, &stop_on_signal()?)?;
         output.result(&measured, PipelineScreen(&measured))?;
         self.exports.write(&pages::bench::pipeline(&measured))?;
         match measured.misdelivered {
@@ -233,7 +233,7 @@ impl Table {
 impl Wire {
     fn run(self, output: Output) -> Result {
         self.exports.check()?;
-        super::switch::refuse_repeats(&self.interfaces)?;
+        super::options::refuse_repeats(&self.interfaces)?;
         let possible = |test: &Test| {
             self.interfaces.len() > 2 || ![Test::Learning, Test::Capacity].contains(test)
         };

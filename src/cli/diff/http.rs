@@ -4,8 +4,6 @@ use std::io::{self, Read, Write};
 use std::net::{TcpStream, ToSocketAddrs};
 use std::time::{Duration, Instant};
 
-use super::source::read_up_to;
-
 const SILENCE: Duration = Duration::from_secs(10);
 const IN_ALL: Duration = Duration::from_secs(120);
 const LONGEST_HEAD: usize = 16 << 10;
@@ -89,4 +87,11 @@ impl Address {
             _ => Err("the answer is not HTTP; give the address of a switch's --metrics".to_owned()),
         }
     }
+}
+
+/// Reads one byte more than `most`, at most, so that an excess shows.
+pub(super) fn read_up_to(from: impl Read, most: usize) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    from.take(most as u64 + 1).read_to_end(&mut bytes)?;
+    Ok(bytes)
 }

@@ -130,7 +130,7 @@ fn list(a: &Source, b: &Source) -> Result<Compared> {
         estimate: only_a + only_b,
         only_a,
         only_b,
-        bytes: crate::fabric::keys_message_len(a.len().max(b.len())),
+        bytes: crate::sketch::keys::message_len(a.len().max(b.len())),
         entries_a: a.len() as u64,
         entries_b: b.len() as u64,
         method: "exact".to_owned(),

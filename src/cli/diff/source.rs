@@ -5,12 +5,12 @@ use std::io::{self, Read};
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
-use super::http::Address;
+use super::http::{Address, read_up_to};
 use crate::cli::output::{Failure, Result};
-use crate::control::client::Client;
-use crate::control::protocol::{Binary, Request};
-use crate::fabric::{decode_keys, keys_message_len};
 use crate::history::saved_keys;
+use crate::mgmt::client::Client;
+use crate::mgmt::protocol::{Binary, Request};
+use crate::sketch::keys;
 use crate::sketch::{LONGEST_MESSAGE, Parameters, Sketch, SketchError};
 
 /// For `--exact`, which holds them all in memory.
@@ -26,13 +26,6 @@ enum Kind {
     Sketch(Sketch),
     Control(Client),
     Http(Address),
-}
-
-/// Reads one byte more than `most`, at most, so that an excess shows.
-pub(super) fn read_up_to(from: impl Read, most: usize) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::new();
-    from.take(most as u64 + 1).read_to_end(&mut bytes)?;
-    Ok(bytes)
 }
 
 impl Source {
@@ -110,7 +103,7 @@ impl Source {
     }
 
     pub(super) fn keys(&self) -> Result<Vec<u64>> {
-        let most = keys_message_len(MOST_KEYS);
+        let most = keys::message_len(MOST_KEYS);
         let message =
             match &self.kind {
                 Kind::Saved(keys) => return Ok(keys.clone()),
@@ -122,6 +115,6 @@ impl Source {
                     .get("keys", "addresses", most)
                     .map_err(|problem| self.fail(problem))?,
             };
-        decode_keys(&message).ok_or_else(|| self.fail(format!("the answer is not a whole list of at most {MOST_KEYS} addresses; try again, or leave out --exact")))
+        keys::decode(&message).ok_or_else(|| self.fail(format!("the answer is not a whole list of at most {MOST_KEYS} addresses; try again, or leave out --exact")))
     }
 }

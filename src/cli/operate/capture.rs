@@ -11,9 +11,9 @@ use tracing::info;
 
 use super::Control;
 use crate::capture::{WriteError, Writer, writer};
+use crate::cli::options::stop_on_signal;
 use crate::cli::output::{Failure, Output, Result};
-use crate::cli::switch::stop_on_signal;
-use crate::control::protocol::{Chunk, Direction, Request};
+use crate::mgmt::protocol::{Chunk, Direction, Request};
 use crate::report::units::{count, counted};
 
 #[derive(clap::Args)]

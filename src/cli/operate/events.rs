@@ -5,8 +5,8 @@ use std::io::{self, BufRead, Write};
 use tracing::{info, warn};
 
 use crate::cli::output::{Output, Result};
-use crate::control::client::Client;
-use crate::control::protocol::{Events, Request};
+use crate::mgmt::client::Client;
+use crate::mgmt::protocol::{Events, Request};
 use crate::report::history::{EVENT_HEADINGS, EventList};
 use crate::report::text::escape_control;
 

@@ -12,10 +12,10 @@ use crossterm::terminal::{
 use crossterm::{cursor, execute, queue};
 
 use super::Control;
+use crate::cli::options::{number_within, stop_on_signal};
 use crate::cli::output::{Output, Result};
-use crate::cli::switch::{number_within, stop_on_signal};
-use crate::control::client::Client;
-use crate::control::protocol::{Ports, Request};
+use crate::mgmt::client::Client;
+use crate::mgmt::protocol::{Ports, Request};
 use crate::report::text::escape_control;
 use crate::report::top::View;
 use crate::telemetry::Summary;

@@ -5,12 +5,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
 
 use crate::cli::output::Result;
+use crate::port::PortError;
 use crate::port::fan_out::Feeder;
 use crate::port::replay::Replay;
-use crate::port::{Notes, PortError, Receive};
 
 pub(super) struct Feeding {
-    thread: JoinHandle<std::result::Result<Replay, PortError>>,
+    thread: JoinHandle<std::result::Result<(), PortError>>,
     stop: Arc<AtomicBool>,
 }
 
@@ -21,7 +21,7 @@ impl Feeding {
         stop: &Arc<AtomicBool>,
     ) -> Result<Feeding> {
         let flag = stop.clone();
-        let feed = move || feeder.feed(&mut source, &flag).map(|()| source);
+        let feed = move || feeder.feed(&mut source, &flag);
         Ok(Feeding {
             thread: thread::Builder::new()
                 .name("reader".to_owned())
@@ -30,14 +30,13 @@ impl Feeding {
         })
     }
 
-    /// Once the workers have ended. After a stop the thread may be stuck on a silent pipe, and is
-    /// left behind.
-    pub(super) fn finish(self, notes: &mut Notes) -> Result {
+    /// Called once the workers have ended. After a stop the thread may be stuck on a silent pipe, and
+    /// is left behind.
+    pub(super) fn finish(self) -> Result {
         if !self.stop.load(Ordering::Relaxed) {
             self.thread
                 .join()
-                .unwrap_or_else(|panic| std::panic::resume_unwind(panic))?
-                .add_notes(notes);
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
         }
         Ok(())
     }

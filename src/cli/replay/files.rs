@@ -7,12 +7,9 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::bridge::{Mirror, MirrorTarget};
-use crate::capture::{Reader, Writer};
+use crate::capture::Reader;
 use crate::cli::output::{Failure, Result};
-use crate::engine::MirrorFiles;
 use crate::frame::PortId;
-use crate::port::Transmit;
-use crate::port::file::Discard;
 use crate::port::replay::is_rereadable;
 
 /// `None` if some input is a stream.
@@ -60,29 +57,42 @@ fn identity(path: &Path) -> Option<(u64, u64)> {
         .map(|metadata| (metadata.dev(), metadata.ino()))
 }
 
-/// For each worker, a way out through each port.
-pub(super) fn sinks<'a>(
-    folder: Option<&Path>,
+/// Whether two paths lead to one file, or will once it has been made.
+fn is_same_file(one: &Path, other: &Path) -> bool {
+    /// The kernel's own limit on links in a row.
+    const MOST_LINKS: usize = 40;
+    let locate = |path: &Path| {
+        let follow = |path: &PathBuf| Some(path.parent()?.join(path.read_link().ok()?));
+        let target = std::iter::successors(std::path::absolute(path).ok(), follow)
+            .take(MOST_LINKS)
+            .last()?;
+        Some((identity(target.parent()?)?, target.file_name()?.to_owned()))
+    };
+    match (identity(one), identity(other)) {
+        (None, None) => locate(one).is_some_and(|own| Some(own) == locate(other)),
+        (one, other) => one == other,
+    }
+}
+
+/// Makes the output folder, and returns the path of each port's file there. No input is among them.
+pub(super) fn output_paths(
+    folder: &Path,
     ports: &[String],
     workers: usize,
-    inputs: impl Iterator<Item = &'a PathBuf>,
-) -> Result<Vec<Vec<Box<dyn Transmit>>>> {
-    let Some(folder) = folder else {
-        return Ok((0..workers)
-            .map(|_| ports.iter().map(|_| Box::new(Discard) as _).collect())
-            .collect());
-    };
-    let paths: Vec<PathBuf> = ports
-        .iter()
-        .map(|port| folder.join(format!("{port}.pcap")))
-        .collect();
+    inputs: &[PathBuf],
+) -> Result<Vec<PathBuf>> {
     fs::create_dir_all(folder).map_err(|error| {
         Failure::new(format!(
             "{}: cannot make this the output folder: {error}",
             folder.display()
         ))
     })?;
+    let paths: Vec<PathBuf> = ports
+        .iter()
+        .map(|port| folder.join(format!("{port}.pcap")))
+        .collect();
     let inputs: Vec<_> = inputs
+        .iter()
         .filter_map(|input| Some((identity(input)?, input)))
         .collect();
     for path in &paths {
@@ -101,26 +111,14 @@ pub(super) fn sinks<'a>(
             )));
         }
     }
-    let writers = paths
-        .iter()
-        .map(|path| Writer::create(path))
-        .collect::<std::result::Result<Vec<_>, _>>()?;
-    Ok((0..workers)
-        .map(|_| {
-            writers
-                .iter()
-                .map(|writer| Box::new(writer.share()) as _)
-                .collect()
-        })
-        .collect())
+    Ok(paths)
 }
 
-/// The `taken` files exist by now.
+/// Refuses a mirror's file that is one of the `taken` ones.
 pub(super) fn check_mirrors(mirrors: &[Mirror], taken: &[PathBuf]) -> Result {
     for mirror in mirrors {
         if let MirrorTarget::File(path) = &mirror.target
-            && let Some(own) = identity(path)
-            && let Some(other) = taken.iter().find(|other| identity(other) == Some(own))
+            && let Some(other) = taken.iter().find(|other| is_same_file(path, other))
         {
             return Err(Failure::new(format!(
                 "the mirror's file {} is also {}, which this replay uses; choose another",
@@ -130,22 +128,4 @@ pub(super) fn check_mirrors(mirrors: &[Mirror], taken: &[PathBuf]) -> Result {
         }
     }
     Ok(())
-}
-
-/// For each worker. A replay's result is its own, so an earlier run's file is replaced.
-pub(super) fn mirror_files(mirrors: &[Mirror], workers: usize) -> Result<Vec<MirrorFiles>> {
-    let create = |mirror: &Mirror| match &mirror.target {
-        MirrorTarget::File(path) => Writer::resume(path)
-            .and_then(|_| Writer::create(path))
-            .map(Some),
-        _ => Ok(None),
-    };
-    let files = mirrors
-        .iter()
-        .map(create)
-        .collect::<std::result::Result<Vec<_>, _>>()?;
-    let share = |file: &Option<Writer>| Some(Box::new(file.as_ref()?.share()) as _);
-    Ok((0..workers)
-        .map(|_| files.iter().map(share).collect())
-        .collect())
 }

@@ -4,7 +4,8 @@ mod files;
 mod messages;
 mod values;
 
-use super::{Config, ConfigError};
+use super::Config;
+use super::error::ConfigError;
 
 fn load(content: impl AsRef<[u8]>, sets: &[&str]) -> Result<Config, ConfigError> {
     let file = tempfile::NamedTempFile::new().unwrap();

@@ -1,8 +1,8 @@
 //! The AVX2 kernel, which compares four keys in each instruction.
 
+use crate::sync::AtomicU64;
 use std::arch::asm;
 use std::arch::x86_64::*;
-use std::sync::atomic::AtomicU64;
 
 use bytemuck::must_cast;
 

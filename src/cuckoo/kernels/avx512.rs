@@ -1,8 +1,8 @@
 //! The AVX-512 kernel, which hashes and gathers eight keys in each instruction.
 
+use crate::sync::AtomicU64;
 use std::arch::asm;
 use std::arch::x86_64::*;
-use std::sync::atomic::AtomicU64;
 
 use super::avx2;
 use super::kernel::Kernel;

@@ -10,7 +10,7 @@ mod avx2;
 mod avx512;
 mod kernel;
 
-use std::sync::atomic::AtomicU64;
+use crate::sync::AtomicU64;
 
 pub(super) use self::kernel::Kernel;
 use super::store;

@@ -3,31 +3,31 @@
 mod ports;
 mod stream;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use self::ports::{Churn, Sink, Source, Tally};
+use self::ports::{BenchDevice, Churn, Source, Tally};
 use self::stream::{RETAG_VLAN, Streams, is_access};
 use super::LabError;
 use super::traffic::TrafficOptions;
-use crate::bridge::{Fdb, Forwarder, Rules, VlanSettings};
-use crate::config::Config;
+use crate::bridge::{Forwarder, MirrorTarget, VlanSettings};
 use crate::cuckoo::Options;
-use crate::engine::{Engine, Timing, Worker};
-use crate::frame::{BATCH, Batch, Frame, PortId};
-use crate::history::StateStore;
-use crate::simd::Simd;
-use crate::sys::{clock, process};
-use crate::telemetry::{Run, Summary};
+use crate::frame::{BATCH, Batch, Frame, Nanos, PortId};
+use crate::switch::{Config, Finished, Summary, Switch};
+use crate::sync::lock;
+use crate::sys::clock;
+
+/// How often the main thread looks for a signal.
+const TICK: Duration = Duration::from_millis(100);
 
 /// The check sequence, the preamble and the gap between frames.
 pub(crate) const WIRE_OVERHEAD: u64 = 4 + 8 + 12;
 
 pub(crate) struct Plan {
-    /// Its `sides` are the ports.
+    /// The traffic, whose `sides` are the ports.
     pub(crate) traffic: TrafficOptions,
     /// The share of the table's slots that the hosts fill; by default the table is as configured.
     pub(crate) load: Option<f64>,
@@ -43,7 +43,7 @@ pub(crate) struct Measured {
     #[serde(flatten)]
     pub(crate) summary: Summary,
     pub(crate) hosts: u32,
-    /// As they would be on a wire, with check sequence, preamble and gap.
+    /// The rate as it would be on a wire, with check sequence, preamble and gap.
     pub(crate) gbps: f64,
     pub(crate) line_rate: LineRate,
     /// Copies that left by a wrong port, and those that should have left and did not.
@@ -83,18 +83,21 @@ fn size_table(table: &mut Options, stations: usize, load: Option<f64>) -> Result
 }
 
 /// Has every host speak until the table has them all, before the clock starts.
-fn introduce(streams: &Streams, mut forwarder: Forwarder) -> Result<(), LabError> {
+fn introduce(
+    introductions: &[(PortId, [u8; 18])],
+    mut forwarder: Forwarder,
+) -> Result<(), LabError> {
     while forwarder.advance(clock::now()) {}
-    for hosts in streams.introductions.chunks(BATCH) {
+    for hosts in introductions.chunks(BATCH) {
         let batch: Batch<'_> = hosts
             .iter()
             .map(|(port, head)| Frame::new(head, 0, *port))
             .collect();
         let learned = (0..BATCH).any(|_| {
-            let refused = forwarder.counters().refused;
-            forwarder.switch(&batch);
+            let refused = forwarder.counters().fdb.refused;
+            forwarder.switch(&batch, Nanos::MAX);
             while forwarder.idle() {}
-            forwarder.counters().refused == refused
+            forwarder.counters().fdb.refused == refused
         });
         if !learned {
             return Err(LabError::new(
@@ -105,107 +108,115 @@ fn introduce(streams: &Streams, mut forwarder: Forwarder) -> Result<(), LabError
     Ok(())
 }
 
+/// Gives `config` the plan's ports, and a table that holds its stations.
+fn configure(plan: &Plan, config: &mut Config) -> Result<(), LabError> {
+    let ports = plan.traffic.sides as usize;
+    config.ensure_ports(ports);
+    for (id, port) in (0..).map(PortId).zip(&mut config.bridge.ports) {
+        if is_access(id, plan.retag) {
+            port.vlans = VlanSettings {
+                access: Some(RETAG_VLAN),
+                ..VlanSettings::default()
+            };
+        }
+    }
+    let transients = Churn::transients_a_port(&plan.traffic);
+    let stations = plan.traffic.hosts as usize
+        + (transients + BATCH * transients.min(1)) * ports
+        + config.bridge.statics.len();
+    size_table(&mut config.bridge.table, stations, plan.load)
+}
+
+/// A switch that is ready to start, with all the hosts in its table.
+fn build(
+    plan: &Plan,
+    config: Config,
+    tally: &Arc<Tally>,
+    stop: &Arc<AtomicBool>,
+) -> Result<Switch, LabError> {
+    let Streams {
+        by_port,
+        introductions,
+    } = Streams::new(&plan.traffic, plan.retag)?;
+    let spare_forwarders = Arc::<Mutex<Vec<Forwarder>>>::default();
+    let has_churn = Churn::transients_a_port(&plan.traffic) > 0;
+    let mut sources = (0..).map(PortId).zip(by_port).map(|(port, stream)| {
+        let churn = has_churn.then(|| Churn::new(&plan.traffic, port, spare_forwarders.clone()));
+        Source::new(port, stream, plan.retag, churn, tally)
+    });
+    let names = config.port_names();
+    let mut builder = Switch::builder(config)
+        .workers(plan.workers)
+        .busy_poll(true)
+        .stop_flag(stop.clone());
+    for name in &names {
+        builder = builder.device(
+            name,
+            BenchDevice {
+                source: sources.next(),
+                retag: plan.retag,
+                tally: tally.clone(),
+            },
+        );
+    }
+    if let Some(folder) = &plan.state {
+        builder = builder.state_folder(folder);
+    }
+    let switch = builder.build().map_err(LabError::new)?;
+    let spare = || switch.spare_forwarder().map_err(LabError::new);
+    introduce(&introductions, spare()?)?;
+    for _ in (0..plan.traffic.sides).filter(|_| has_churn) {
+        lock(&spare_forwarders).push(spare()?);
+    }
+    Ok(switch)
+}
+
 /// Runs until the plan's time is up or `stop` is set.
 pub(crate) fn measure(
     plan: &Plan,
     mut config: Config,
-    simd: Simd,
     stop: &Arc<AtomicBool>,
 ) -> Result<Measured, LabError> {
-    let (traffic, ports) = (&plan.traffic, plan.traffic.sides as usize);
-    let streams = Streams::new(traffic, plan.retag)?;
-    let guests = Churn::guests_a_port(traffic);
-    config.ensure_ports(ports);
-    for (_, port) in (0..)
-        .map(PortId)
-        .zip(&mut config.bridge.ports)
-        .filter(|(id, _)| is_access(*id, plan.retag))
-    {
-        port.vlans = VlanSettings {
-            access: Some(RETAG_VLAN),
-            ..VlanSettings::default()
-        };
+    configure(plan, &mut config)?;
+    // The benchmark writes no files, so such a mirror only selects its frames.
+    for mirror in &mut config.bridge.mirrors {
+        if let MirrorTarget::File(_) = mirror.target {
+            mirror.target = MirrorTarget::Nowhere;
+        }
     }
-    size_table(
-        &mut config.bridge.table,
-        traffic.hosts as usize
-            + (guests + BATCH * guests.min(1)) * ports
-            + config.bridge.statics.len(),
-        plan.load,
-    )?;
-    let fdb = Arc::new(Fdb::new(&config.bridge, simd).map_err(LabError::new)?);
-    let rules = Arc::new(Rules::new(&config.bridge).map_err(LabError::new)?);
-    let forwarder = || Forwarder::new(fdb.clone(), rules.clone());
-    let cores = process::spread_over_cores(plan.workers);
-    let keeper = plan
-        .state
-        .as_ref()
-        .map(|folder| StateStore::start(folder, &fdb, &config, None, &cores))
-        .transpose()
-        .map_err(LabError::new)?;
-    introduce(&streams, forwarder())?;
-
+    let has_lists = config.bridge.ports.iter().any(|port| port.groups.is_some());
+    let flood_copies = (!has_lists).then_some(config.ports.len() as u64 - 1);
     let tally = Arc::new(Tally::default());
-    let mut workers: Vec<Worker> = (0..plan.workers)
-        .map(|_| Worker::new(forwarder(), Timing::Live { busy_poll: true }))
-        .collect();
-    for port in (0..config.ports.len() as u16).map(PortId) {
-        workers.iter_mut().for_each(|worker| {
-            worker.swap_sink(
-                port,
-                &mut Some(Box::new(Sink::new(port, plan.retag, &tally))),
-            )
-        });
-    }
-    for (port, stream) in (0..).map(PortId).zip(streams.by_port) {
-        let churn = (guests > 0).then(|| Churn::new(traffic, port, forwarder()));
-        workers[port.index() % plan.workers].add_source(
-            Some(port),
-            Box::new(Source::new(port, stream, plan.retag, churn, &tally)),
-        );
-    }
-
-    let engine = Engine::start(workers, &cores, stop.clone()).map_err(LabError::new)?;
-    let started = std::time::Instant::now();
-    while !engine.wait(
+    let mut switch = build(plan, config, &tally, stop)?;
+    switch.start().map_err(LabError::new)?;
+    let started = Instant::now();
+    while !switch.wait(
         plan.duration
             .saturating_sub(started.elapsed())
-            .clamp(Duration::from_millis(1), Duration::from_millis(100)),
+            .clamp(Duration::from_millis(1), TICK),
     ) {
         stop.fetch_or(started.elapsed() >= plan.duration, Ordering::Relaxed);
     }
-    let outcome = engine.join().map_err(LabError::new)?;
-    let run = Run {
-        fdb: &fdb,
-        port_names: &config.port_names(),
-        mask_bits: config.bridge.multicast.mask_bits,
-        workers: plan.workers,
-        elapsed: outcome.elapsed,
-    };
-    let mut summary = Summary::new(&run, &outcome.stats, &outcome.notes);
-    if let Some((counts, result)) = keeper.map(|keeper| keeper.finish(Some(outcome.end))) {
-        summary.history = Some(counts);
-        result.map_err(LabError::new)?;
-    }
+    let Finished {
+        summary,
+        state_error,
+    } = switch.finish(|| {}).map_err(LabError::new)?;
+    state_error.map_or(Ok(()), |error| Err(LabError::new(error)))?;
     let bytes: u64 = summary
         .ports
         .iter()
         .map(|port| port.counters.rx_bytes)
         .sum();
     let gbps = ((bytes + summary.frames * WIRE_OVERHEAD) * 8) as f64 / summary.seconds / 1e9;
-    let filtered = config.bridge.ports.iter().any(|port| port.groups.is_some());
     Ok(Measured {
-        hosts: traffic.hosts,
+        hosts: plan.traffic.hosts,
         gbps,
         line_rate: LineRate {
             ten: gbps / 10.0,
             forty: gbps / 40.0,
             hundred: gbps / 100.0,
         },
-        misdelivered: tally.misdelivered(
-            summary.frames,
-            (!filtered).then_some(config.ports.len() as u64 - 1),
-        ),
+        misdelivered: tally.misdelivered(summary.frames, flood_copies),
         summary,
     })
 }

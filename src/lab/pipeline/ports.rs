@@ -1,16 +1,43 @@
 //! Ports in memory: a source that copies frames in as a device would, and a sink that checks them.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 
 use super::stream::{EVERY_PORT, HEAD, Stored, mark_at, mark_of};
 use crate::bridge::{Edit, Forwarder};
-use crate::frame::{BATCH, Batch, Frame, Header, Mac, Nanos, PortId, Vlan};
-use crate::lab::traffic::{TrafficOptions, guest_address};
-use crate::port::{PortCounters, PortError, Receive, RxStatus, Transmit, selected};
+use crate::frame::{BATCH, Batch, Frame, FrameSet, Header, Mac, Nanos, PortId, Vlan};
+use crate::lab::traffic::{TrafficOptions, unused_address};
+use crate::port::{
+    Device, DeviceInfo, OpenError, OpenParams, PortCounters, PortError, Queues, Receive, RxStatus,
+    Transmit,
+};
+use crate::sync::lock;
 
-/// What all the ports saw. Each adds its part when it is flushed or dropped.
+/// A port of the benchmark. One with no source only takes frames.
+pub(super) struct BenchDevice {
+    pub(super) source: Option<Source>,
+    pub(super) retag: bool,
+    pub(super) tally: Arc<Tally>,
+}
+
+impl Device for BenchDevice {
+    fn open(&mut self, params: &OpenParams) -> Result<Queues, OpenError> {
+        let receivers = self.source.take().map(|source| Box::new(source) as _);
+        let senders = (0..params.workers)
+            .map(|_| Box::new(Sink::new(params.port, self.retag, &self.tally)) as _);
+        Ok(Queues::with_offloads(
+            receivers.into_iter().collect(),
+            senders.collect(),
+        ))
+    }
+
+    fn info(&self) -> DeviceInfo {
+        DeviceInfo::new("bench")
+    }
+}
+
+/// What all the ports saw. Each adds its part when it is dropped.
 #[derive(Default)]
 pub(super) struct Tally {
     group_frames: AtomicU64,
@@ -124,21 +151,23 @@ impl Drop for Source {
     }
 }
 
-/// Gives some frames a source that has never been seen, and removes the oldest such guest, so that
+/// Gives some frames a source that has never been seen, and removes the oldest such transient station, so that
 /// the table's load holds. The removal is done on the worker's time.
 pub(super) struct Churn {
-    /// Frames from one guest to the next, and still to go before the next.
+    /// The frames from one new station to the next, and those still to go before the next.
     spacing: f64,
     ahead: f64,
     port: PortId,
     arrived: u64,
     staying: std::collections::VecDeque<(Vlan, Mac)>,
     most_staying: usize,
-    remover: Forwarder,
+    remover: Option<Forwarder>,
+    /// The switch is built after its ports, so the remover is taken from here at the first batch.
+    spare_forwarders: Arc<Mutex<Vec<Forwarder>>>,
 }
 
 impl Churn {
-    pub(super) fn guests_a_port(traffic: &TrafficOptions) -> usize {
+    pub(super) fn transients_a_port(traffic: &TrafficOptions) -> usize {
         if traffic.churn > 0.0 {
             (traffic.hosts / 128 / traffic.sides).max(256) as usize
         } else {
@@ -146,8 +175,12 @@ impl Churn {
         }
     }
 
-    pub(super) fn new(traffic: &TrafficOptions, port: PortId, remover: Forwarder) -> Churn {
-        let most_staying = Churn::guests_a_port(traffic);
+    pub(super) fn new(
+        traffic: &TrafficOptions,
+        port: PortId,
+        spare_forwarders: Arc<Mutex<Vec<Forwarder>>>,
+    ) -> Churn {
+        let most_staying = Churn::transients_a_port(traffic);
         let staying = std::collections::VecDeque::with_capacity(2 * most_staying);
         Churn {
             spacing: 1.0 / traffic.churn,
@@ -156,24 +189,26 @@ impl Churn {
             arrived: 0,
             staying,
             most_staying,
-            remover,
+            remover: None,
+            spare_forwarders,
         }
     }
 
     fn apply(&mut self, buffers: &mut [u8], stride: usize, frames: usize, now: Nanos) {
+        if self.remover.is_none() {
+            self.remover = lock(&self.spare_forwarders).pop();
+        }
         while self.staying.len() > self.most_staying
+            && let Some(remover) = &mut self.remover
             && let Some(&(vlan, address)) = self.staying.front()
-            && self
-                .remover
-                .edit(Edit::Remove(vlan, address), now)
-                .is_some()
+            && remover.edit(Edit::Remove(vlan, address), now).is_some()
         {
             self.staying.pop_front();
         }
         while self.ahead < frames as f64 {
             let frame = &mut buffers[self.ahead as usize * stride..];
             frame[6..12].copy_from_slice(
-                &guest_address(self.arrived << 10 | u64::from(self.port.0)).octets(),
+                &unused_address(self.arrived << 10 | u64::from(self.port.0)).octets(),
             );
             self.staying
                 .extend(Header::parse(frame).map(|header| (header.vlan, header.source)));
@@ -183,7 +218,7 @@ impl Churn {
     }
 }
 
-pub(super) struct Sink {
+struct Sink {
     port: PortId,
     mark_at: usize,
     /// Copies of unicast frames for this port, of group frames from another, and all else.
@@ -192,7 +227,7 @@ pub(super) struct Sink {
 }
 
 impl Sink {
-    pub(super) fn new(port: PortId, retag: bool, tally: &Arc<Tally>) -> Sink {
+    fn new(port: PortId, retag: bool, tally: &Arc<Tally>) -> Sink {
         Sink {
             port,
             mark_at: mark_at(port, retag),
@@ -206,11 +241,11 @@ impl Transmit for Sink {
     fn transmit(
         &mut self,
         frames: &[Frame<'_>],
-        selection: u64,
+        selection: FrameSet,
         counters: &mut PortCounters,
     ) -> Result<(), PortError> {
         let (mut bytes, mut unicast) = (0, 0);
-        for frame in selected(frames, selection) {
+        for frame in selection.of(frames) {
             bytes += u64::from(frame.wire_len);
             match mark(frame.data, self.mark_at) {
                 Some(mark) if mark == mark_of(self.port) => unicast += 1,
@@ -219,7 +254,7 @@ impl Transmit for Sink {
             }
         }
         self.copies[0] += unicast;
-        counters.tx += u64::from(selection.count_ones());
+        counters.tx += selection.len();
         counters.tx_bytes += bytes;
         Ok(())
     }

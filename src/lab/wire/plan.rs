@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::Serialize;
 
 use crate::lab::pipeline::WIRE_OVERHEAD;
-use crate::port::live::Attachment;
+use crate::port::PortSpec;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Test {
@@ -24,7 +24,7 @@ pub(crate) enum Test {
 }
 
 pub(crate) struct Plan {
-    pub(crate) interfaces: Vec<Attachment>,
+    pub(crate) interfaces: Vec<PortSpec>,
     pub(crate) tests: Vec<Test>,
     pub(crate) sizes: Vec<usize>,
     /// The speed of each link.

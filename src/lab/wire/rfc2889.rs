@@ -13,7 +13,7 @@ use super::plan::{Limit, Plan};
 use super::stations::{introduce, station};
 use super::tester::{Addresses, Counted, Flow, Load, Tester};
 use crate::lab::LabError;
-use crate::lab::traffic::guest_address;
+use crate::lab::traffic::unused_address;
 
 /// Any switch is expected to learn from and forward this many frames a second.
 const SAFE_RATE: f64 = 20_000.0;
@@ -41,7 +41,7 @@ pub(super) struct AddressTests<'a, 'stop> {
 
 impl AddressTests<'_, '_> {
     fn send(&mut self, from: usize, numbers: &Range<u64>, rate: f64) -> Result<Counted, LabError> {
-        let addresses = |nth| match (from, guest_address(numbers.start + nth)) {
+        let addresses = |nth| match (from, unused_address(numbers.start + nth)) {
             (0, source) => Addresses {
                 source,
                 destination: station(1),

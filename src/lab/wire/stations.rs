@@ -41,7 +41,7 @@ pub(super) fn introduce(tester: &mut Tester<'_>, plan: &Plan) -> Result<(), LabE
             }
         }
         if !heard {
-            let [from, to] = [from, flow[0].to].map(|port| &plan.interfaces[port].interface);
+            let [from, to] = [from, flow[0].to].map(|port| plan.interfaces[port].identity());
             return Err(LabError::new(format!(
                 "nothing sent on {from} arrives on {to}; check that a switch joins them, in one VLAN, and is forwarding"
             )));

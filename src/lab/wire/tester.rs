@@ -2,6 +2,7 @@
 //!
 //! One thread does both, so that the tester needs one core and has one clock.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -9,10 +10,11 @@ use etherparse::PacketBuilder;
 use hdrhistogram::Histogram;
 use tracing::warn;
 
-use crate::frame::{Batch, Frame, Mac, Nanos, PortId, lowest};
+use crate::frame::{Batch, Frame, FrameSet, Mac, Nanos, PortId};
 use crate::lab::LabError;
-use crate::port::PortCounters;
-use crate::port::live::{Attachment, Driver, Opened, Opener};
+use crate::port::{
+    Device, DeviceEvent, Driver, Drivers, EventSender, OpenParams, PortCounters, PortSpec, Queues,
+};
 use crate::sys::clock;
 use crate::telemetry::latency_histogram;
 
@@ -22,6 +24,7 @@ const MARK_LEN: usize = 4 + 2 + 8;
 const BURST: u64 = 32;
 /// A link with this much queued is given no more, so that the tester's own queue drops nothing.
 const MOST_UNSENT: usize = 128 << 10;
+const LINK_PATIENCE: Duration = Duration::from_secs(5);
 /// A trial ends when nothing has arrived for this long.
 const SILENCE: Nanos = 100_000_000;
 
@@ -60,8 +63,45 @@ pub(super) struct Counted {
     pub(super) latency: Histogram<u64>,
 }
 
+/// One of the tester's interfaces. Its queues are dropped before its device.
+struct TestPort {
+    queues: Queues,
+    device: Box<dyn Device>,
+    /// Set when the link comes up after the opening.
+    came_up: Arc<AtomicBool>,
+}
+
+impl TestPort {
+    fn open(id: PortId, mut device: Box<dyn Device>) -> Result<TestPort, LabError> {
+        let came_up = Arc::<AtomicBool>::default();
+        let flag = came_up.clone();
+        let events = EventSender::new(move |event| {
+            _ = flag.fetch_or(event == DeviceEvent::LinkUp, Ordering::Relaxed)
+        });
+        let queues = device
+            .open(&OpenParams {
+                port: id,
+                workers: 1,
+                events,
+            })
+            .map_err(LabError::new)?;
+        for warning in &queues.warnings {
+            warn!("{warning}");
+        }
+        Ok(TestPort {
+            queues,
+            device,
+            came_up,
+        })
+    }
+
+    fn has_link(&self) -> bool {
+        self.queues.link_up || self.came_up.load(Ordering::Relaxed)
+    }
+}
+
 pub(super) struct Tester<'a> {
-    ports: Vec<Opened>,
+    ports: Vec<TestPort>,
     trial: u32,
     stop: &'a AtomicBool,
 }
@@ -83,45 +123,35 @@ fn template(size: usize, flow: &Flow<'_>) -> Vec<u8> {
 
 impl<'a> Tester<'a> {
     pub(super) fn open(
-        interfaces: &[Attachment],
+        interfaces: &[PortSpec],
         stop: &'a AtomicBool,
     ) -> Result<Tester<'a>, LabError> {
-        let mut opener = Opener::new(1, Driver::Auto, interfaces.iter()).map_err(LabError::new)?;
-        let mut ports = Vec::new();
-        for (port, interface) in (0..).map(PortId).zip(interfaces) {
-            ports.push(opener.open(interface, port).map_err(LabError::new)?);
-        }
-        ports
-            .iter()
-            .flat_map(|port| &port.warnings)
-            .for_each(|warning| warn!("{warning}"));
-        let mut tester = Tester {
-            ports,
+        let drivers = Drivers::new(1, &[], Driver::Auto);
+        let mut devices: Vec<_> = interfaces.iter().map(|spec| drivers.device(spec)).collect();
+        devices
+            .iter_mut()
+            .try_for_each(|device| device.check())
+            .map_err(LabError::new)?;
+        let ports = (0..)
+            .map(PortId)
+            .zip(devices)
+            .map(|(id, device)| TestPort::open(id, device));
+        let tester = Tester {
+            ports: ports.collect::<Result<_, _>>()?,
             trial: fastrand::u32(..),
             stop,
         };
-        tester.await_links()?;
-        Ok(tester)
-    }
-
-    fn await_links(&mut self) -> Result<(), LabError> {
-        for tries_left in (0..100).rev() {
-            let links = crate::sys::link::Link::all().unwrap_or_default();
-            self.ports
-                .iter_mut()
-                .for_each(|port| _ = port.device.follow(&links));
-            match self.ports.iter().find(|port| !port.device.link.running) {
-                None => break,
-                Some(port) if tries_left == 0 => {
-                    return Err(LabError::new(format!(
-                        "{} has no link; check its cable, or bring its peer up",
-                        port.device.link.name
-                    )));
-                }
-                Some(_) => self.pause(Duration::from_millis(50))?,
+        let deadline = std::time::Instant::now() + LINK_PATIENCE;
+        while let Some(down) = tester.ports.iter().position(|port| !port.has_link()) {
+            if std::time::Instant::now() > deadline {
+                return Err(LabError::new(format!(
+                    "{} has no link; check its cable, or bring its peer up",
+                    interfaces[down].identity()
+                )));
             }
+            tester.pause(Duration::from_millis(50))?;
         }
-        Ok(())
+        Ok(tester)
     }
 
     pub(super) fn ports(&self) -> usize {
@@ -132,7 +162,7 @@ impl<'a> Tester<'a> {
     pub(super) fn largest_size(&self) -> usize {
         self.ports
             .iter()
-            .map(|port| port.device.link.mtu as usize + 18)
+            .map(|port| port.device.info().mtu as usize + 18)
             .min()
             .unwrap_or(0)
     }
@@ -177,9 +207,9 @@ impl<'a> Tester<'a> {
                 .min(load.frames)
                 .min(offered + BURST);
             if due > offered
-                && flows
-                    .iter()
-                    .all(|flow| self.ports[flow.from].senders[0].unsent_bytes() < MOST_UNSENT)
+                && flows.iter().all(|flow| {
+                    self.ports[flow.from].queues.senders[0].unsent_bytes() < MOST_UNSENT
+                })
             {
                 for (flow, burst) in flows.iter().zip(&mut bursts) {
                     self.send(flow, burst, offered..due, &mut accepted)?;
@@ -196,7 +226,7 @@ impl<'a> Tester<'a> {
         let mut last_arrival = now;
         while now - last_arrival < SILENCE {
             for port in &mut self.ports {
-                port.senders[0]
+                port.queues.senders[0]
                     .flush(&mut accepted)
                     .map_err(LabError::new)?;
             }
@@ -238,20 +268,24 @@ impl<'a> Tester<'a> {
             frame[MARK_AT + 6..][..8].copy_from_slice(&now.to_be_bytes());
             batch.push(Frame::new(frame, now, PortId(0)));
         }
-        self.ports[flow.from].senders[0]
-            .transmit(&batch, lowest(batch.len()), accepted)
+        self.ports[flow.from].queues.senders[0]
+            .transmit(&batch, FrameSet::first(batch.len()), accepted)
             .map_err(LabError::new)
     }
 
     /// Takes a batch from each port; says whether any had frames.
     fn collect(&mut self, counted: &mut Counted) -> Result<bool, LabError> {
         let mut any = false;
-        for receiver in self.ports.iter_mut().flat_map(|port| &mut port.receivers) {
+        for receiver in self
+            .ports
+            .iter_mut()
+            .flat_map(|port| &mut port.queues.receivers)
+        {
             let mut batch = Batch::new();
             receiver.receive(0, &mut batch).map_err(LabError::new)?;
             any |= batch.is_full();
             let now = if batch.is_empty() { 0 } else { clock::now() };
-            for frame in &batch {
+            for frame in batch.iter() {
                 match frame
                     .data
                     .get(MARK_AT..)

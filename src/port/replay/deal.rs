@@ -25,7 +25,7 @@ impl Dealer {
             max_load: 0.5,
             ..Options::default()
         })
-        .map_err(|error| PortError::Other(error.to_string()))?;
+        .map_err(PortError::new)?;
         Ok(Dealer {
             stations,
             recent: vec![0; 1 << RECENT_BITS].into(),

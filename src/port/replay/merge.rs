@@ -4,13 +4,21 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
 
-use super::Ingress;
 use crate::capture::{Reader, Record};
-use crate::frame::{Batch, Frame, Nanos, PortId};
-use crate::port::{Notes, PortError};
+use crate::frame::{BATCH, Batch, Frame, Nanos, PortId};
+use crate::port::queues::PortError;
+
+/// What reading the captures found besides frames.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Notes {
+    /// The number of packets that were not Ethernet.
+    pub(crate) not_ethernet: u64,
+    pub(crate) warnings: Vec<String>,
+}
 
 pub(super) struct Merge {
     readers: Vec<Reader>,
+    /// Whether a frame's port is its pcapng interface, and not its file.
     by_interface: bool,
     /// The time, file and position of each file's next record.
     heads: BinaryHeap<Reverse<(Nanos, usize, usize)>>,
@@ -19,7 +27,7 @@ pub(super) struct Merge {
 }
 
 impl Merge {
-    pub(super) fn new(readers: Vec<Reader>, ingress: Ingress) -> Merge {
+    pub(super) fn new(readers: Vec<Reader>, by_interface: bool) -> Merge {
         let heads = readers
             .iter()
             .enumerate()
@@ -27,7 +35,7 @@ impl Merge {
             .collect();
         Merge {
             readers,
-            by_interface: matches!(ingress, Ingress::Interface(_)),
+            by_interface,
             heads,
             spent: None,
         }
@@ -54,7 +62,7 @@ impl Merge {
             let (records, bytes) = (self.readers[file].records(), self.readers[file].bytes());
             let end = records
                 .len()
-                .min(first + if alone { batch.remaining_capacity() } else { 1 });
+                .min(first + if alone { BATCH - batch.len() } else { 1 });
             batch.extend(records[first..end].iter().map(|record: &Record| {
                 let data = bytes
                     .get(record.start as usize..record.start as usize + record.len as usize)
@@ -82,10 +90,15 @@ impl Merge {
         Ok(())
     }
 
-    pub(super) fn add_notes(&self, notes: &mut Notes) {
-        for reader in &self.readers {
-            notes.not_ethernet += reader.skipped();
-            notes.warnings.extend_from_slice(reader.warnings());
+    pub(super) fn notes(&self) -> Notes {
+        Notes {
+            not_ethernet: self.readers.iter().map(Reader::skipped).sum(),
+            warnings: self
+                .readers
+                .iter()
+                .flat_map(Reader::warnings)
+                .cloned()
+                .collect(),
         }
     }
 }

@@ -134,7 +134,7 @@ pub(super) fn add_switch(page: &mut Page, summary: &Summary) {
     page.heading("Latency and queue");
     page.text(format!(
         "The table ended with {} of {} slots in use, having learned {} stations and refused {}. The queue's mean length was {:.2}, and its greatest {} of {}. Masks rejected {} frames and falsely accepted {}.",
-        count(fdb.entries as u64), count(fdb.slots as u64), count(fdb.learned), count(fdb.refused), queue.mean, queue.max, queue.size, count(mask.rejected), count(mask.false_accepts)
+        count(fdb.entries as u64), count(fdb.slots as u64), count(fdb.counters.learned), count(fdb.counters.refused), queue.mean, queue.max, queue.size, count(mask.counters.rejected), count(mask.counters.false_accepts)
     ));
     page.took(summary.seconds);
     add_times(

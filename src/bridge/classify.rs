@@ -1,0 +1,277 @@
+//! The forwarding rules in full, for one frame that the fast path did not take.
+
+use super::batch::{BatchState, PORT_FIELD};
+use super::control::{ControlFrame, Punt, PuntKind};
+use super::counters::Counters;
+use super::events::Notice;
+use super::fdb::{Entry, FdbWriter, Sighting, location, station_of};
+use super::mdb::{Listeners, SnoopContext};
+use super::multicast;
+use super::port_states::PortState;
+use super::rules::{PortRule, Rules};
+use super::shared::Bridge;
+use super::verdict::{DropReason, Flood, Learning, Outcome, Verdict};
+use super::vlan::VlanTagging;
+use crate::frame::{Frame, FrameSet, Header, Mac, Nanos, PortId, PortMask, Vlan, VtepId};
+
+/// The destination of Cisco's per-VLAN BPDUs.
+const PVST: Mac = Mac::from_bits(0x0100_0ccc_cccd);
+/// The reason for a frame that a port state stops. Only BPDU guard sets port states.
+const NOT_FORWARDING: DropReason = DropReason::BpduGuard;
+
+/// One frame of the batch, and all that its verdict depends on.
+pub(super) struct FrameContext<'a, 'bridge> {
+    pub(super) batch: &'a mut BatchState,
+    pub(super) bridge: &'bridge Bridge,
+    pub(super) rules: &'a Rules,
+    pub(super) now: Nanos,
+    pub(super) position: usize,
+    pub(super) ingress: PortId,
+}
+
+type Classified = Result<Verdict, DropReason>;
+
+impl<'bridge> FrameContext<'_, 'bridge> {
+    /// Learns from the frame, gives it to its egress ports and counts its verdict. `writer` is filled
+    /// in if learning needs it and it is free.
+    pub(super) fn switch(mut self, frame: &Frame<'_>, writer: &mut Option<FdbWriter<'bridge>>) {
+        #[cfg(test)]
+        {
+            self.batch.slow_path_frames += 1;
+        }
+        let mut learning = Learning::Unchanged;
+        let verdict = self
+            .classify(frame, writer, &mut learning)
+            .unwrap_or_else(Verdict::Drop);
+        let counters = &mut self.batch.counters;
+        match verdict {
+            Verdict::Forward => counters.forwarded += 1,
+            Verdict::Flood(_) => counters.flooded += 1,
+            Verdict::Drop(reason) => counters.dropped[reason as usize] += 1,
+        }
+        self.batch.outcomes[self.position] = Outcome { verdict, learning };
+    }
+
+    fn classify(
+        &mut self,
+        frame: &Frame<'_>,
+        writer: &mut Option<FdbWriter<'bridge>>,
+        learning: &mut Learning,
+    ) -> Classified {
+        let (rules, ingress) = (self.rules, self.ingress);
+        let header = Header::parse(frame.data).ok_or(DropReason::Runt)?;
+        if !header.source.is_station() {
+            return Err(DropReason::InvalidSource);
+        }
+        let port = rules
+            .ports
+            .get(ingress.index())
+            .filter(|port| port.switches)
+            .ok_or(DropReason::MirrorPort)?;
+        if port.bpdu_guard && [Mac::BPDU, PVST].contains(&header.destination) {
+            return Err(self.punt_guarded_bpdu(frame));
+        }
+        let state = self.bridge.ports.get(ingress);
+        if state == PortState::Discarding {
+            return Err(NOT_FORWARDING);
+        }
+        let tagging = rules
+            .admit(ingress, &header, frame.data)
+            .ok_or(DropReason::Vlan)?;
+
+        let source = Entry(self.batch.sources.entries[self.position]);
+        if source.is_sticky() && source.port() != location(ingress, frame.remote) {
+            return Err(DropReason::Sticky);
+        }
+        if port.learning && header.destination != Mac::PAUSE {
+            *learning = self.learn(port, frame.remote, source, writer);
+        }
+        if port.locked && !source.is_pinned_to(ingress)
+            || port.sticky && *learning == Learning::PortFull
+        {
+            return Err(DropReason::Locked);
+        }
+        if state == PortState::Learning {
+            return Err(NOT_FORWARDING);
+        }
+
+        match (header.destination, header.destination.reserved()) {
+            (station, _) if !station.is_group() => self.unicast(port, tagging.vlan()),
+            (Mac::BROADCAST, _) => self.flood(port, tagging.vlan(), Flood::Broadcast),
+            (_, Some(octet)) if rules.pass_reserved >> octet & 1 == 0 => Err(DropReason::Reserved),
+            (_, Some(_)) => self.flood(port, tagging.vlan(), Flood::Multicast),
+            (group, None) => self.multicast(port, tagging, group, frame.data),
+        }
+    }
+
+    /// Hands a BPDU to BPDU guard, which decides how long the port stays blocked. The worker closes
+    /// the port itself, so that the frames right behind the BPDU do not get through meanwhile. If the
+    /// punt is over the port's allowance, an earlier one has closed the port already.
+    #[cold]
+    fn punt_guarded_bpdu(&mut self, frame: &Frame<'_>) -> DropReason {
+        let (bridge, port) = (self.bridge, self.ingress);
+        let punt = Punt {
+            port,
+            time: self.now,
+            kind: PuntKind::Bpdu(ControlFrame::new(frame.data)),
+        };
+        self.batch.punted = bridge
+            .control
+            .punt(punt, || bridge.ports.set(port, PortState::Discarding));
+        DropReason::BpduGuard
+    }
+
+    fn learn(
+        &mut self,
+        port: &PortRule,
+        remote: VtepId,
+        old: Entry,
+        writer: &mut Option<FdbWriter<'bridge>>,
+    ) -> Learning {
+        let Bridge { fdb, events, .. } = self.bridge;
+        let key = self.batch.sources.keys[self.position];
+        let sighting = Sighting {
+            key,
+            port: self.ingress,
+            remote,
+            time: self.now,
+            generation: self.batch.generation,
+            sticky: port.sticky,
+            max_stations: port.max_stations,
+        };
+        let (new, learning) = fdb.learn(sighting, old, writer, &mut self.batch.counters);
+        if new != old {
+            self.batch.sources.correct(key, new);
+            self.batch.destinations.correct(key, new);
+        }
+        match learning {
+            Learning::Moved if self.batch.flaps.moved(key, self.now) => {
+                let (vlan, address) = station_of(key);
+                let from = fdb.overlays.resolve(key, old).port();
+                let ports = [from.min(self.ingress), from.max(self.ingress)];
+                self.batch.counters.fdb.flaps += 1;
+                events.notify(
+                    Notice::Flapping {
+                        address,
+                        vlan,
+                        ports,
+                    },
+                    self.now,
+                );
+            }
+            Learning::PortFull => events.notify(Notice::LearningLimit(self.ingress), self.now),
+            _ => {}
+        }
+        learning
+    }
+
+    fn unicast(&mut self, port: &PortRule, vlan: Vlan) -> Classified {
+        let Bridge { fdb, ports, .. } = self.bridge;
+        let entry = Entry(self.batch.destinations.entries[self.position]);
+        let egress = fdb
+            .overlays
+            .resolve(self.batch.destinations.keys[self.position], entry)
+            .port();
+        // A reload changes the rules before it flushes the entries that they no longer allow.
+        if !fdb.epoch().is_live(entry) || !self.rules.members.has(vlan, egress) {
+            self.flood(port, vlan, Flood::UnknownUnicast)
+        } else if egress == self.ingress {
+            Err(DropReason::SamePort)
+        } else if self.rules.are_isolated(self.ingress, egress) {
+            Err(DropReason::Isolated)
+        } else if !ports.is_forwarding(egress) {
+            Err(NOT_FORWARDING)
+        } else {
+            self.batch.egress[egress.index()] |= FrameSet::only(self.position);
+            if entry.remote() != VtepId::NONE {
+                self.batch.vteps[self.position] = entry.remote();
+                self.batch.to_one_vtep |= FrameSet::only(self.position);
+            }
+            Ok(Verdict::Forward)
+        }
+    }
+
+    fn storm_control(&self, port: &PortRule) -> Result<(), DropReason> {
+        let admitted = port.storm_interval == 0
+            || self
+                .bridge
+                .ports
+                .may_flood(self.ingress, port.storm_interval, self.now);
+        admitted.then_some(()).ok_or(DropReason::Storm)
+    }
+
+    fn flood(&mut self, port: &PortRule, vlan: Vlan, kind: Flood) -> Classified {
+        self.storm_control(port)?;
+        let rules = self.rules;
+        if self.batch.filtering || rules.switching_ports < 2 {
+            return self.replicate(vlan, kind, |word, candidates, _| match kind {
+                Flood::UnknownUnicast => candidates & rules.flood.word(word),
+                Flood::Broadcast | Flood::Multicast => candidates,
+            });
+        }
+        self.batch.flooded |= FrameSet::only(self.position);
+        self.batch.egress[self.ingress.index() % PORT_FIELD] |= FrameSet::only(self.position);
+        Ok(Verdict::Flood(kind))
+    }
+
+    fn multicast(
+        &mut self,
+        port: &PortRule,
+        tagging: VlanTagging,
+        group: Mac,
+        data: &[u8],
+    ) -> Classified {
+        let (bridge, rules, vlan) = (self.bridge, self.rules, tagging.vlan());
+        let listeners = rules
+            .snooping
+            .as_ref()
+            .map_or(Listeners::Everyone, |snooping| {
+                // Behind any further tag is a customer's network, whose groups are its own affair.
+                let packet = data
+                    .get(if tagging.came_tagged { 16 } else { 12 }..)
+                    .unwrap_or_default();
+                let mut context = SnoopContext {
+                    rules,
+                    snooping,
+                    now: self.now,
+                    counters: &mut self.batch.counters.snooping,
+                    events: &bridge.events,
+                    control: &bridge.control,
+                };
+                bridge
+                    .mdb
+                    .snoop(snooping, &mut context, (vlan, self.ingress), group, packet)
+            });
+        if matches!(listeners, Listeners::Everyone) && rules.lists.is_none() {
+            return self.flood(port, vlan, Flood::Multicast);
+        }
+        self.storm_control(port)?;
+        self.replicate(
+            vlan,
+            Flood::Multicast,
+            multicast::selector(rules, group, &listeners),
+        )
+    }
+
+    /// Gives the frame to the forwarding ports that `select` picks from each word of its flood mask.
+    fn replicate(
+        &mut self,
+        vlan: Vlan,
+        kind: Flood,
+        select: impl Fn(usize, PortMask, &mut Counters) -> PortMask,
+    ) -> Classified {
+        let mut verdict = Err(match kind {
+            Flood::Multicast => DropReason::NoListener,
+            Flood::UnknownUnicast | Flood::Broadcast => DropReason::NoEgress,
+        });
+        for word in 0..self.rules.members.words() {
+            let candidates = self.rules.flood_mask(vlan, self.ingress, word);
+            let selected = select(word, candidates, &mut self.batch.counters);
+            for bit in (selected & self.bridge.ports.forwarding(word)).positions() {
+                self.batch.egress[(word * 64 + bit) % PORT_FIELD] |= FrameSet::only(self.position);
+                verdict = Ok(Verdict::Flood(kind));
+            }
+        }
+        verdict
+    }
+}

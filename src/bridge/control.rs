@@ -1,0 +1,210 @@
+//! Punt and inject: the queues between the workers and the protocols.
+//!
+//! Punts are policed for each port and kind, and each port has room of its own for each kind. So no
+//! flood can crowd out another port's control frames, or keep the protocols' thread busy.
+
+use std::net::IpAddr;
+
+use super::policer::Policer;
+use crate::frame::{Nanos, PortId, Vlan};
+use crate::queue::Queue;
+use crate::sync::Ordering::{AcqRel, Relaxed, Release};
+use crate::sync::{AtomicBool, AtomicUsize};
+
+/// A port may punt 2,560 times a second for each kind, and 256 times at once.
+const PUNT_INTERVAL: Nanos = 390_625;
+/// While the queue holds this many, only a port with no punt of that kind waiting may add one.
+const SHARED_PUNTS: usize = 1024;
+const INJECTIONS: usize = 256;
+
+/// The first 128 bytes of a frame, which hold a whole BPDU, LACPDU or query.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct ControlFrame {
+    len: u8,
+    bytes: [u8; 128],
+}
+
+impl ControlFrame {
+    pub(crate) fn new(data: &[u8]) -> ControlFrame {
+        let mut bytes = [0; 128];
+        let len = data.len().min(bytes.len());
+        bytes[..len].copy_from_slice(&data[..len]);
+        ControlFrame {
+            len: len as u8,
+            bytes,
+        }
+    }
+
+    pub(crate) fn data(&self) -> &[u8] {
+        &self.bytes[..self.len.into()]
+    }
+}
+
+/// Something that a worker hands to a protocol.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Punt {
+    pub(crate) port: PortId,
+    pub(crate) time: Nanos,
+    pub(crate) kind: PuntKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum PuntKind {
+    /// A BPDU on a port with `bpdu_guard`.
+    Bpdu(ControlFrame),
+    /// One record of a report: a host has left a group that others on its port may still want.
+    Leave { vlan: Vlan, group: IpAddr },
+}
+
+impl Punt {
+    const KINDS: usize = 2;
+
+    /// The index of its port's and kind's [`Allowance`].
+    fn allowance(&self) -> usize {
+        let kind = match self.kind {
+            PuntKind::Bpdu(_) => 0,
+            PuntKind::Leave { .. } => 1,
+        };
+        self.port.index() % PortId::LIMIT * Punt::KINDS + kind
+    }
+}
+
+/// A frame that a protocol sends. It is given untagged, and leaves each port as its VLAN does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Injection {
+    pub(crate) kind: InjectionKind,
+    pub(crate) vlan: Vlan,
+    /// One port, whatever its state; or `None` for all of the VLAN's ports that are forwarding.
+    pub(crate) port: Option<PortId>,
+    pub(crate) frame: ControlFrame,
+}
+
+/// What an injected frame is counted as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum InjectionKind {
+    Query,
+}
+
+#[derive(Default)]
+struct Allowance {
+    rate: Policer,
+    waiting: AtomicUsize,
+}
+
+pub(crate) struct ControlQueues {
+    punted: Queue<Punt>,
+    allowances: Box<[Allowance]>,
+    /// Set by a punt, and cleared by the worker that then wakes the protocols.
+    wakeup_due: AtomicBool,
+    injected: Queue<Injection>,
+}
+
+impl ControlQueues {
+    pub(super) fn new() -> ControlQueues {
+        let reserved = PortId::LIMIT * Punt::KINDS;
+        ControlQueues {
+            punted: Queue::new(SHARED_PUNTS + reserved),
+            allowances: (0..reserved).map(|_| Allowance::default()).collect(),
+            wakeup_due: AtomicBool::new(false),
+            injected: Queue::new(INJECTIONS),
+        }
+    }
+
+    /// Queues `punt` if its port's allowance admits it, and says whether it did. `on_admission` runs
+    /// before any protocol can see the punt.
+    pub(super) fn punt(&self, punt: Punt, on_admission: impl FnOnce()) -> bool {
+        let allowance = &self.allowances[punt.allowance()];
+        let has_room = self.punted.len() < SHARED_PUNTS || allowance.waiting.load(Relaxed) == 0;
+        if !has_room || !allowance.rate.admit(PUNT_INTERVAL, punt.time) {
+            return false;
+        }
+        on_admission();
+        allowance.waiting.fetch_add(1, Relaxed);
+        let queued = self.punted.push(punt);
+        if !queued {
+            allowance.waiting.fetch_sub(1, Relaxed);
+        }
+        self.wakeup_due.store(true, Release);
+        queued
+    }
+
+    /// Whether there has been a punt since this last said so.
+    #[inline]
+    pub(crate) fn take_wakeup(&self) -> bool {
+        self.wakeup_due.load(Relaxed) && self.wakeup_due.swap(false, AcqRel)
+    }
+
+    pub(crate) fn next_punt(&self) -> Option<Punt> {
+        let punt = self.punted.pop()?;
+        self.allowances[punt.allowance()]
+            .waiting
+            .fetch_sub(1, Relaxed);
+        Some(punt)
+    }
+
+    /// Whether the next injection will fit. Half the queue is left for workers that are still popping.
+    pub(crate) fn can_inject(&self) -> bool {
+        self.injected.len() < self.injected.capacity() / 2
+    }
+
+    /// A frame that does not fit is lost, as it might be on the link.
+    pub(crate) fn inject(&self, injection: Injection) {
+        let _ = self.injected.push(injection);
+    }
+
+    #[inline]
+    pub(crate) fn has_injections(&self) -> bool {
+        !self.injected.is_empty()
+    }
+
+    #[inline]
+    pub(crate) fn next_injection(&self) -> Option<Injection> {
+        self.injected.pop()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn bpdu(port: u16, time: Nanos) -> Punt {
+        Punt {
+            port: PortId(port),
+            time,
+            kind: PuntKind::Bpdu(ControlFrame::new(&[1; 200])),
+        }
+    }
+
+    #[test]
+    fn a_port_punts_no_faster_than_its_rate() {
+        let queues = ControlQueues::new();
+        let admitted = (0..1_000_000).filter(|microsecond| {
+            queues.next_punt();
+            queues.punt(bpdu(0, microsecond * 1000), || {})
+        });
+        assert_eq!(admitted.count(), 2560 + 256);
+    }
+
+    #[test]
+    fn floods_leave_room_for_every_other_port_and_kind() {
+        let queues = ControlQueues::new();
+        for second in 0..10_000 {
+            queues.punt(bpdu(0, second * 1_000_000_000), || {});
+        }
+        assert_eq!(queues.punted.len(), SHARED_PUNTS);
+        let kind = PuntKind::Leave {
+            vlan: Vlan::default(),
+            group: [239, 1, 1, 1].into(),
+        };
+        for port in 0..PortId::LIMIT as u16 {
+            assert!(queues.punt(
+                Punt {
+                    kind,
+                    ..bpdu(port, 0)
+                },
+                || {}
+            ));
+            assert_eq!(queues.punt(bpdu(port, 0), || {}), port != 0);
+        }
+    }
+}

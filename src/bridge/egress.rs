@@ -1,0 +1,125 @@
+//! What is to be done with the frames just switched: their ports, tags, endpoints and mirrors.
+
+use super::batch::BatchState;
+use super::mirror::Mirrored;
+use super::rules::Rules;
+use super::verdict::Outcome;
+use super::vlan::VlanMode;
+use crate::frame::{BATCH, FrameSet, PortId, Vlan, VtepId};
+
+/// A view of a forwarder's last batch.
+#[derive(Clone, Copy)]
+pub(crate) struct Egress<'a> {
+    pub(super) batch: &'a BatchState,
+    pub(super) rules: &'a Rules,
+}
+
+/// The copies of a batch's frames that its egress ports need.
+pub(crate) struct Retagging<'a> {
+    /// The frames to be given their tag from `tags`.
+    pub(crate) tagged: FrameSet,
+    /// The frames to be copied without their tag.
+    pub(crate) untagged: FrameSet,
+    /// The frames that have a tag to lose, in either copy.
+    pub(crate) came_tagged: FrameSet,
+    pub(crate) tags: &'a [u32; BATCH],
+}
+
+impl<'a> Egress<'a> {
+    /// Each port that gets some frames, with those frames.
+    #[inline]
+    pub(crate) fn ports(self) -> impl Iterator<Item = (PortId, FrameSet)> {
+        let sets = self.batch.egress[..self.rules.ports.len()].iter();
+        let frames = sets.map(|frames| *frames ^ self.batch.flooded);
+        (0..)
+            .map(PortId)
+            .zip(frames)
+            .filter(|(_, frames)| !frames.is_empty())
+    }
+
+    pub(crate) fn outcome(self, position: usize) -> Outcome {
+        self.batch.outcomes[position]
+    }
+
+    /// `None` for a frame that was admitted to no VLAN.
+    pub(crate) fn vlan(self, position: usize) -> Option<Vlan> {
+        self.batch
+            .admitted
+            .contains(position)
+            .then(|| self.batch.vlan(position))
+    }
+
+    /// Those of `frames` that leave `port` without their tag.
+    #[inline]
+    pub(crate) fn untagged_on(self, port: PortId, frames: FrameSet) -> FrameSet {
+        match self.rules.ports.get(port.index()).map(|port| port.mode) {
+            Some(VlanMode::Access(_) | VlanMode::Tunnel(_)) => frames,
+            Some(VlanMode::Native(native)) => frames.filter(|i| self.batch.vlan(i) == native),
+            Some(VlanMode::Tagged) | None => FrameSet::EMPTY,
+        }
+    }
+
+    /// For a VXLAN port, a function that gives the endpoint of the frame at each position.
+    #[inline]
+    pub(crate) fn vteps_on(self, port: PortId) -> Option<impl Fn(usize) -> VtepId> {
+        self.rules
+            .ports
+            .get(port.index())
+            .filter(|port| port.overlay)?;
+        // A mirror's copies go to all endpoints.
+        let to_one = self.batch.to_one_vtep & self.batch.egress[port.index()];
+        Some(move |i: usize| {
+            if to_one.contains(i) {
+                self.batch.vteps[i]
+            } else {
+                VtepId::NONE
+            }
+        })
+    }
+
+    /// `None` if the rules neither change nor mirror any frame.
+    #[inline]
+    pub(crate) fn retagging(self) -> Option<Retagging<'a>> {
+        self.rules.filtering.then(|| {
+            let (mut tagged, mut untagged) = (FrameSet::EMPTY, FrameSet::EMPTY);
+            for (port, frames) in self.ports() {
+                let bare = self.untagged_on(port, frames);
+                tagged |= frames & !bare;
+                untagged |= bare;
+            }
+            Retagging {
+                tagged: tagged & self.batch.lack_tag,
+                untagged: untagged & self.batch.came_tagged,
+                came_tagged: self.batch.came_tagged,
+                tags: &self.batch.tags,
+            }
+        })
+    }
+
+    /// The frames that each mirror takes. It takes a frame once: as it came, or else as it first left.
+    pub(crate) fn mirrored(self) -> impl Iterator<Item = Mirrored> {
+        let batch = self.batch;
+        self.rules.mirrors.iter().map(move |mirror| {
+            let in_vlans = mirror.vlans.as_ref().map_or(FrameSet::ALL, |vlans| {
+                batch
+                    .admitted
+                    .filter(|i| vlans.binary_search(&batch.vlan(i)).is_ok())
+            });
+            let mut taken = Mirrored {
+                port: mirror.port,
+                as_they_came: (batch.received & in_vlans)
+                    .filter(|i| mirror.inbound.contains(batch.ingress[i])),
+                ..Mirrored::default()
+            };
+            for (port, frames) in self
+                .ports()
+                .filter(|(port, _)| mirror.outbound.contains(*port))
+            {
+                let fresh = frames & in_vlans & !taken.all();
+                taken.untagged |= self.untagged_on(port, fresh);
+                taken.tagged |= fresh & !taken.untagged;
+            }
+            taken
+        })
+    }
+}

@@ -1,0 +1,47 @@
+//! Learning from a frame's source, which any worker may do without waiting for another.
+
+use super::entry::Entry;
+use super::table::{Fdb, Sighting};
+use super::writer::FdbWriter;
+use crate::bridge::counters::Counters;
+use crate::bridge::verdict::Learning;
+
+impl Fdb {
+    /// Records that a station, whose entry was `old`, has sent a frame. Returns its entry now.
+    /// `writer` is filled in if it is needed and free.
+    pub(in crate::bridge) fn learn<'a>(
+        &'a self,
+        sighting: Sighting,
+        old: Entry,
+        writer: &mut Option<FdbWriter<'a>>,
+        counters: &mut Counters,
+    ) -> (Entry, Learning) {
+        let epoch = self.epoch();
+        let new = sighting.entry(epoch);
+        if old == new || old.is_pinned() {
+            return (old, Learning::Unchanged);
+        }
+        if self.is_over_limit(sighting, old) {
+            return (old, counters.count(Learning::PortFull));
+        }
+        if self.is_flushed(sighting.key, new, sighting.generation) {
+            return (old, Learning::Flushing);
+        }
+        if old != Entry::NONE && self.table.replace(sighting.key, old.0, new.0) {
+            return (
+                new,
+                self.record_change(epoch, sighting.key, [old, new], sighting.time, counters),
+            );
+        }
+        if writer.is_none() {
+            *writer = self.try_writer();
+        }
+        match writer {
+            Some(writer) => writer.learn(sighting, counters),
+            None if self.handed_over.push(sighting) => (new, Learning::HandedOver),
+            // A known station keeps its entry, and its next frame tries again.
+            None if epoch.is_live(old) => (old, Learning::Unchanged),
+            None => (old, counters.count(Learning::QueueFull)),
+        }
+    }
+}

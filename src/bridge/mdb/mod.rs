@@ -1,0 +1,18 @@
+//! The multicast table, kept by IGMP and MLD snooping after RFC 4541: who wants which group, and
+//! where the routers are.
+//!
+//! Any worker reads the groups and masks. Changes wait in an inbox for whichever worker wins a
+//! try-lock, which with one worker is at once. All memory is set aside at the start.
+
+mod context;
+mod groups;
+mod listeners;
+mod members;
+mod table;
+mod timers;
+
+pub(super) use context::SnoopContext;
+pub(crate) use groups::Group;
+pub(super) use listeners::Listeners;
+pub(crate) use members::Membership;
+pub(crate) use table::{Mdb, MdbCursor};

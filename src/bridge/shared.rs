@@ -1,0 +1,44 @@
+//! The state that all of a switch's workers share.
+
+use std::sync::Arc;
+
+use super::control::ControlQueues;
+use super::events::Events;
+use super::fdb::{Fdb, FdbError};
+use super::mdb::Mdb;
+use super::port_states::PortStates;
+use super::settings::Settings;
+use crate::simd::Simd;
+
+/// Any thread may read all of it. Only workers change the two tables.
+pub(crate) struct Bridge {
+    /// The forwarding table: which port each station is on.
+    pub(crate) fdb: Fdb,
+    /// The multicast table: which ports want each group.
+    pub(crate) mdb: Mdb,
+    pub(crate) ports: PortStates,
+    pub(crate) control: ControlQueues,
+    pub(crate) events: Arc<Events>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum BridgeError {
+    #[error(transparent)]
+    Fdb(#[from] FdbError),
+    #[error("no room for the multicast groups: {0}; lower multicast.max_groups")]
+    Mdb(String),
+}
+
+impl Bridge {
+    /// Sets aside all the memory that the bridge will use, and enters the static entries.
+    pub(crate) fn new(settings: &Settings, simd: Simd) -> Result<Bridge, BridgeError> {
+        let events = Arc::new(Events::new());
+        Ok(Bridge {
+            fdb: Fdb::new(settings, simd, events.clone())?,
+            mdb: Mdb::new(&settings.multicast, simd).map_err(BridgeError::Mdb)?,
+            ports: PortStates::new(),
+            control: ControlQueues::new(),
+            events,
+        })
+    }
+}

@@ -1,0 +1,86 @@
+//! The fast path and the plain flood give the verdicts of the full rules, whatever the settings.
+
+use fastrand::Rng;
+use proptest::prelude::*;
+
+use super::*;
+use crate::frame::Vlan;
+use crate::testing::seeded;
+
+const HOSTS: u64 = 12;
+
+/// Sets one key at a time away from its default, so that no other can hide a shortcut's mistake.
+/// Every field is named, so a new key does not compile until it is here too.
+fn random_port(random: &mut Rng, key: u32) -> PortSettings {
+    let mut keys = 0..;
+    let mut on = || keys.next() == Some(key) && random.bool();
+    let ten = Vlan::from_tci(10);
+    let port = PortSettings {
+        // The plain flood includes vacant ports, which have no sender.
+        present: true,
+        // A frame from an overlay always has an endpoint, and so takes the full rules.
+        overlay: false,
+        vlans: VlanSettings {
+            access: on().then_some(ten),
+            tunnel: on().then_some(ten),
+            trunk: on().then(|| vec![ten]),
+            native: on().then_some(ten),
+        },
+        learning: !on(),
+        max_stations: on().then_some(2),
+        sticky: on(),
+        locked: on(),
+        flood: !on(),
+        isolated: on(),
+        storm_limit: on().then_some(1),
+        bpdu_guard: on(),
+        groups: on().then(Vec::new),
+        router: on().then_some(true),
+        fast_leave: on(),
+        max_groups: on().then_some(0),
+    };
+    assert_eq!(keys.start, KEYS);
+    port
+}
+
+const KEYS: u32 = 16;
+
+fn random_frame(random: &mut Rng, time: Nanos, ports: usize) -> Sent {
+    let host = random.u64(..HOSTS);
+    let ingress = if random.u8(..20) == 0 {
+        random.usize(..ports)
+    } else {
+        host as usize * 7 % ports
+    };
+    let destination = match random.u8(..100) {
+        0 => Mac::BPDU,
+        1..5 => Mac::BROADCAST,
+        5..10 => Mac::from_bits(0x0100_5e01_0101),
+        _ => station(random.u64(..=HOSTS)),
+    };
+    let mut frame = sent(time, ingress, station(host), destination);
+    if random.bool() {
+        frame.data.splice(12..12, [0x81, 0, 0, 10]);
+    }
+    frame
+}
+
+proptest! {
+    #![proptest_config(seeded(4))]
+
+    #[test]
+    fn shortcuts_change_no_verdict(seed: u64) {
+        let mut random = Rng::with_seed(seed);
+        for key in 0..KEYS {
+            let mut settings = settings([4, 70][random.usize(..2)], 256);
+            settings.ports.fill_with(|| random_port(&mut random, key));
+            settings.statics.push(StaticEntry { address: station(0), vlan: Vlan::default(), port: PortId(0) });
+            let (mut quick, mut full) = (Bench::new(&settings), Bench { fast_path: false, ..Bench::new(&settings) });
+            for batch in 0..40 {
+                let frames: Vec<_> = (0..64).map(|i| random_frame(&mut random, (batch * 64 + i) * SECOND / 2, settings.ports.len())).collect();
+                prop_assert_eq!(quick.switch(&frames), full.switch(&frames), "key {}", key);
+            }
+            prop_assert!(quick.forwarder.slow_path_frames() < full.forwarder.slow_path_frames());
+        }
+    }
+}

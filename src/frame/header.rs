@@ -1,0 +1,55 @@
+//! The Ethernet header and its VLAN tags.
+
+use super::ids::Vlan;
+use super::mac::Mac;
+
+/// The types of 802.1Q and 802.1ad tags.
+pub(crate) const CUSTOMER_TAG: u16 = 0x8100;
+pub(crate) const SERVICE_TAG: u16 = 0x88a8;
+
+/// What switching needs from the start of a frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Header {
+    pub(crate) destination: Mac,
+    pub(crate) source: Mac,
+    pub(crate) vlan: Vlan,
+    /// The outermost tag, its type above its control field; zero if there is none.
+    pub(crate) tag: u32,
+}
+
+impl Header {
+    /// `None` for a runt. A tag that is cut off before its VLAN number counts as no tag.
+    #[inline(always)]
+    pub(crate) fn parse(data: &[u8]) -> Option<Header> {
+        let head: &[u8; 14] = data.first_chunk()?;
+        let front = u64::from_be_bytes(*head.first_chunk()?);
+        let back = u64::from_be_bytes(*head.last_chunk()?);
+        let tag = match (back as u16, data.get(14..16)) {
+            (kind @ (CUSTOMER_TAG | SERVICE_TAG), Some(&[high, low])) => {
+                u32::from(kind) << 16 | u32::from(u16::from_be_bytes([high, low]))
+            }
+            _ => 0,
+        };
+        Some(Header {
+            destination: Mac::from_bits(front >> 16),
+            source: Mac::from_bits(back >> 16),
+            vlan: Vlan::from_tci(tag as u16),
+            tag,
+        })
+    }
+}
+
+/// The EtherType behind up to four tags, and where its payload starts.
+#[inline]
+pub(crate) fn payload_of(data: &[u8]) -> Option<(u16, usize)> {
+    let at = |start: usize| {
+        Some((
+            u16::from_be_bytes(*data.get(start - 2..)?.first_chunk()?),
+            start,
+        ))
+    };
+    (14..=30)
+        .step_by(4)
+        .map_while(at)
+        .find(|(kind, _)| ![CUSTOMER_TAG, SERVICE_TAG].contains(kind))
+}

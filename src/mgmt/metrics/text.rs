@@ -1,0 +1,218 @@
+//! A switch's counters in Prometheus's text format.
+
+use std::fmt::Display;
+
+use crate::counters::Count;
+use crate::switch::PortStatus;
+use crate::telemetry::{Bins, Summary};
+
+const QUEUE_EDGES: &[u64] = &[0, 1, 2, 4, 8, 16, 32, 64, 256, 1024];
+const LATENCY_EDGES: &[u64] = &[
+    500, 1000, 2000, 5000, 10_000, 20_000, 50_000, 100_000, 200_000, 500_000, 1_000_000, 10_000_000,
+];
+
+#[derive(Default)]
+struct Page {
+    text: String,
+    family: &'static str,
+}
+
+impl Page {
+    /// Starts a family, which is a counter if its name says so.
+    fn family(&mut self, name: &'static str, help: &str) -> &mut Page {
+        self.start(
+            name,
+            if name.ends_with("_total") {
+                "counter"
+            } else {
+                "gauge"
+            },
+            help,
+        )
+    }
+
+    fn start(&mut self, name: &'static str, kind: &str, help: &str) -> &mut Page {
+        self.text += &format!("# HELP guira_{name} {help}\n# TYPE guira_{name} {kind}\n");
+        self.family = name;
+        self
+    }
+
+    fn sample(&mut self, labels: &[(&str, &str)], value: impl Display) -> &mut Page {
+        self.part("", labels, value)
+    }
+
+    fn part(&mut self, suffix: &str, labels: &[(&str, &str)], value: impl Display) -> &mut Page {
+        let quoted = |(name, value): &(&str, &str)| {
+            format!(
+                "{name}=\"{}\"",
+                value
+                    .replace('\\', r"\\")
+                    .replace('"', "\\\"")
+                    .replace('\n', r"\n")
+            )
+        };
+        let labels = labels.iter().map(quoted).collect::<Vec<_>>().join(",");
+        let labels = if labels.is_empty() {
+            labels
+        } else {
+            format!("{{{labels}}}")
+        };
+        self.text += &format!("guira_{}{suffix}{labels} {value}\n", self.family);
+        self
+    }
+
+    /// `bins` and `edges` are in units of which `per_unit` make the metric's own.
+    fn histogram(
+        &mut self,
+        name: &'static str,
+        help: &str,
+        bins: &Bins,
+        edges: &[u64],
+        per_unit: f64,
+    ) {
+        let up_to = |edge: u64| {
+            bins.iter()
+                .filter(|bin| bin.0 <= edge)
+                .map(|bin| bin.1)
+                .sum::<u64>()
+        };
+        self.start(name, "histogram", help);
+        for edge in edges {
+            self.part(
+                "_bucket",
+                &[("le", &(*edge as f64 / per_unit).to_string())],
+                up_to(*edge),
+            );
+        }
+        let sum = bins
+            .iter()
+            .fold(0.0, |sum, bin| sum + bin.0 as f64 * bin.1 as f64)
+            / per_unit;
+        self.part("_bucket", &[("le", "+Inf")], up_to(u64::MAX))
+            .part("_sum", &[], sum)
+            .part("_count", &[], up_to(u64::MAX));
+    }
+
+    fn ports(&mut self, ports: &[PortStatus]) {
+        self.family("port_up", "Whether the port's link is up.");
+        for port in ports {
+            self.sample(&[("port", &port.name)], u8::from(port.state.has_link()));
+        }
+        self.family("port_frames_total", "Frames through each port.");
+        for PortStatus { name, counters, .. } in ports {
+            self.sample(&[("port", name), ("direction", "rx")], counters.rx)
+                .sample(&[("port", name), ("direction", "tx")], counters.tx);
+        }
+        self.family(
+            "port_bytes_total",
+            "Bytes through each port, without check sequences.",
+        );
+        for PortStatus { name, counters, .. } in ports {
+            self.sample(&[("port", name), ("direction", "rx")], counters.rx_bytes)
+                .sample(&[("port", name), ("direction", "tx")], counters.tx_bytes);
+        }
+        self.family("port_dropped_frames_total", "Frames lost at each port.");
+        for PortStatus { name, counters, .. } in ports {
+            self.sample(
+                &[("port", name), ("direction", "rx"), ("reason", "full")],
+                counters.rx_dropped,
+            );
+            for (reason, frames) in counters.tx_dropped_by.labelled() {
+                self.sample(
+                    &[("port", name), ("direction", "tx"), ("reason", reason)],
+                    frames,
+                );
+            }
+        }
+    }
+}
+
+pub(super) fn render(summary: &Summary, ports: &[PortStatus]) -> String {
+    let Summary {
+        fdb,
+        queue,
+        mask,
+        dropped,
+        ..
+    } = summary;
+    let mut page = Page::default();
+    page.family("frames_total", "Frames received, by verdict.");
+    for (verdict, frames) in [
+        ("forwarded", summary.forwarded),
+        ("flooded", summary.flooded),
+        ("dropped", dropped.values().sum()),
+    ] {
+        page.sample(&[("verdict", verdict)], frames);
+    }
+    page.family(
+        "dropped_frames_total",
+        "Frames that the forwarding rules dropped.",
+    );
+    for (reason, frames) in dropped {
+        page.sample(&[("reason", reason)], frames);
+    }
+    page.ports(ports);
+    page.family("fdb_entries", "Stations in the table.")
+        .sample(&[], fdb.entries);
+    page.family("fdb_slots", "Slots of the table.")
+        .sample(&[], fdb.slots);
+    page.family("fdb_events_total", "Changes to the table, and refusals.");
+    for (event, count) in fdb.counters.labelled() {
+        page.sample(&[("event", event)], count);
+    }
+    page.family(
+        "snooping_memberships",
+        "Pairs of a port and a group it has joined.",
+    )
+    .sample(&[], summary.snooping.memberships);
+    page.family("snooping_events_total", "What snooping has heard and done.");
+    for (event, count) in summary.snooping.counters.labelled() {
+        page.sample(&[("event", event)], count);
+    }
+    page.family(
+        "vxlan_refused_total",
+        "Datagrams that a VXLAN port did not take.",
+    );
+    for port in ports {
+        for (reason, count) in port.vxlan.iter().flat_map(|vxlan| &vxlan.refused) {
+            page.sample(&[("port", &port.name), ("reason", reason)], count);
+        }
+    }
+    if let Some(history) = summary.history {
+        page.family(
+            "new_stations_total",
+            "Addresses that the history had never seen.",
+        )
+        .sample(&[], history.new_stations);
+        page.family("history_events_total", "Events for the history.")
+            .sample(&[("fate", "kept")], history.events)
+            .sample(&[("fate", "lost")], history.lost);
+    }
+    page.family("queue_overflows_total", "Stations refused by a full queue.")
+        .sample(&[], queue.overflows);
+    page.family(
+        "mask_rejected_total",
+        "Multicast frames rejected by a port's mask.",
+    )
+    .sample(&[], mask.counters.rejected);
+    page.family(
+        "mask_false_accepts_total",
+        "Unwanted multicast frames that passed a port's mask.",
+    )
+    .sample(&[], mask.counters.false_accepts);
+    page.histogram(
+        "queue_length",
+        "Entries waiting for a slot, as each frame found them.",
+        &queue.histogram,
+        QUEUE_EDGES,
+        1.0,
+    );
+    page.histogram(
+        "latency_seconds",
+        "From receiving a frame's batch to transmitting it.",
+        &summary.latency_ns.histogram,
+        LATENCY_EDGES,
+        1e9,
+    );
+    page.text
+}

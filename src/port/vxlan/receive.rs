@@ -1,0 +1,113 @@
+//! Taking frames out of datagrams, from known endpoints only.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arrayvec::ArrayVec;
+
+use super::tunnel::{Refusal, Tunnel};
+use super::underlay::Underlay;
+use crate::frame::finish::detect_unsegmented;
+use crate::frame::{BATCH, Batch, Frame, Nanos, vxlan};
+use crate::port::queues::{PortError, Receive, RxStatus};
+use crate::sys::udp::{self, AT_ONCE, LONGEST, Received};
+
+pub(super) struct Receiver {
+    underlay: Arc<Underlay>,
+    queue: usize,
+    own: Arc<Tunnel>,
+    /// Pages that are never reached cost nothing.
+    buffers: Vec<u8>,
+    received: ArrayVec<Received, AT_ONCE>,
+    /// The message and the byte in it where the last batch ended.
+    next: (usize, usize),
+}
+
+impl Receiver {
+    pub(super) fn new(underlay: &Arc<Underlay>, queue: usize, own: &Arc<Tunnel>) -> Receiver {
+        Receiver {
+            underlay: underlay.clone(),
+            queue,
+            own: own.clone(),
+            buffers: vec![0; AT_ONCE * LONGEST],
+            received: ArrayVec::new(),
+            next: (0, 0),
+        }
+    }
+
+    /// Whether this receiver reads the shared socket, for all the VNIs on it.
+    fn reads(&self) -> bool {
+        self.underlay.reader.load(Relaxed) == self.own.settings.vni
+    }
+}
+
+impl Receive for Receiver {
+    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<RxStatus, PortError> {
+        if self.next.0 == self.received.len() && self.reads() {
+            udp::receive(
+                &self.underlay.listeners[self.queue],
+                self.buffers.as_chunks_mut().0,
+                &mut self.received,
+            );
+            self.next = (0, 0);
+        }
+        if self.next.0 == self.received.len() {
+            // Another VNI's receiver reads the socket, until its port goes and the worker asks again.
+            return Ok(if self.reads() {
+                RxStatus::Waiting
+            } else {
+                RxStatus::Until(Nanos::MAX)
+            });
+        }
+        let tunnels = self.underlay.tunnels.get();
+        for _ in 0..BATCH {
+            let (index, start) = self.next;
+            let Some(&Received { from, len, size }) = self.received.get(index) else {
+                break;
+            };
+            let rest = self
+                .buffers
+                .get(index * LONGEST + start..index * LONGEST + len)
+                .unwrap_or_default();
+            // Over a virtual link the kernel's VXLAN device passes frames on unsegmented, and then the size is theirs.
+            let is_one = |_: &u16| {
+                start == 0
+                    && rest.get(vxlan::HEADER..).and_then(vxlan::stated_len)
+                        == len.checked_sub(vxlan::HEADER)
+            };
+            let inner_size = size.filter(is_one);
+            let datagram = size
+                .filter(|_| inner_size.is_none())
+                .and_then(|size| rest.get(..size.into()))
+                .unwrap_or(rest);
+            self.next = if datagram.len() < rest.len() {
+                (index, start + datagram.len())
+            } else {
+                (index + 1, 0)
+            };
+
+            let Some((vni, data)) = vxlan::open(datagram) else {
+                self.own.refuse(Refusal::Malformed, from, 0);
+                continue;
+            };
+            let Some(tunnel) = tunnels.get(&vni) else {
+                self.own.refuse(Refusal::UnknownVni, from, vni);
+                continue;
+            };
+            match tunnel.vteps.get().number(from) {
+                Some(remote) => batch.push(Frame {
+                    remote,
+                    offload: detect_unsegmented(data, inner_size, tunnel.segment_mtu),
+                    ..Frame::new(data, now, tunnel.port)
+                }),
+                None => tunnel.refuse(Refusal::UnknownEndpoint, from, vni),
+            }
+        }
+        Ok(RxStatus::More)
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.underlay.listeners[self.queue].as_fd())
+    }
+}

@@ -1,0 +1,191 @@
+//! What one VXLAN port's workers and the services share: its endpoints, and what it has refused.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Mutex;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+
+use serde::{Deserialize, Serialize};
+
+use super::published::Published;
+use crate::frame::{PortId, VtepTable, vxlan};
+use crate::queue::Queue;
+use crate::sync::lock;
+use crate::sys::link::Link;
+use crate::sys::udp;
+
+const USUAL_MTU: u32 = 1500;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct VxlanSettings {
+    pub(crate) vni: u32,
+    /// The local address, with the UDP port that all endpoints use.
+    pub(crate) local: SocketAddr,
+    /// The endpoints, which are numbered in this order. With `evpn` there are none.
+    pub(crate) remotes: Vec<IpAddr>,
+    pub(crate) evpn: bool,
+}
+
+impl VxlanSettings {
+    /// The port is known by its VNI, under a name that no interface can have.
+    pub(in crate::port) fn identity(&self) -> String {
+        format!("vni:{}", self.vni)
+    }
+}
+
+/// Why a datagram was not taken.
+#[derive(Clone, Copy)]
+pub(super) enum Refusal {
+    Malformed,
+    UnknownVni,
+    UnknownEndpoint,
+}
+
+const REFUSAL_NAMES: [&str; 3] = ["malformed", "unknown_vni", "unknown_endpoint"];
+
+pub(crate) struct Tunnel {
+    pub(crate) settings: VxlanSettings,
+    pub(super) port: PortId,
+    pub(super) vteps: Published<VtepTable>,
+    /// The MTU inside the tunnel, when it was opened.
+    pub(super) mtu: u32,
+    /// The MTU to which a TCP frame is cut if it arrives unsegmented with no size of its own.
+    pub(super) segment_mtu: usize,
+    refused: [AtomicU64; 3],
+    /// The first refusals since the log last asked, each with its sender and VNI.
+    first_refused: Queue<(Refusal, IpAddr, u32)>,
+    /// The longest frame that did not fit the underlay since the log last asked.
+    pub(super) too_big: AtomicU32,
+    /// With `evpn`, the indexes of the veth and the VXLAN device that FRR watches.
+    pub(crate) frr_devices: Option<[u32; 2]>,
+    /// Held while the kernel's VXLAN device is down on purpose.
+    pub(super) bouncing: Mutex<()>,
+    closed: AtomicBool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct TunnelStatus {
+    pub(crate) vni: u32,
+    pub(crate) local: IpAddr,
+    pub(crate) remotes: Vec<IpAddr>,
+    pub(crate) refused: BTreeMap<String, u64>,
+}
+
+/// The least of the paths' MTUs or, with no path, that of the local address's interface.
+fn underlay_mtu(local: SocketAddr, remotes: &[IpAddr]) -> u32 {
+    let of_interface = || {
+        let mut interfaces = pnet_datalink::interfaces().into_iter();
+        let own = interfaces.find(|own| {
+            !own.is_loopback() && own.ips.iter().any(|network| network.ip() == local.ip())
+        })?;
+        Some(Link::numbered(own.index).ok()??.mtu)
+    };
+    let paths = remotes
+        .iter()
+        .filter_map(|remote| udp::path_mtu(local.ip(), (*remote, local.port()).into()).ok());
+    paths.min().or_else(of_interface).unwrap_or(USUAL_MTU)
+}
+
+impl Tunnel {
+    pub(super) fn new(
+        settings: &VxlanSettings,
+        port: PortId,
+        frr_devices: Option<[u32; 2]>,
+    ) -> Tunnel {
+        let mtu = underlay_mtu(settings.local, &settings.remotes);
+        let overhead = vxlan::overhead(settings.local.ip());
+        Tunnel {
+            settings: settings.clone(),
+            port,
+            vteps: Published::new(VtepTable::of(&settings.remotes)),
+            mtu: mtu.saturating_sub(overhead),
+            segment_mtu: mtu.min(USUAL_MTU).saturating_sub(overhead) as usize,
+            refused: Default::default(),
+            first_refused: Queue::new(2),
+            too_big: AtomicU32::new(0),
+            frr_devices,
+            bouncing: Mutex::new(()),
+            closed: AtomicBool::new(false),
+        }
+    }
+
+    pub(crate) fn vteps(&self) -> VtepTable {
+        self.vteps.copy()
+    }
+
+    pub(crate) fn set_vteps(&self, vteps: VtepTable) {
+        self.vteps.set(vteps);
+    }
+
+    /// Sets the VXLAN device that FRR watches down and up again, without that counting as its loss.
+    pub(crate) fn bounce(&self) -> io::Result<()> {
+        let _bouncing = lock(&self.bouncing);
+        let link = self.frr_devices.map(|[_, vxlan]| Link::numbered(vxlan));
+        match link.transpose()?.flatten() {
+            Some(link) => link
+                .set_enabled(false)
+                .and_then(|()| link.set_enabled(true)),
+            None => Ok(()),
+        }
+    }
+
+    /// Once a tunnel is closed, the numbers of its endpoints mean nothing.
+    pub(crate) fn is_closed(&self) -> bool {
+        self.closed.load(Acquire)
+    }
+
+    pub(super) fn close(&self) {
+        self.closed.store(true, Release);
+    }
+
+    pub(super) fn refuse(&self, reason: Refusal, from: IpAddr, vni: u32) {
+        self.refused[reason as usize].fetch_add(1, Relaxed);
+        let _ = self.first_refused.push((reason, from, vni));
+    }
+
+    pub(crate) fn status(&self) -> TunnelStatus {
+        let refused = REFUSAL_NAMES.iter().zip(&self.refused);
+        TunnelStatus {
+            vni: self.settings.vni,
+            local: self.settings.local.ip(),
+            remotes: self.vteps().all(),
+            refused: refused
+                .map(|(name, count)| ((*name).to_owned(), count.load(Relaxed)))
+                .collect(),
+        }
+    }
+
+    /// Explains one datagram that has been refused since the last call.
+    pub(super) fn take_refusal(&self) -> Option<String> {
+        Some(match self.first_refused.pop()? {
+            (Refusal::Malformed, from, _) => {
+                format!("refused a datagram from {from} that is not VXLAN")
+            }
+            (Refusal::UnknownVni, from, vni) => {
+                format!("refused VXLAN from {from} with VNI {vni}, which no port has")
+            }
+            (Refusal::UnknownEndpoint, from, _) if self.settings.evpn => {
+                format!("refused VXLAN from {from}, which EVPN has not advertised; is BGP up?")
+            }
+            (Refusal::UnknownEndpoint, from, _) => {
+                format!(
+                    "refused VXLAN from {from}; if it belongs to the fabric, add it to `remotes`"
+                )
+            }
+        })
+    }
+
+    /// Explains the longest frame that has not fitted since the last call.
+    pub(super) fn take_too_big(&self) -> Option<String> {
+        let len = Some(self.too_big.swap(0, Relaxed)).filter(|len| *len > 0)?;
+        let overhead = vxlan::overhead(self.settings.local.ip());
+        let mtu = underlay_mtu(self.settings.local, &self.vteps().all());
+        Some(format!(
+            "lost a frame of {len} bytes as too_big, since VXLAN is never fragmented; raise the underlay's MTU from {mtu} to {}, or lower the hosts' to {}",
+            len + overhead - 14,
+            mtu.saturating_sub(overhead)
+        ))
+    }
+}

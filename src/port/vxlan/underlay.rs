@@ -1,0 +1,98 @@
+//! The sockets on one local address, which all the VNIs there share.
+
+use std::io;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
+
+use foldhash::HashMap;
+
+use super::published::Published;
+use super::tunnel::Tunnel;
+use crate::sys::udp;
+
+/// Flows are hashed onto this many source ports. Each is a socket, so that the kernel can segment.
+pub(super) const SOURCE_PORTS: usize = 64;
+/// The dynamic ports, as the RFC recommends.
+const DYNAMIC: std::ops::RangeInclusive<u16> = 49_152..=65_535;
+const NO_VNI: u32 = u32::MAX;
+
+pub(super) struct Underlay {
+    local: SocketAddr,
+    /// One socket for each worker.
+    pub(super) listeners: Vec<UdpSocket>,
+    pub(super) senders: Vec<UdpSocket>,
+    pub(super) tunnels: Published<HashMap<u32, Arc<Tunnel>>>,
+    /// The VNI whose receivers read for all, so that each flow stays with one worker.
+    pub(super) reader: AtomicU32,
+    drops: AtomicU32,
+}
+
+#[derive(Default)]
+pub(in crate::port) struct Underlays(Vec<Weak<Underlay>>);
+
+impl Underlays {
+    pub(super) fn at(&mut self, local: SocketAddr, workers: usize) -> io::Result<Arc<Underlay>> {
+        self.0.retain(|known| known.strong_count() > 0);
+        if let Some(known) = self
+            .0
+            .iter()
+            .filter_map(Weak::upgrade)
+            .find(|known| known.local == local)
+        {
+            return Ok(known);
+        }
+        // The listeners share the port with each other, but must not do so with another switch.
+        drop(UdpSocket::bind(local)?);
+        let listeners = (0..workers)
+            .map(|_| udp::listen(local))
+            .collect::<io::Result<_>>()?;
+        let senders = DYNAMIC
+            .rev()
+            .map(|port| udp::bind_sender((local.ip(), port).into()))
+            .filter(|made| !matches!(made, Err(error) if error.kind() == io::ErrorKind::AddrInUse));
+        let underlay = Arc::new(Underlay {
+            local,
+            listeners,
+            senders: senders.take(SOURCE_PORTS).collect::<io::Result<_>>()?,
+            tunnels: Published::new(HashMap::default()),
+            reader: AtomicU32::new(NO_VNI),
+            drops: AtomicU32::new(0),
+        });
+        self.0.push(Arc::downgrade(&underlay));
+        (underlay.senders.len() == SOURCE_PORTS)
+            .then_some(underlay)
+            .ok_or(io::ErrorKind::AddrInUse.into())
+    }
+}
+
+impl Underlay {
+    pub(super) fn join(&self, tunnel: &Arc<Tunnel>) {
+        self.change(|tunnels| _ = tunnels.insert(tunnel.settings.vni, tunnel.clone()));
+    }
+
+    pub(super) fn leave(&self, tunnel: &Tunnel) {
+        self.change(|tunnels| _ = tunnels.remove(&tunnel.settings.vni));
+    }
+
+    fn change(&self, change: impl FnOnce(&mut HashMap<u32, Arc<Tunnel>>)) {
+        let mut tunnels = self.tunnels.copy();
+        change(&mut tunnels);
+        if !tunnels.contains_key(&self.reader.load(Relaxed)) {
+            self.reader
+                .store(tunnels.keys().copied().min().unwrap_or(NO_VNI), Relaxed);
+        }
+        self.tunnels.set(tunnels);
+    }
+
+    /// Drops go to whichever port asks first, since nobody has seen their VNI.
+    pub(super) fn take_drops(&self) -> u64 {
+        let all = self
+            .listeners
+            .iter()
+            .map(udp::drops)
+            .fold(0, u32::wrapping_add);
+        all.wrapping_sub(self.drops.swap(all, Relaxed)).into()
+    }
+}

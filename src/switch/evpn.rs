@@ -1,0 +1,295 @@
+//! The thread that connects the EVPN state machine to netlink and to the table.
+
+use std::collections::HashMap;
+use std::io;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tracing::warn;
+
+use super::layout::Layout;
+use super::shared::{EDITOR, Shared, Snapshot};
+use crate::bridge::{Advertisement, Edit, Event, Selector};
+use crate::cuckoo::InsertError;
+use crate::port::vxlan::Tunnel;
+use crate::protocol::evpn::{Action, Evpn, KernelEntry, Side, Vni, Zebra};
+use crate::sys::neighbour::Neighbour;
+use crate::sys::netlink::Netlink;
+use crate::sys::socket::enlarge_buffers;
+use crate::sys::zebra::ZebraMonitor;
+use crate::sys::{ServiceThread, clock};
+use crate::telemetry::{Interest, RateLimit, Subscription};
+
+const PERIOD: Duration = Duration::from_millis(10);
+/// The pause while there is no EVPN port, and after an error.
+const QUIET_PERIOD: Duration = Duration::from_millis(250);
+/// The socket's buffer holds some 20,000 notifications.
+const NOTIFICATION_BYTES: usize = 8 << 20;
+/// A worker makes this many edits between two batches.
+const EDITS_AT_ONCE: usize = 64;
+/// How long edits wait for room in a full queue.
+const QUEUE_PATIENCE: Duration = Duration::from_millis(200);
+
+fn has_evpn(layout: &Layout) -> bool {
+    layout.entries().any(|(_, port)| {
+        port.spec
+            .as_ref()
+            .and_then(|spec| spec.vxlan())
+            .is_some_and(|vxlan| vxlan.evpn)
+    })
+}
+
+pub(super) fn spawn(shared: &Arc<Shared>) -> io::Result<ServiceThread> {
+    // Subscribing before the workers start keeps the first stations to speak from being taken for restored ones.
+    let subscribe = |shared: &Shared| {
+        has_evpn(&shared.snapshot().layout).then(|| shared.events.subscribe(Interest::Table))
+    };
+    let (own, mut changes) = (shared.clone(), subscribe(shared));
+    ServiceThread::spawn("evpn", &shared.worker_cores, move |control| {
+        let (mut session, mut limit, mut pause) = (None, RateLimit::default(), Duration::ZERO);
+        while control.sleep(None, pause) {
+            changes = changes.or_else(|| subscribe(&own));
+            let ports = evpn_ports(&own.snapshot());
+            pause = QUIET_PERIOD;
+            let Some(changes) = changes.as_ref().filter(|_| !ports.is_empty()) else {
+                session = None;
+                continue;
+            };
+            let mut round = || {
+                let session = match &mut session {
+                    Some(session) => session,
+                    none => none.insert(Session::new(own.clone())?),
+                };
+                let more = session
+                    .round(&ports, changes)
+                    .inspect_err(|_| session.evpn.mark_all_stale())?;
+                io::Result::Ok((more, session.evpn.postponed()))
+            };
+            match round() {
+                Ok((more, postponed)) => {
+                    pause = if more { Duration::ZERO } else { PERIOD };
+                    if postponed > 0 && limit.admit("table", ()) {
+                        warn!(
+                            "the table has no room for {postponed} stations from EVPN, so their frames are flooded; raise table.slots"
+                        );
+                    }
+                }
+                Err(error) if limit.admit("netlink", ()) => {
+                    warn!(
+                        "cannot keep the devices that FRR watches current: {error}; it is tried again"
+                    );
+                }
+                Err(_) => {}
+            }
+        }
+    })
+}
+
+/// An open VXLAN port with `evpn`.
+struct EvpnPort {
+    vni: Vni,
+    tunnel: Arc<Tunnel>,
+    /// The index of the veth whose stations FRR advertises.
+    veth: u32,
+}
+
+/// By [`Vni::id`].
+type EvpnPorts = HashMap<u32, EvpnPort>;
+
+fn evpn_ports(snapshot: &Snapshot) -> EvpnPorts {
+    let describe = |(port, _)| {
+        let tunnel = snapshot.tunnel(port)?;
+        let [veth, id] = tunnel.frr_devices?;
+        let vlan = snapshot.layout.settings.ports[port.index()]
+            .vlans
+            .untagged();
+        let vni = Vni {
+            id,
+            port,
+            vlan,
+            ipv4: tunnel.settings.local.is_ipv4(),
+        };
+        Some((id, EvpnPort { vni, tunnel, veth }))
+    };
+    snapshot.layout.entries().filter_map(describe).collect()
+}
+
+/// The state machine and its sockets, for as long as there is any EVPN port.
+struct Session {
+    shared: Arc<Shared>,
+    evpn: Evpn,
+    notifications: Netlink,
+    requests: Netlink,
+    zebra: ZebraMonitor,
+    last_second: Instant,
+}
+
+impl Session {
+    fn new(shared: Arc<Shared>) -> io::Result<Session> {
+        let notifications = Netlink::open(libc::RTMGRP_NEIGH as u32)?;
+        enlarge_buffers(&notifications, NOTIFICATION_BYTES);
+        Ok(Session {
+            shared,
+            evpn: Evpn::default(),
+            notifications,
+            requests: Netlink::open(0)?,
+            zebra: ZebraMonitor::default(),
+            last_second: Instant::now(),
+        })
+    }
+
+    /// Does some of what is due, and returns whether more is.
+    fn round(&mut self, ports: &EvpnPorts, changes: &Subscription) -> io::Result<bool> {
+        self.evpn
+            .set_vnis(&ports.values().map(|port| port.vni).collect::<Vec<_>>());
+        self.read_kernel(ports)?;
+        self.read_table(changes);
+        let mut actions = Vec::new();
+        if self.last_second.elapsed() >= Duration::from_secs(1) {
+            self.last_second = Instant::now();
+            let zebra = match self.zebra.has_ended() {
+                true => Zebra::Ended,
+                false if self.zebra.is_running() => Zebra::Running,
+                false => Zebra::Absent,
+            };
+            self.evpn.on_second(clock::now(), zebra, &mut actions);
+        }
+        let fdb = &self.shared.bridge.fdb;
+        let more = self
+            .evpn
+            .poll(|vlan, address| fdb.station(vlan, address), &mut actions);
+        // One action's fault must not hold up the others.
+        let mut listing = None;
+        let results: Vec<_> = actions
+            .into_iter()
+            .map(|action| self.perform(action, ports, &mut listing))
+            .collect();
+        results
+            .into_iter()
+            .collect::<io::Result<()>>()
+            .map(|()| more)
+    }
+
+    fn read_kernel(&mut self, ports: &EvpnPorts) -> io::Result<()> {
+        let sides = ports.values().flat_map(|port| {
+            [
+                (port.veth, (port.vni.id, Side::Local)),
+                (port.vni.id, (port.vni.id, Side::Remote)),
+            ]
+        });
+        let sides: HashMap<u32, (u32, Side)> = sides.collect();
+        let ours = |neighbour: Neighbour| {
+            let (vni, side) = *sides.get(&neighbour.device)?;
+            Some(KernelEntry {
+                vni,
+                side,
+                address: neighbour.address,
+                endpoint: neighbour.endpoint,
+            })
+        };
+        // This returns whether notifications were lost, and whether any told of a removal.
+        let listen = |evpn: &mut Evpn| {
+            let mut any_removed = false;
+            let lost = self.notifications.notifications(|kind, body| {
+                if let Some(entry) = Neighbour::parse(body).and_then(ours) {
+                    any_removed |= kind == libc::RTM_DELNEIGH;
+                    evpn.on_kernel_entry(entry, kind == libc::RTM_NEWNEIGH);
+                }
+            });
+            (lost, any_removed)
+        };
+        let (lost, _) = listen(&mut self.evpn);
+        if lost || self.evpn.stale.kernel {
+            self.evpn
+                .on_kernel_listing(Neighbour::all()?.into_iter().filter_map(ours));
+            // A listing goes by position, so a removal during it can hide another entry.
+            let (lost, any_removed) = listen(&mut self.evpn);
+            self.evpn.stale.kernel = lost || any_removed;
+        }
+        Ok(())
+    }
+
+    fn read_table(&mut self, changes: &Subscription) {
+        let (events, lost) = changes.take(usize::MAX);
+        if lost > 0 || self.evpn.stale.table {
+            self.evpn
+                .on_table_listing(&self.shared.bridge.fdb.stations(Selector::ALL));
+        }
+        for (vlan, address) in events.iter().filter_map(Event::station) {
+            self.evpn.on_table_change(vlan, address);
+        }
+    }
+
+    /// `listing` keeps the kernel's entries, so that a round which purges many VNIs reads them once.
+    fn perform(
+        &mut self,
+        action: Action,
+        ports: &EvpnPorts,
+        listing: &mut Option<Vec<Neighbour>>,
+    ) -> io::Result<()> {
+        let local = |vni: u32, address| Neighbour {
+            address,
+            device: ports[&vni].veth,
+            endpoint: None,
+        };
+        match action {
+            Action::SetVteps(vni, vteps) => ports[&vni].tunnel.set_vteps(vteps),
+            Action::Announce(vni, address) => local(vni, address).add(&self.requests)?,
+            Action::Retract(vni, address) => local(vni, address).remove(&self.requests)?,
+            Action::Advertise(vni, changes) => {
+                let refused = self.advertise(&ports[&vni].tunnel, changes);
+                self.evpn.postpone(vni, &refused);
+            }
+            Action::Purge(vni) => {
+                let all = match listing {
+                    Some(all) => all,
+                    none => none.insert(Neighbour::all()?),
+                };
+                let mut own: Vec<_> = all.iter().filter(|entry| entry.device == vni).collect();
+                own.sort_by_key(|entry| entry.endpoint.is_none());
+                own.into_iter()
+                    .try_for_each(|entry| entry.remove(&self.requests))?;
+            }
+            Action::Bounce(vni) => ports[&vni].tunnel.bounce()?,
+        }
+        Ok(())
+    }
+
+    /// Makes the changes in the table, and returns those that it has no room for.
+    fn advertise(
+        &self,
+        tunnel: &Arc<Tunnel>,
+        mut changes: Vec<Advertisement>,
+    ) -> Vec<Advertisement> {
+        let (mut refused, mut progress) = (Vec::with_capacity(changes.len()), Instant::now());
+        while !changes.is_empty() && progress.elapsed() < QUEUE_PATIENCE {
+            let left = changes.len();
+            (_, changes, refused) = self.shared.workers.call(
+                EDITOR,
+                (tunnel.clone(), changes, refused),
+                |worker, (tunnel, changes, refused)| {
+                    // A closed port's flush also runs on this worker, so nothing is entered behind it.
+                    if tunnel.is_closed() {
+                        changes.clear();
+                    }
+                    for _ in 0..EDITS_AT_ONCE {
+                        let Some(&change) = changes.last() else { break };
+                        match worker
+                            .forwarder()
+                            .edit(Edit::Advertise(change), clock::now())
+                        {
+                            None | Some(Err(InsertError::QueueFull)) => break,
+                            Some(Err(_)) => refused.push(change),
+                            Some(Ok(_)) => {}
+                        }
+                        changes.pop();
+                    }
+                },
+            );
+            if changes.len() < left {
+                progress = Instant::now();
+            }
+        }
+        [changes, refused].concat()
+    }
+}

@@ -1,0 +1,246 @@
+//! What a switch is meant to be: its settings, with each port at its index. Everything here is pure.
+//!
+//! Every change makes a new layout from the old one. A port keeps its index for as long as it lives,
+//! and the index of a port that goes is not given to one that comes in the same change.
+
+use super::error::{Error, Result};
+use crate::bridge::{PortSettings, Settings};
+use crate::config::{Config, StateSettings, check_port_name};
+use crate::frame::{PortId, VtepTable};
+use crate::history::HistoryPort;
+use crate::port::PortSpec;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct Layout {
+    /// `settings.ports` is parallel to `ports`.
+    pub(super) settings: Settings,
+    pub(super) state: StateSettings,
+    /// By port index; `None` where a port has been removed.
+    pub(super) ports: Vec<Option<PortEntry>>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct PortEntry {
+    pub(super) name: String,
+    /// `None` for a port whose device the caller has supplied.
+    pub(super) spec: Option<PortSpec>,
+    /// The VXLAN endpoints that the configuration lists, which hold in a replay too.
+    pub(super) vteps: VtepTable,
+    /// False for a port that was added by hand, which a reload leaves alone.
+    pub(super) is_configured: bool,
+}
+
+impl PortEntry {
+    /// A built-in port is known by what it occupies, and a supplied one by its name.
+    fn is_same_port(&self, other: &PortEntry) -> bool {
+        match (&self.spec, &other.spec) {
+            (Some(own), Some(other)) => own.identity() == other.identity(),
+            (None, None) => self.name == other.name,
+            _ => false,
+        }
+    }
+}
+
+/// The configured ports, in their order. `has_device` picks those whose device the caller supplies.
+fn configured_ports(config: &Config, has_device: impl Fn(&str) -> bool) -> Result<Vec<PortEntry>> {
+    let mut entries: Vec<PortEntry> = Vec::new();
+    for port in &config.ports {
+        let entry = PortEntry {
+            name: port.name.clone(),
+            spec: (!has_device(&port.name))
+                .then(|| port.spec())
+                .transpose()
+                .map_err(Error::new)?,
+            vteps: VtepTable::of(port.vxlan().map_or(&[], |vxlan| &vxlan.remotes)),
+            is_configured: true,
+        };
+        if let Some(spec) = &entry.spec
+            && let Some(other) = entries.iter().find(|other| other.is_same_port(&entry))
+        {
+            return Err(Error::new(format!(
+                "ports {} and {} both have the interface {}; remove one",
+                other.name,
+                entry.name,
+                spec.identity()
+            )));
+        }
+        entries.push(entry);
+    }
+    Ok(entries)
+}
+
+impl Layout {
+    /// The layout that a switch starts with.
+    pub(super) fn new(config: Config, has_device: impl Fn(&str) -> bool) -> Result<Layout> {
+        let ports = configured_ports(&config, has_device)?
+            .into_iter()
+            .map(Some)
+            .collect();
+        Ok(Layout {
+            settings: config.bridge,
+            state: config.state,
+            ports,
+        })
+    }
+
+    /// The layout of a new bridge: it has its static entries, but no ports and no mirrors yet.
+    pub(super) fn before_start(&self) -> Layout {
+        Layout {
+            settings: Settings {
+                ports: Vec::new(),
+                mirrors: Vec::new(),
+                ..self.settings.clone()
+            },
+            state: self.state,
+            ports: Vec::new(),
+        }
+    }
+
+    pub(super) fn port(&self, id: PortId) -> Option<&PortEntry> {
+        self.ports.get(id.index())?.as_ref()
+    }
+
+    pub(super) fn entries(&self) -> impl Iterator<Item = (PortId, &PortEntry)> {
+        (0..)
+            .map(PortId)
+            .zip(&self.ports)
+            .filter_map(|(id, port)| Some((id, port.as_ref()?)))
+    }
+
+    pub(super) fn find(&self, name: &str) -> Result<PortId> {
+        let found = self.entries().find(|(_, port)| port.name == name);
+        found.map(|(id, _)| id).ok_or_else(|| {
+            Error::new(format!(
+                "no port is named {name:?}; `guira show ports` lists them"
+            ))
+        })
+    }
+
+    /// By port index; empty where there is no port.
+    pub(super) fn names(&self) -> Vec<String> {
+        let name = |port: &Option<PortEntry>| {
+            port.as_ref()
+                .map(|port| port.name.clone())
+                .unwrap_or_default()
+        };
+        self.ports.iter().map(name).collect()
+    }
+
+    pub(super) fn history_ports(&self) -> Vec<Option<HistoryPort>> {
+        let describe = |port: &PortEntry| HistoryPort {
+            name: port.name.clone(),
+            vteps: port.vteps.clone(),
+        };
+        self.ports
+            .iter()
+            .map(|port| port.as_ref().map(describe))
+            .collect()
+    }
+
+    fn vacant_ids(&self) -> impl Iterator<Item = PortId> {
+        (0..PortId::LIMIT as u16)
+            .map(PortId)
+            .filter(|id| self.port(*id).is_none())
+    }
+
+    fn set_port(&mut self, id: PortId, entry: Option<PortEntry>, settings: PortSettings) {
+        let len = self.ports.len().max(id.index() + 1);
+        self.ports.resize(len, None);
+        self.settings.ports.resize(len, PortSettings::vacant());
+        self.ports[id.index()] = entry;
+        self.settings.ports[id.index()] = settings;
+    }
+
+    /// Adds a port by hand, with the default settings.
+    pub(super) fn add_port(&mut self, name: &str, spec: Option<PortSpec>) -> Result<PortId> {
+        check_port_name(name).map_err(Error::new)?;
+        let entry = PortEntry {
+            name: name.to_owned(),
+            spec,
+            vteps: VtepTable::default(),
+            is_configured: false,
+        };
+        if let Some(spec) = &entry.spec
+            && let Some((_, other)) = self.entries().find(|(_, other)| other.is_same_port(&entry))
+        {
+            return Err(Error::new(format!(
+                "{} is already the interface of port {}",
+                spec.identity(),
+                other.name
+            )));
+        }
+        if self.find(name).is_ok() {
+            return Err(Error::new(format!(
+                "a port is already named {name:?}; give another with --name"
+            )));
+        }
+        let id = self.vacant_ids().next().ok_or_else(|| {
+            Error::new(format!(
+                "a switch takes at most {} ports; remove one first",
+                PortId::LIMIT
+            ))
+        })?;
+        self.set_port(id, Some(entry), PortSettings::default());
+        Ok(id)
+    }
+
+    /// Removes a port, with its static entries and its part in any mirror.
+    pub(super) fn remove_port(&mut self, id: PortId) {
+        self.set_port(id, None, PortSettings::vacant());
+        self.settings.statics.retain(|entry| entry.port != id);
+        for mirror in &mut self.settings.mirrors {
+            mirror.renumber(|port| (port != id).then_some(port));
+        }
+    }
+
+    /// The layout that `config` describes, beside the ports that were added by hand.
+    pub(super) fn reloaded(&self, config: Config) -> Result<Layout> {
+        let has_device = |name: &str| {
+            self.entries()
+                .any(|(_, port)| port.spec.is_none() && port.name == name)
+        };
+        let wanted = configured_ports(&config, has_device)?;
+        let mut vacant = self.vacant_ids();
+        let mut id_for = |entry: &PortEntry| {
+            let known = self.entries().find(|(_, port)| port.is_same_port(entry));
+            known
+                .map(|(id, _)| id)
+                .or_else(|| vacant.next())
+                .ok_or_else(|| {
+                    Error::new(format!(
+                        "the old and new ports together are over {}; remove the old ones first",
+                        PortId::LIMIT
+                    ))
+                })
+        };
+        let ids = wanted.iter().map(&mut id_for).collect::<Result<Vec<_>>>()?;
+
+        let mut settings = config.bridge;
+        let port_settings = std::mem::replace(&mut settings.ports, self.settings.ports.clone());
+        for entry in &mut settings.statics {
+            entry.port = ids[entry.port.index()];
+        }
+        for mirror in &mut settings.mirrors {
+            mirror.renumber(|port| Some(ids[port.index()]));
+        }
+        let mut new = Layout {
+            settings,
+            state: config.state,
+            ports: self.ports.clone(),
+        };
+        for (id, port) in self.entries().filter(|(id, _)| !ids.contains(id)) {
+            if port.is_configured {
+                new.set_port(id, None, PortSettings::vacant());
+            } else if wanted.iter().any(|entry| entry.name == port.name) {
+                return Err(Error::new(format!(
+                    "a port named {0:?} was added by hand; rename the configured one, or run `guira port del {0}`",
+                    port.name
+                )));
+            }
+        }
+        for ((id, entry), settings) in ids.into_iter().zip(wanted).zip(port_settings) {
+            new.set_port(id, Some(entry), settings);
+        }
+        Ok(new)
+    }
+}

@@ -1,0 +1,250 @@
+//! One port's life: opening its device, handing the queues to the workers, and taking them back.
+
+use std::any::Any;
+use std::fmt;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::layout::PortEntry;
+use crate::engine::WorkerPool;
+use crate::frame::PortId;
+use crate::port::vxlan::{Tunnel, TunnelStatus, VxlanDevice};
+use crate::port::{
+    Detached, Device, FinishOffloads, OpenError, OpenParams, PortCounters, PortSpec, Queues,
+    Receive, Transmit,
+};
+
+/// Whether a port passes frames, and if not, why.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum PortCondition {
+    /// The port passes frames.
+    Up,
+    /// The link is down.
+    Down,
+    /// The link is up, and a protocol such as BPDU guard keeps the port from forwarding.
+    Blocked,
+    /// The device could not be opened again. The switch keeps trying.
+    Absent,
+}
+
+impl PortCondition {
+    pub(crate) fn has_link(self) -> bool {
+        matches!(self, PortCondition::Up | PortCondition::Blocked)
+    }
+}
+
+impl fmt::Display for PortCondition {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(match self {
+            PortCondition::Up => "up",
+            PortCondition::Down => "down",
+            PortCondition::Blocked => "blocked",
+            PortCondition::Absent => "absent",
+        })
+    }
+}
+
+/// One port as it is now. Its serialised form is a row of `guira show ports --json`.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PortStatus {
+    /// The port's name.
+    pub name: String,
+    /// What a built-in port occupies, such as `eth0` or `vni:10`. It is empty for a supplied device.
+    pub interface: String,
+    /// The kind of port, such as `tap`.
+    pub driver: String,
+    /// How the driver works with this port.
+    pub mode: String,
+    /// Whether the port passes frames.
+    pub state: PortCondition,
+    /// The longest payload that the port sends; zero if it has no limit, or is absent.
+    pub mtu: u32,
+    /// For each receive queue, its worker.
+    pub workers: Vec<usize>,
+    /// The port's entries in the table, other than static ones.
+    pub stations: u64,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) vxlan: Option<TunnelStatus>,
+    /// What the port has received, sent and lost.
+    #[serde(flatten)]
+    pub counters: PortCounters,
+}
+
+pub(super) struct Port {
+    id: PortId,
+    pub(super) device: Box<dyn Device>,
+    /// Never `Blocked`, which only the bridge knows.
+    pub(super) condition: PortCondition,
+    /// The number of the last attempt to open the device. Events from earlier ones are stale.
+    pub(super) serial: u64,
+    /// Why that attempt failed, if it did.
+    pub(super) last_error: Option<OpenError>,
+    /// For each receive queue, its worker.
+    workers: Vec<usize>,
+    rx_dropped: u64,
+}
+
+/// Queues that the workers have handed back. Closing a socket can take tens of milliseconds, so a
+/// worker must not drop them.
+pub(super) type Returned = (Vec<Box<dyn Receive>>, Vec<Box<dyn Transmit>>);
+
+impl Port {
+    pub(super) fn new(id: PortId, device: Box<dyn Device>) -> Port {
+        Port {
+            id,
+            device,
+            condition: PortCondition::Absent,
+            serial: 0,
+            last_error: None,
+            workers: Vec::new(),
+            rx_dropped: 0,
+        }
+    }
+
+    pub(super) fn tunnel(&self) -> Option<Arc<Tunnel>> {
+        (&*self.device as &dyn Any)
+            .downcast_ref::<VxlanDevice>()?
+            .tunnel()
+            .cloned()
+    }
+
+    pub(super) fn rx_dropped(&mut self) -> u64 {
+        self.rx_dropped += self.device.take_drops();
+        self.rx_dropped
+    }
+
+    /// The status without its counts.
+    pub(super) fn status(&self, entry: &PortEntry) -> PortStatus {
+        let info = self.device.info();
+        PortStatus {
+            name: entry.name.clone(),
+            interface: entry
+                .spec
+                .as_ref()
+                .map(PortSpec::identity)
+                .unwrap_or_default(),
+            driver: info.driver,
+            mode: info.mode,
+            state: self.condition,
+            mtu: info.mtu,
+            workers: self.workers.clone(),
+            stations: 0,
+            vxlan: self.tunnel().map(|tunnel| tunnel.status()),
+            counters: PortCounters::default(),
+        }
+    }
+
+    /// Frames can leave by the port from now on.
+    pub(super) fn attach_senders(&mut self, pool: &WorkerPool, queues: &mut Queues) {
+        let finished = |sender| {
+            if queues.takes_offloads {
+                sender
+            } else {
+                Box::new(FinishOffloads::new(sender))
+            }
+        };
+        let senders = std::mem::take(&mut queues.senders)
+            .into_iter()
+            .map(finished)
+            .collect::<Vec<_>>();
+        self.swap_senders(pool, senders.into_iter().map(Some));
+    }
+
+    /// Deals the receive queues out. `loads` counts the queues that each worker has.
+    pub(super) fn attach_receivers(
+        &mut self,
+        pool: &WorkerPool,
+        queues: Queues,
+        loads: &mut [usize],
+    ) {
+        for receiver in queues.receivers {
+            // A port's queues go to different workers, and otherwise to those that have fewest.
+            let own = |worker: usize| {
+                self.workers
+                    .iter()
+                    .filter(|taken| **taken == worker)
+                    .count()
+            };
+            let worker = (0..loads.len())
+                .min_by_key(|worker| (own(*worker), loads[*worker]))
+                .unwrap_or(0);
+            loads[worker] += 1;
+            self.workers.push(worker);
+            pool.call(
+                worker,
+                (self.id, Some(receiver)),
+                |worker, (id, receiver)| {
+                    if let Some(receiver) = receiver.take() {
+                        worker.add_receiver(Some(*id), receiver);
+                    }
+                },
+            );
+        }
+        self.condition = if queues.link_up {
+            PortCondition::Up
+        } else {
+            PortCondition::Down
+        };
+    }
+
+    /// Takes the queues back. Frames for the port then count as lost. The device is still to be closed.
+    pub(super) fn detach(&mut self, pool: &WorkerPool, loads: &mut [usize]) -> Returned {
+        let mut receivers = Vec::new();
+        for worker in std::mem::take(&mut self.workers) {
+            loads[worker] -= 1;
+            let (_, taken) = pool.call(worker, (self.id, None), |worker, (id, taken)| {
+                *taken = worker.remove_receiver(Some(*id))
+            });
+            receivers.extend(taken);
+        }
+        let senders = self.swap_senders(
+            pool,
+            std::iter::repeat_with(|| Some(Box::new(Detached) as _)),
+        );
+        self.rx_dropped();
+        self.condition = PortCondition::Absent;
+        (receivers, senders)
+    }
+
+    /// Clears the workers' counters of a detached port, so that another can take its index.
+    pub(super) fn vacate(&self, pool: &WorkerPool) {
+        self.swap_senders(pool, std::iter::repeat_with(|| None));
+    }
+
+    /// Gives each worker the next of `senders`, and returns those they had.
+    fn swap_senders(
+        &self,
+        pool: &WorkerPool,
+        senders: impl Iterator<Item = Option<Box<dyn Transmit>>>,
+    ) -> Vec<Box<dyn Transmit>> {
+        let swap = |(worker, sender)| {
+            pool.call(worker, (self.id, sender), |worker, (id, sender)| {
+                worker.swap_sender(*id, sender)
+            })
+            .1
+        };
+        (0..pool.len()).zip(senders).filter_map(swap).collect()
+    }
+}
+
+/// Opens a device, and checks what it gives.
+pub(super) fn open(
+    device: &mut dyn Device,
+    name: &str,
+    params: &OpenParams,
+) -> Result<Queues, OpenError> {
+    let queues = device.open(params)?;
+    let senders = queues.senders.len();
+    if senders != params.workers {
+        drop(queues);
+        device.close();
+        return Err(OpenError::new(format!(
+            "{name}: its device made {senders} senders for {} workers; it must make one for each",
+            params.workers
+        )));
+    }
+    Ok(queues)
+}
