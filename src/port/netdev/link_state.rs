@@ -29,11 +29,11 @@ impl LinkState {
     }
 
     /// Counts as lost the frames that the kernel would take from `sender` and then drop silently.
-    pub(in crate::port) fn guard(
+    pub(in crate::port) fn wrap(
         self: &Arc<LinkState>,
         sender: impl Transmit + 'static,
     ) -> Box<dyn Transmit> {
-        Box::new(Guarded {
+        Box::new(LinkChecked {
             state: self.clone(),
             sender,
         })
@@ -89,7 +89,7 @@ impl LinkTracker {
     }
 }
 
-struct Guarded<T> {
+struct LinkChecked<T> {
     state: Arc<LinkState>,
     sender: T,
 }
@@ -104,7 +104,7 @@ fn fits(frame: &Frame<'_>, mtu: usize) -> bool {
     }
 }
 
-impl<T: Transmit> Transmit for Guarded<T> {
+impl<T: Transmit> Transmit for LinkChecked<T> {
     fn transmit(
         &mut self,
         frames: &[Frame<'_>],

@@ -51,7 +51,7 @@ pub(super) fn open(
     for socket in sockets.iter().filter(|_| queues > 1) {
         socket.admit(true).context("filter a packet socket")?;
     }
-    let sender = |_| Ok(state.guard(Sender::new(link.index).context("map a transmit ring")?));
+    let sender = |_| Ok(state.wrap(Sender::new(link.index).context("map a transmit ring")?));
     let senders = (0..params.workers).map(sender).collect::<Result<_, _>>()?;
     Ok(DriverQueues {
         queues: Queues::with_offloads(receivers, senders),

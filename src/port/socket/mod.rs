@@ -23,9 +23,9 @@ pub(super) fn open(
     link: &Link,
     state: &Arc<LinkState>,
 ) -> Result<DriverQueues, OsError> {
-    let guarded = |channel, socket: Arc<PacketSocket>| {
+    let wrap = |channel, socket: Arc<PacketSocket>| {
         let most_unsent = send_buffer_bytes(&socket) / 4;
-        state.guard(Sender {
+        state.wrap(Sender {
             channel,
             socket,
             most_unsent,
@@ -38,11 +38,11 @@ pub(super) fn open(
         arena: Arena::new(),
         port: params.port,
     };
-    let mut senders = vec![guarded(sender, socket.clone())];
+    let mut senders = vec![wrap(sender, socket.clone())];
     for _ in 1..params.workers {
         // Every channel listens, so all but the first are filtered into silence.
         let (socket, sender, _) = channel(link, false).context("open a packet socket")?;
-        senders.push(guarded(sender, socket));
+        senders.push(wrap(sender, socket));
     }
     Ok(DriverQueues {
         queues: Queues::with_offloads(vec![Box::new(receiver)], senders),

@@ -40,7 +40,7 @@ impl TapDevice {
         }
     }
 
-    /// The senders are not guarded by the link's state: the device may leave for a namespace where
+    /// The senders do not check the link's state: the device may leave for a namespace where
     /// that cannot be seen, and a write reports by itself that the device is down.
     fn open_link(
         &mut self,

@@ -134,7 +134,7 @@ pub(in crate::port) fn open(
             };
             senders.push((
                 worker,
-                state.guard(Sender::new(
+                state.wrap(Sender::new(
                     ring,
                     through,
                     completed.clone(),
