@@ -124,7 +124,8 @@ impl ControlQueues {
         if !queued {
             allowance.waiting.fetch_sub(1, Relaxed);
         }
-        self.wakeup_due.store(true, Release);
+        // A swap, unlike a store, passes other workers' punts on to whoever takes the wakeup.
+        self.wakeup_due.swap(true, Release);
         queued
     }
 
