@@ -33,6 +33,9 @@ unsafe impl<T: Send> Sync for Queue<T> {}
 impl<T> Queue<T> {
     /// `capacity` is rounded up to a power of two, and to at least two.
     pub(crate) fn new(capacity: usize) -> Queue<T> {
+        // A model builds its queues anew for every interleaving, so they must be small.
+        #[cfg(loom)]
+        let capacity = capacity.min(8);
         let slot = |position| Slot {
             stamp: AtomicU64::new(position),
             value: UnsafeCell::new(None),
@@ -103,6 +106,10 @@ impl<T> Queue<T> {
         None
     }
 }
+
+#[cfg(all(test, loom))]
+#[path = "queue/loom_tests.rs"]
+mod loom_tests;
 
 #[cfg(test)]
 mod tests {

@@ -39,7 +39,7 @@ mod table;
 mod writer;
 mod writer_state;
 
-#[cfg(test)]
+#[cfg(all(test, loom))]
 mod loom_tests;
 #[cfg(test)]
 mod tests;

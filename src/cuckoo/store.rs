@@ -5,104 +5,54 @@
 //! at least one of them wherever the writer stops. Readers search the slots and then the cells, so
 //! they can miss only a move from a cell to a slot; the writer counts those moves, and a miss
 //! stands only if the count has not changed.
-//!
-//! The code is generic over the atomic type so that loom checks this very file.
-
-use std::ops::Deref;
-use std::sync::atomic::Ordering::{self, AcqRel, Acquire, Relaxed, Release, SeqCst};
 
 use crossbeam_utils::CachePadded;
 
 use super::geometry::{Candidate, MixedKey, VALUE_BITS};
+use crate::pages::Pages;
+use crate::sync::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
+use crate::sync::{AtomicU64, fence};
 
 /// Cells are searched this many at a time.
 pub(super) const CELL_GROUP: usize = 8;
 
-/// The atomic operations that the store needs, from the standard library or from loom.
-pub(super) trait Word {
-    fn new(value: u64) -> Self;
-    fn load(&self, order: Ordering) -> u64;
-    fn store(&self, value: u64, order: Ordering);
-    fn swap(&self, value: u64, order: Ordering) -> u64;
-    fn add(&self, amount: u64, order: Ordering);
-    fn replace(&self, old: u64, new: u64) -> bool;
-    fn full_fence();
-}
-
-/// Implements [`Word`] for the `AtomicU64` of a module shaped like `std::sync::atomic`.
-macro_rules! implement_word {
-    ($($atomic:ident)::+) => {
-        impl Word for $($atomic)::+::AtomicU64 {
-            fn new(value: u64) -> Self {
-                Self::new(value)
-            }
-            #[inline(always)]
-            fn load(&self, order: Ordering) -> u64 {
-                self.load(order)
-            }
-            #[inline(always)]
-            fn store(&self, value: u64, order: Ordering) {
-                self.store(value, order);
-            }
-            fn swap(&self, value: u64, order: Ordering) -> u64 {
-                self.swap(value, order)
-            }
-            fn add(&self, amount: u64, order: Ordering) {
-                self.fetch_add(amount, order);
-            }
-            #[inline(always)]
-            fn replace(&self, old: u64, new: u64) -> bool {
-                self.compare_exchange(old, new, AcqRel, Relaxed).is_ok()
-            }
-            #[inline(always)]
-            fn full_fence() {
-                $($atomic)::+::fence(SeqCst);
-            }
-        }
-    };
-}
-
-implement_word!(std::sync::atomic);
-#[cfg(test)]
-implement_word!(loom::sync::atomic);
-
-pub(super) struct Store<W, Slots> {
-    pub(super) slots: Slots,
+pub(super) struct Store {
+    pub(super) slots: Pages,
     /// Each cell holds a queued key with its lowest bit set, or zero if the cell is free.
-    cell_keys: Box<[W]>,
+    cell_keys: Box<[AtomicU64]>,
     /// Each cell holds the value in its low 16 bits and, above it, a count of the cell's uses.
-    cell_values: Box<[W]>,
-    counters: CachePadded<Counters<W>>,
+    cell_values: Box<[AtomicU64]>,
+    counters: CachePadded<Counters>,
 }
 
 /// The counters by which readers and the writer coordinate.
-struct Counters<W> {
+struct Counters {
     /// No cell at this index or above is in use.
-    span: W,
+    span: AtomicU64,
     /// The number of moves from a cell to a slot so far.
-    moves: W,
+    moves: AtomicU64,
     /// The number of readers that lost a race twice and now ask the writer to start no move.
-    pauses: W,
+    pauses: AtomicU64,
 }
 
 /// Returns the index of the first of `cells` that holds `word`.
 #[inline]
-pub(super) fn position<W: Word>(cells: &[W], word: u64) -> Option<usize> {
+pub(super) fn position(cells: &[AtomicU64], word: u64) -> Option<usize> {
     cells.iter().position(|cell| cell.load(Acquire) == word)
 }
 
 /// Any thread may call these methods. `search` is [`position`] or a vector version of it.
-impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
-    pub(super) fn new(slots: Slots, cells: usize) -> Self {
+impl Store {
+    pub(super) fn new(slots: Pages, cells: usize) -> Self {
         let zeros = || {
             (0..cells.next_multiple_of(CELL_GROUP))
-                .map(|_| W::new(0))
+                .map(|_| AtomicU64::new(0))
                 .collect()
         };
         let counters = Counters {
-            span: W::new(0),
-            moves: W::new(0),
-            pauses: W::new(0),
+            span: AtomicU64::new(0),
+            moves: AtomicU64::new(0),
+            pauses: AtomicU64::new(0),
         };
         Store {
             slots,
@@ -122,7 +72,7 @@ impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
         &self,
         key: MixedKey,
         candidates: impl Iterator<Item = Candidate> + Clone,
-        search: impl Fn(&[W], u64) -> Option<usize>,
+        search: impl Fn(&[AtomicU64], u64) -> Option<usize>,
     ) -> Option<u16> {
         let scan = || self.scan(key, candidates.clone(), &search);
         for _ in 0..2 {
@@ -141,7 +91,7 @@ impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
         &self,
         key: MixedKey,
         candidates: impl Iterator<Item = Candidate>,
-        search: impl Fn(&[W], u64) -> Option<usize>,
+        search: impl Fn(&[AtomicU64], u64) -> Option<usize>,
     ) -> Option<u16> {
         match self.in_slots(candidates) {
             Some((_, word)) => Some(word as u16),
@@ -153,10 +103,10 @@ impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
     /// finishes at most one move, which can hide the key from only one of the scans.
     #[cold]
     pub(super) fn with_writer_paused(&self, scan: impl Fn() -> Option<u16>) -> Option<u16> {
-        self.counters.pauses.add(1, Relaxed);
-        W::full_fence();
+        self.counters.pauses.fetch_add(1, Relaxed);
+        fence(SeqCst);
         let found = scan().or_else(&scan);
-        self.counters.pauses.add(u64::MAX, Release);
+        self.counters.pauses.fetch_sub(1, Release);
         found
     }
 
@@ -191,7 +141,7 @@ impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
     pub(super) fn in_cells(
         &self,
         key: MixedKey,
-        search: impl Fn(&[W], u64) -> Option<usize>,
+        search: impl Fn(&[AtomicU64], u64) -> Option<usize>,
     ) -> Option<(usize, u16)> {
         let span = self.counters.span.load(Acquire) as usize;
         if span == 0 {
@@ -221,7 +171,7 @@ impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
     pub(super) fn replace_word(&self, index: usize, old: u64, new: u64) -> bool {
         self.slots
             .get(index)
-            .is_some_and(|slot| slot.replace(old, new))
+            .is_some_and(|slot| slot.compare_exchange(old, new, AcqRel, Relaxed).is_ok())
     }
 }
 
@@ -235,7 +185,7 @@ pub(super) struct Victim {
 }
 
 /// Only the table's one writer may call these methods.
-impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
+impl Store {
     pub(super) fn set_span(&self, span: usize) {
         self.counters.span.store(span as u64, Release);
     }
@@ -278,7 +228,7 @@ impl<W: Word, Slots: Deref<Target = [W]>> Store<W, Slots> {
         candidate: Candidate,
         victim: Option<&Victim>,
     ) -> bool {
-        W::full_fence();
+        fence(SeqCst);
         if self.counters.pauses.load(Acquire) != 0 {
             return false;
         }

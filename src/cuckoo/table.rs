@@ -1,8 +1,6 @@
 //! The table's parts, its construction and its sizes. `lookup`, `batch` and `writer` add the
 //! operations.
 
-use crate::sync::Mutex;
-use crate::sync::{AtomicU64, AtomicUsize, Ordering};
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
 
@@ -15,11 +13,12 @@ use super::store::Store;
 use super::writer_state::WriterState;
 use crate::pages::Pages;
 use crate::simd::Simd;
+use crate::sync::{AtomicUsize, Mutex, Ordering};
 
 /// A map from 60-bit keys to 16-bit values that never grows, rehashes or blocks.
 pub struct Table {
     pub(super) geometry: Geometry,
-    pub(super) store: Store<AtomicU64, Pages>,
+    pub(super) store: Store,
     pub(super) hints: Hints,
     pub(super) simd: Simd,
     pub(super) capacity: usize,

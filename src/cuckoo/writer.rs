@@ -2,9 +2,8 @@
 //!
 //! Every call leaves the table consistent, so the writer may stop between any two.
 
-use crate::sync::Ordering;
 use std::fmt;
-use std::sync::{MutexGuard, TryLockError};
+use std::sync::TryLockError;
 
 use super::geometry::{Candidate, KEY_LIMIT, MAX_WAYS, MixedKey};
 use super::schedule::PendingMove;
@@ -12,6 +11,7 @@ use super::store::Victim;
 use super::table::Table;
 use super::writer_state::{LINE_WORDS, WriterState};
 use super::{hints, kernels};
+use crate::sync::{MutexGuard, Ordering};
 
 /// Why a new key was refused. The table is unchanged.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

@@ -3,6 +3,12 @@
 use std::hash::BuildHasher;
 use std::net::IpAddr;
 
+// Loom needs every run of a model to make the same accesses, so its build has no secrets.
+#[cfg(loom)]
+use foldhash::quality::FixedState as GroupHasher;
+#[cfg(not(loom))]
+use foldhash::quality::RandomState as GroupHasher;
+
 use crate::bridge::port_set::{WORDS, word_of};
 use crate::bridge::settings::MulticastSettings;
 use crate::cuckoo::{Options, Table};
@@ -76,7 +82,7 @@ impl Row<'_> {
 pub(in crate::bridge) struct GroupTable {
     index: Table,
     /// A group's key is 58 bits of a secret hash, since an IPv6 group does not fit one.
-    hasher: foldhash::quality::RandomState,
+    hasher: GroupHasher,
     groups: Pages,
     /// For each bit, the ports whose mask has it.
     masks: Pages,
@@ -94,12 +100,13 @@ impl GroupTable {
     ) -> Result<GroupTable, String> {
         let options = Options {
             slots: memberships * SLOTS_A_MEMBERSHIP,
+            seed: cfg!(loom).then_some(0),
             ..Options::default()
         };
         let rows = |count| Pages::zeroed(count * WORDS).map_err(|error| error.to_string());
         Ok(GroupTable {
             index: Table::with_simd(&options, simd).map_err(|error| error.to_string())?,
-            hasher: foldhash::quality::RandomState::default(),
+            hasher: GroupHasher::default(),
             groups: rows(memberships)?,
             masks: rows(settings.mask_bits)?,
             hash: settings.hash,

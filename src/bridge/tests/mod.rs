@@ -3,6 +3,8 @@
 mod bounds;
 mod fast_path;
 mod flush;
+#[cfg(loom)]
+mod loom_tests;
 mod model;
 mod properties;
 mod protection;

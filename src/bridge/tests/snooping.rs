@@ -11,7 +11,7 @@ use crate::frame::Vlan;
 use crate::testing::seeded;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Says {
+pub(super) enum Says {
     Query,
     /// From a switch, not a router.
     ProxyQuery,
@@ -46,7 +46,7 @@ fn ip(text: &str) -> IpAddr {
 }
 
 /// A frame about `group`, or at least of its family.
-fn frame(time: Nanos, ingress: usize, says: Says, group: IpAddr) -> Sent {
+pub(super) fn frame(time: Nanos, ingress: usize, says: Says, group: IpAddr) -> Sent {
     let (v4, named) = (group.is_ipv4(), octets(group));
     let pick = |four, six| ip(if v4 { four } else { six });
     let plain = |four, six| {

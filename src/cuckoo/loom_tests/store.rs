@@ -1,14 +1,17 @@
-//! Checks the move protocol of `store` under every interleaving and reordering that loom finds.
+//! Checks the move protocol of `store` alone, on two slots that every key competes for.
 
-use loom::sync::Arc;
-use loom::sync::atomic::AtomicU64;
-use loom::thread;
+use std::sync::Arc;
 
-use super::geometry::{Candidate, MixedKey};
-use super::store::{self, Victim};
+use crate::cuckoo::geometry::{Candidate, MixedKey};
+use crate::cuckoo::store::{self, Store, Victim};
+use crate::pages::Pages;
+use crate::sync::AtomicU64;
+use crate::sync::model::{Limits, check, race};
 
-type Store = store::Store<AtomicU64, Vec<AtomicU64>>;
-
+const LIMITS: Limits = Limits {
+    preemptions: 3,
+    atomics: 10,
+};
 const X: MixedKey = MixedKey(0x10);
 const Y: MixedKey = MixedKey(0x20);
 
@@ -35,19 +38,12 @@ fn get(store: &Store, key: MixedKey) -> Option<u16> {
 
 /// X, with value 1, waits in cell 0; Y, with value 2, sits in slot 1.
 fn model(write: fn(&Store), read: fn(&Store), after: fn(&Store)) {
-    let mut builder = loom::model::Builder::new();
-    builder.preemption_bound = Some(3);
-    builder.check(move || {
-        let store = Arc::new(Store::new(
-            vec![AtomicU64::new(0), AtomicU64::new(candidate(Y, 1).word(2))],
-            2,
-        ));
+    check(LIMITS, move || {
+        let store = Arc::new(Store::new(Pages::zeroed(2).unwrap(), 2));
+        store.swap_word(1, candidate(Y, 1).word(2));
         store.set_span(1);
         store.fill_cell(0, X, 1);
-        let shared = store.clone();
-        let reader = thread::spawn(move || read(&shared));
-        write(&store);
-        reader.join().unwrap();
+        race(&store, write, read);
         after(&store);
     });
 }

@@ -1,0 +1,4 @@
+//! The table under every interleaving and reordering that loom finds. `tests/loom` runs these.
+
+mod store;
+mod table;
