@@ -196,6 +196,7 @@ impl Store {
         self.slots[index].swap(word, AcqRel)
     }
 
+    #[inline]
     pub(super) fn cell(&self, cell: usize) -> (MixedKey, u16) {
         (
             MixedKey(self.cell_keys[cell].load(Relaxed) & !1),

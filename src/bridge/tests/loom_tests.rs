@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use super::snooping::{Says, frame};
 use super::*;
-use crate::frame::Vlan;
+use crate::frame::{Vlan, VtepId};
 use crate::sync::AtomicBool;
 use crate::sync::Ordering::{Acquire, Release};
 use crate::sync::model::{Limits, check, portable, race};
@@ -150,6 +150,22 @@ fn a_static_entry_wins_against_a_move() {
             assert!(try_edit(bench, Edit::Add(entry)));
         },
         |bridge| assert_eq!(port_of(bridge, 1), Some(2)),
+    );
+}
+
+#[test]
+fn a_station_that_moves_as_it_is_advertised_is_counted_where_it_ends() {
+    against_a_move(
+        |bench| {
+            let advertisement = Advertisement {
+                vlan: Vlan::default(),
+                address: station(1),
+                remote: VtepId(1),
+                moved: true,
+            };
+            try_edit(bench, Edit::Advertise(advertisement));
+        },
+        |bridge| assert!(port_of(bridge, 1).is_some()),
     );
 }
 
@@ -331,10 +347,9 @@ fn no_punt_is_left_without_a_wakeup() {
 
 /// Port 1 is in one group, whose stream goes on while port 2 says this of another.
 fn stream_against(says: Says) {
-    let [ours, theirs] = [1, 2].map(|last| IpAddr::from([239, 1, 1, last]));
+    // The groups have one Ethernet address, so they share a bit of the masks.
+    let [ours, theirs] = [238, 239].map(|first| IpAddr::from([first, 1, 1, 1]));
     let change = |settings: &mut Settings| {
-        // With two bits, the groups can share one, and only the exact members tell them apart.
-        settings.multicast.mask_bits = 2;
         for port in &mut settings.ports {
             (port.learning, port.fast_leave) = (false, true);
         }
