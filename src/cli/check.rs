@@ -24,11 +24,9 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
             .result(&json!({"valid": false, "error": failure.message()}), "")
             .and(Err(failure))
     })?;
-    let (ports, statics, slots) = (
-        config.port_names(),
-        config.bridge.statics.len(),
-        config.bridge.table.slots,
-    );
+    let ports = config.port_names();
+    let statics = config.bridge.statics.len();
+    let slots = config.bridge.table.slots;
     let text = format!(
         "{}: valid; {}, {}, {}\n",
         arguments.file.display(),

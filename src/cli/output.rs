@@ -142,7 +142,7 @@ impl Progress {
         }
     }
 
-    /// Runs `work` on another thread. `position` gives what is done, and of how much.
+    /// Runs `work` on another thread. `position` returns the amount done and the total, if known.
     pub(super) fn during<T: Send>(
         mut self,
         work: impl FnOnce() -> T + Send,
@@ -158,9 +158,9 @@ impl Progress {
                 == Err(std::sync::mpsc::RecvTimeoutError::Timeout)
             {
                 let (done, total) = position();
-                total
-                    .into_iter()
-                    .for_each(|total| self.bar.set_length(total));
+                if let Some(total) = total {
+                    self.bar.set_length(total);
+                }
                 self.set(done);
             }
             worker

@@ -17,7 +17,7 @@ pub(super) fn station(value: Value<'_>) -> Result<Mac, Fault> {
     Ok(address)
 }
 
-/// Without repeats, which are no mistake: 32 IPv4 groups share each Ethernet address.
+/// Reads groups and drops repeats, which are no mistake: 32 IPv4 groups share each Ethernet address.
 pub(super) fn groups(value: Value<'_>) -> Result<Vec<Mac>, Fault> {
     let mut groups = value.list(group)?;
     let mut seen = HashSet::new();

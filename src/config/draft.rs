@@ -27,7 +27,7 @@ pub(super) struct Draft {
     ports: Directory,
     /// Where each `section.key` of the single sections was last written.
     written: HashMap<String, Place>,
-    /// Parallel to the static entries.
+    /// How each static entry was written, in the order of the entries.
     written_statics: Vec<WrittenStatic>,
 }
 
@@ -64,11 +64,12 @@ impl Draft {
         given: &GivenPorts,
     ) -> Result<(), Fault> {
         self.ports.lead_with(&mut self.config, given.leading);
-        let (mut statics, mut mirrors) = (Vec::new(), Vec::new());
+        let mut statics = Vec::new();
+        let mut mirrors = Vec::new();
         for (name, place, node) in in_written_order(document, Place::File(0)) {
             let section =
                 Section::named(name).ok_or_else(|| unknown::unknown_section(name, place))?;
-            for (heading, table) in bodies(section, place, node)? {
+            for (heading, table) in section_tables(section, place, node)? {
                 match section {
                     Section::Single(_, keys) => assignments(table)
                         .try_for_each(|assignment| self.assign(section, keys, assignment))?,
@@ -81,7 +82,7 @@ impl Draft {
         for spec in &given.specs {
             self.ports.add_given(&mut self.config, spec);
         }
-        // These are read last, because they may come before the ports they name.
+        // Mirrors and static entries are read last, because they may come before the ports they name.
         self.read_statics(&statics)?;
         mirrors.into_iter().try_for_each(|(heading, table)| {
             read_record(table, Section::Mirror, keys::MIRROR)?.add_to(
@@ -155,8 +156,9 @@ impl Draft {
     }
 
     /// A static entry with no `vlan` is in its port's untagged one.
-    fn place_statics(&mut self) -> Result<(), Fault> {
-        let (mut seen, bridge) = (HashSet::new(), &mut self.config.bridge);
+    fn assign_static_vlans(&mut self) -> Result<(), Fault> {
+        let mut seen = HashSet::new();
+        let bridge = &mut self.config.bridge;
         for (entry, written) in bridge.statics.iter_mut().zip(&self.written_statics) {
             let vlans = &bridge.ports[entry.port.index()].vlans;
             if !written.has_vlan {
@@ -201,7 +203,7 @@ impl Draft {
     pub(super) fn finish(mut self) -> Result<Config, Fault> {
         self.check_memory_holds_index()?;
         super::vxlan::finish(&mut self.config)?;
-        self.place_statics()?;
+        self.assign_static_vlans()?;
         self.check_querier_snoops()?;
         self.check_hash_fits_address()?;
         self.check_statics_fit_table()?;
@@ -217,7 +219,8 @@ impl Draft {
 
     fn check_hash_fits_address(&self) -> Result<(), Fault> {
         let multicast = &self.config.bridge.multicast;
-        let (size, width) = (multicast.mask_bits, multicast.mask_bits.trailing_zeros());
+        let size = multicast.mask_bits;
+        let width = multicast.mask_bits.trailing_zeros();
         let place = self.last_written(&["multicast.hash", "multicast.mask_bits"]);
         match (multicast.hash, place) {
             (AddressHash::Bits(start), Some(place)) if u32::from(start) + width > 48 => Err(place
@@ -257,7 +260,7 @@ fn assignments<'a>(table: &'a DeTable<'a>) -> impl Iterator<Item = Assignment<'a
 }
 
 /// The tables written for `section`, each with the place of its heading.
-fn bodies<'a>(
+fn section_tables<'a>(
     section: Section,
     place: Place,
     node: &'a Node<'a>,

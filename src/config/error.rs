@@ -5,10 +5,10 @@
 
 use std::fmt::Display;
 
-/// Characters shown on either side of the caret.
-const EXCERPT_REACH: usize = 80;
-/// Characters kept at either end of a text that quotes something enormous.
-const MESSAGE_REACH: usize = 240;
+/// An excerpt shows this many characters on either side of the caret.
+const EXCERPT_CHARS: usize = 80;
+/// A message that quotes something enormous keeps this many characters at either end.
+const MESSAGE_CHARS: usize = 240;
 
 /// Where something was written, ordered so that the greater overrides the lesser.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -105,7 +105,7 @@ pub(super) fn split_near(text: &str, offset: usize) -> (&str, &str) {
 
 fn excerpt(left: &str, right: &str) -> String {
     let show = |part: &str| printable(&part.replace('\t', " "));
-    let (head, tail) = (last(left, EXCERPT_REACH), first(right, EXCERPT_REACH));
+    let (head, tail) = (last(left, EXCERPT_CHARS), first(right, EXCERPT_CHARS));
     let opening = if head.len() < left.len() { "..." } else { "" };
     let closing = if tail.len() < right.len() { "..." } else { "" };
     let lead = format!("  {opening}{}", show(head));
@@ -115,7 +115,7 @@ fn excerpt(left: &str, right: &str) -> String {
 
 /// Drops the middle, since the cause is at the start of a message and the fix at its end.
 fn shortened(text: &str) -> String {
-    let (head, tail) = (first(text, MESSAGE_REACH), last(text, MESSAGE_REACH));
+    let (head, tail) = (first(text, MESSAGE_CHARS), last(text, MESSAGE_CHARS));
     if head.len() + tail.len() < text.len() {
         format!("{head}...{tail}")
     } else {

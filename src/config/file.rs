@@ -18,7 +18,7 @@ pub(super) struct Text {
     pub(super) name: String,
     /// The decoded text, without a byte-order mark.
     pub(super) content: String,
-    /// Ascending offsets in `content` of the stand-ins for bytes that did not decode.
+    /// Ascending offsets in `content` of the replacements for bytes that did not decode.
     pub(super) undecoded: Vec<usize>,
 }
 
@@ -96,7 +96,9 @@ impl Text {
     fn decode_utf8(&mut self, bytes: &[u8]) {
         for chunk in bytes.utf8_chunks() {
             self.content.push_str(chunk.valid());
-            chunk.invalid().iter().for_each(|_| self.push_undecoded());
+            for _ in chunk.invalid() {
+                self.push_undecoded();
+            }
         }
     }
 

@@ -12,7 +12,7 @@ use crate::port::PortSpec;
 
 const MAX_NAME_BYTES: usize = 64;
 
-/// Both halves of a port, for its keys to write to.
+/// A port's configuration and its bridge settings together, since its keys write to both.
 #[derive(Default)]
 pub(super) struct Port {
     pub(super) config: PortConfig,

@@ -7,7 +7,7 @@ pub(super) fn nearest<'a>(word: &str, names: impl Iterator<Item = &'a str>) -> O
         .map(|(_, name)| name)
 }
 
-/// The edits between the two, case and separators aside, if they are near enough to suggest.
+/// The edit distance, ignoring case and separators, if `name` is near enough to suggest for `word`.
 pub(super) fn distance(word: &str, name: &str) -> Option<usize> {
     const LONGEST_COMPARED: usize = 128;
     const SHORTEST_STEM: usize = 3;

@@ -16,7 +16,7 @@ use super::error::{Fault, Place};
 pub(super) struct Value<'a> {
     pub(super) key: &'a str,
     pub(super) place: Place,
-    /// `None` for an argument that is not TOML.
+    /// The parsed value, or `None` for an argument that is not TOML.
     toml: Option<&'a DeValue<'a>>,
     /// The text as typed, for an argument.
     typed: Option<&'a str>,
@@ -93,7 +93,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// A number of seconds, or text with units in any case.
+    /// Reads a number of seconds, or text with units in any case.
     pub(super) fn as_duration(self) -> Option<Duration> {
         let text = self.as_text().map(str::trim);
         match self.as_number().or_else(|| text?.parse().ok()) {
@@ -107,7 +107,7 @@ impl<'a> Value<'a> {
             .ok_or_else(|| self.expected("text in quotes"))
     }
 
-    /// Text that `T` parses. `T`'s error says what is allowed, whatever the value's type.
+    /// Reads text that `T` parses. `T`'s error says what is allowed, whatever the value's type.
     pub(super) fn choice<T: FromStr<Err: Display>>(self) -> Result<T, Fault> {
         match self.as_text() {
             Some(text) => text.parse().map_err(|error| self.fault(error)),
@@ -148,7 +148,7 @@ impl<'a> Value<'a> {
             .ok_or_else(|| self.expected_unquoted("a number above 0 and at most 1, such as 0.95"))
     }
 
-    /// Those of a table, in the order written, each with the place of its key.
+    /// A table's fields, in the order written, each with the place of its key.
     pub(super) fn fields(self) -> Option<Vec<(Place, Value<'a>)>> {
         let fields = in_written_order(self.toml?.as_table()?, self.place).into_iter();
         Some(

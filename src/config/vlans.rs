@@ -15,13 +15,12 @@ pub(super) fn one(value: Value<'_>) -> Result<Option<Vlan>, Fault> {
         .map(|id| Some(Vlan::from_tci(id)))
 }
 
-/// Ascending, without repeats.
+/// Reads a list of VLANs and ranges. The result is ascending, without repeats.
 pub(super) fn list(value: Value<'_>) -> Result<Option<Vec<Vlan>>, Fault> {
     let mut listed = [false; HIGHEST as usize + 1];
-    value
-        .list(range)?
-        .into_iter()
-        .for_each(|range| listed[range].fill(true));
+    for ids in value.list(range)? {
+        listed[ids].fill(true);
+    }
     Ok(Some(
         (0..=HIGHEST)
             .filter(|id| listed[usize::from(*id)])
@@ -46,7 +45,7 @@ fn range(value: Value<'_>) -> Result<RangeInclusive<usize>, Fault> {
         })
 }
 
-/// Two of the keys that exclude each other, if there are such.
+/// Finds two of a port's VLAN keys that exclude each other.
 pub(super) fn clash(vlans: &VlanSettings) -> Option<[&'static str; 2]> {
     let keys = [
         ("access", vlans.access.is_some()),

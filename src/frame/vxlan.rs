@@ -12,7 +12,7 @@ pub(crate) fn header(vni: u32) -> [u8; HEADER] {
     (u64::from(HAS_VNI) << 56 | u64::from(vni) << 8).to_be_bytes()
 }
 
-/// The VNI and the frame. Reserved bits are ignored, as the RFC demands.
+/// Returns the VNI and the inner frame. Reserved bits are ignored, as the RFC demands.
 pub(crate) fn open(datagram: &[u8]) -> Option<(u32, &[u8])> {
     let (header, frame) = datagram.split_first_chunk::<HEADER>()?;
     (header[0] & HAS_VNI != 0)
@@ -39,7 +39,7 @@ pub(crate) fn stated_len(frame: &[u8]) -> Option<usize> {
     }
 }
 
-/// The same for all frames of one flow: from their Ethernet and IP addresses, and their ports.
+/// Hashes a frame's Ethernet and IP addresses and its ports, so that one flow has one hash.
 pub(crate) fn flow_hash(frame: &[u8]) -> u32 {
     const HAVE_PORTS: [u8; 3] = [6, 17, 132];
     let (kind, start) = payload_of(frame).unwrap_or_default();
@@ -96,7 +96,8 @@ mod tests {
     fn a_flow_has_one_hash_and_flows_have_many() {
         for ipv6 in [false, true] {
             let hash = |port: u16, payload: &[u8]| {
-                let (link, mut frame) = (PacketBuilder::ethernet2([2; 6], [4; 6]), Vec::new());
+                let link = PacketBuilder::ethernet2([2; 6], [4; 6]);
+                let mut frame = Vec::new();
                 let network = if ipv6 {
                     link.ipv6([1; 16], [2; 16], 9)
                 } else {
@@ -119,7 +120,8 @@ mod tests {
 
     #[test]
     fn no_bytes_cause_a_panic() {
-        let (mut random, mut stated) = (fastrand::Rng::with_seed(1), 0);
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut stated = 0;
         for _ in 0..50_000 {
             let mut bytes: Vec<u8> = (0..80).map(|_| random.u8(..)).collect();
             bytes[12..14].copy_from_slice(&[[8, 0], [0x86, 0xdd], [0x81, 0]][random.usize(..3)]);

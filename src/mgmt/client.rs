@@ -19,7 +19,7 @@ pub(crate) struct Client {
 }
 
 impl Client {
-    /// Without a path, it goes to the user's own switch, or else to the system's.
+    /// Without a path, the client connects to the user's own switch, or else to the system's.
     pub(crate) fn new(path: Option<&Path>) -> Client {
         let (own, system) = (default_path(), Path::new(SYSTEM_PATH));
         let fallback = if !own.exists() && system.parent().is_some_and(Path::exists) {
@@ -36,7 +36,7 @@ impl Client {
         self.open(request).map(|(answer, _)| answer)
     }
 
-    /// The answer, and the connection on which more may follow.
+    /// Returns the answer, and the connection on which more may follow.
     pub(crate) fn open<T: DeserializeOwned>(
         &self,
         request: &Request,
@@ -47,7 +47,8 @@ impl Client {
             .map_err(|error| self.explain(error))?;
         // A switch that turns the client away has said why before it closed.
         let _ = send_line(&stream, request);
-        let (mut stream, mut line) = (BufReader::with_capacity(64 << 10, stream), Vec::new());
+        let mut stream = BufReader::with_capacity(64 << 10, stream);
+        let mut line = Vec::new();
         stream
             .read_until(b'\n', &mut line)
             .map_err(|error| self.explain(error))?;

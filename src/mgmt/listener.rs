@@ -21,7 +21,7 @@ const STALL_TIME: Duration = Duration::from_secs(30);
 /// Accepts clients until it is dropped.
 pub(crate) struct Service {
     socket: Arc<OwnedFd>,
-    /// Each client's thread holds a clone.
+    /// Each client's thread holds a clone of this, so its count tells how many clients there are.
     clients: Arc<()>,
 }
 
@@ -37,11 +37,9 @@ impl Service {
             socket: Arc::new(socket),
             clients: Arc::default(),
         };
-        let (socket, clients, serve) = (
-            service.socket.clone(),
-            Arc::downgrade(&service.clients),
-            Arc::new(serve),
-        );
+        let socket = service.socket.clone();
+        let clients = Arc::downgrade(&service.clients);
+        let serve = Arc::new(serve);
         // An error in serving is a client that went away.
         let accept = move || loop {
             match (
@@ -54,10 +52,8 @@ impl Service {
                     drop(turn_away(client))
                 }
                 (Ok(client), Some(slot)) => {
-                    let (serve, _) = (
-                        serve.clone(),
-                        set_socket_timeout(&client, Timeout::Send, Some(STALL_TIME)),
-                    );
+                    let serve = serve.clone();
+                    let _ = set_socket_timeout(&client, Timeout::Send, Some(STALL_TIME));
                     let _ = thread::Builder::new().spawn(move || drop((serve(client), slot)));
                 }
             }
@@ -83,7 +79,7 @@ fn wait_for(client: impl AsFd, events: PollFlags, time: Duration) -> bool {
     rustix::io::retry_on_intr(|| poll(&mut [PollFd::new(&client, events)], Some(&time))) != Ok(0)
 }
 
-/// Waits a moment to see. A client that has only finished sending is still there.
+/// Waits a moment for the client to hang up. One that has only finished sending has not.
 pub(super) fn has_hung_up(client: impl AsFd) -> bool {
     wait_for(client, PollFlags::empty(), Duration::from_millis(2))
 }

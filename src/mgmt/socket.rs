@@ -1,4 +1,4 @@
-//! The control socket's place in the file system.
+//! The control socket's file: its path, making it and removing it.
 
 use std::fs::{self, DirBuilder};
 use std::io::{self, ErrorKind};

@@ -17,7 +17,7 @@ pub(crate) struct Block {
 }
 
 impl Block {
-    /// Room for `bytes` bytes, under 4 GiB, in at most `frames` frames. Unused room costs no memory.
+    /// Makes room for `bytes` bytes, under 4 GiB, in at most `frames` frames. Unused room costs no memory.
     pub(crate) fn with_room(bytes: usize, frames: usize) -> Block {
         Block {
             bytes: Vec::with_capacity(bytes),
@@ -59,7 +59,7 @@ impl Block {
         fits
     }
 
-    /// Lends frames from number `first` on to the empty `batch`, `delay` later than they were.
+    /// Lends frames from number `first` on to the empty `batch`, with `delay` added to their times.
     #[inline]
     pub(crate) fn lend<'a>(&'a self, first: usize, delay: Nanos, batch: &mut Batch<'a>) {
         let stored = self.frames.get(first..).unwrap_or_default();

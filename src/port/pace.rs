@@ -42,7 +42,8 @@ impl Pacer {
     pub(super) fn keep_due(&mut self, now: Nanos, batch: &mut Batch<'_>) -> Option<Nanos> {
         let start = *self.start.get_or_insert(now);
         for (position, frame) in batch.iter_mut().enumerate() {
-            let (latest, mut played) = (self.latest.unwrap_or(frame.time), self.played);
+            let latest = self.latest.unwrap_or(frame.time);
+            let mut played = self.played;
             let offset = match self.pace {
                 Pace::Captured { speed, longest_gap } => {
                     played = played.saturating_add(
@@ -80,7 +81,9 @@ mod tests {
 
     /// When each frame leaves, if every wait ends `late`.
     fn departures(pace: Pace, times: &[Nanos], late: Nanos) -> Vec<Nanos> {
-        let (mut pacer, mut now, mut left) = (Pacer::new(pace), 1000, Vec::new());
+        let mut pacer = Pacer::new(pace);
+        let mut now = 1000;
+        let mut left = Vec::new();
         while left.len() < times.len() {
             let mut batch: Batch<'_> = times[left.len()..]
                 .iter()
@@ -104,13 +107,11 @@ mod tests {
 
     #[test]
     fn gaps_are_scaled_then_capped_and_time_may_step_back() {
-        let (pace, year) = (
-            Pace::Captured {
-                speed: 2.0,
-                longest_gap: 500,
-            },
-            1 << 55,
-        );
+        let pace = Pace::Captured {
+            speed: 2.0,
+            longest_gap: 500,
+        };
+        let year = 1 << 55;
         let times = [100, 300, 280, 400, year, year + 40, 100, 160];
         assert_eq!(
             departures(pace, &times, 0),

@@ -45,7 +45,8 @@ pub(crate) fn on_drops(summary: &Summary) -> Option<String> {
 
 /// Explains stations that were not learned.
 pub(crate) fn on_refusals(summary: &Summary) -> Option<String> {
-    let (refused, overflows) = (summary.fdb.counters.refused, summary.queue.overflows);
+    let refused = summary.fdb.counters.refused;
+    let overflows = summary.queue.overflows;
     let remedy = if overflows > refused / 2 {
         "the queue was full. Raise table.ops_per_packet, table.queue_size or table.slots"
     } else {

@@ -97,7 +97,7 @@ pub(crate) struct StationList<'a>(pub(crate) &'a Entries);
 
 impl Display for StationList<'_> {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
-        // Of fixed width, so that a million rows need no second copy.
+        // The columns have fixed widths, so that a million rows need no second copy.
         writeln!(out, "{:<17}  VLAN  {:>7}  port", "Address", "age")?;
         for entry in &self.0.entries {
             let age = match entry.age {

@@ -14,7 +14,7 @@ pub(crate) mod top;
 pub(crate) mod trace;
 pub(crate) mod units;
 
-/// Why output failed, in plain words.
+/// Says in plain words why output failed.
 pub(crate) fn write_failure(error: &std::io::Error) -> String {
     match error.kind() {
         std::io::ErrorKind::BrokenPipe => "the program reading it closed the pipe".to_owned(),

@@ -12,7 +12,7 @@ use crate::telemetry::Summary;
 const PORT_ROWS: usize = 5;
 const CHART_ROWS: usize = 6;
 
-/// A [`Summary`] for people.
+/// Displays a [`Summary`] as text for people to read.
 pub(crate) struct Screen<'a>(pub(crate) &'a Summary);
 
 impl Display for Screen<'_> {
@@ -44,7 +44,8 @@ impl Screen<'_> {
             simd,
             ..
         } = self.0;
-        let (elapsed, rate) = (time((seconds * 1e9) as u64), frame_rate(mpps * 1e6));
+        let elapsed = time((seconds * 1e9) as u64);
+        let rate = frame_rate(mpps * 1e6);
         write!(
             out,
             "{} in {elapsed}: {rate} with {} ({simd})",
@@ -74,10 +75,9 @@ impl Screen<'_> {
         );
         writeln!(out, "{}", format!("  {why}").trim_end())?;
         let mut lost = PortCounters::default();
-        self.0
-            .ports
-            .iter()
-            .for_each(|port| lost.add(&port.counters));
+        for port in &self.0.ports {
+            lost.add(&port.counters);
+        }
         if lost.rx_dropped + lost.tx_dropped > 0 {
             let why = reasons(lost.tx_dropped_by.labelled());
             let why = if why.is_empty() {

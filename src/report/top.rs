@@ -88,10 +88,8 @@ impl View {
             ">so far",
         ]);
         for port in &ports {
-            let (status, now) = (
-                self.ports.iter().find(|status| status.name == port.name),
-                port.counters,
-            );
+            let status = self.ports.iter().find(|status| status.name == port.name);
+            let now = port.counters;
             let bits = |bytes: u64| self.rate(bytes * 8, &["bit/s", "kbit/s", "Mbit/s", "Gbit/s"]);
             table.row([
                 port.name.clone(),

@@ -9,7 +9,7 @@ use crate::frame::{Frame, Header};
 use crate::port::PortError;
 use crate::telemetry::Observer;
 
-/// A clone for each worker shares the numbering.
+/// Prints the trace. Each worker has a clone, and the clones share the frames' numbering.
 #[derive(Clone)]
 pub(crate) struct Trace {
     port_names: Arc<[String]>,
@@ -35,7 +35,8 @@ impl Trace {
         position: usize,
         forwarder: &Forwarder,
     ) -> io::Result<()> {
-        let (out, outcome) = (&mut self.lines, forwarder.egress().outcome(position));
+        let out = &mut self.lines;
+        let outcome = forwarder.egress().outcome(position);
         let (seconds, fraction) = (frame.time / 1_000_000_000, frame.time % 1_000_000_000);
         write!(
             out,

@@ -5,7 +5,7 @@ use std::time::{Instant, UNIX_EPOCH};
 
 use crate::frame::Nanos;
 
-/// Nanoseconds since 1970 as of the first call, and steady from then on whoever sets the date.
+/// The time in nanoseconds since 1970. After the first call it runs steadily, even if the date is set.
 #[inline]
 pub(crate) fn now() -> Nanos {
     static ORIGIN: LazyLock<(Nanos, Instant)> = LazyLock::new(|| {

@@ -14,7 +14,8 @@ pub(crate) fn allowed_cores() -> Vec<usize> {
 /// A core for each of `workers`, starting where the scheduler put this thread, so that several
 /// switches on one machine do not all take core 0.
 pub(crate) fn spread_over_cores(workers: usize) -> Vec<usize> {
-    let (allowed, current) = (allowed_cores(), rustix::thread::sched_getcpu());
+    let allowed = allowed_cores();
+    let current = rustix::thread::sched_getcpu();
     let first = allowed
         .iter()
         .position(|core| *core == current)
@@ -27,7 +28,7 @@ pub(crate) fn spread_over_cores(workers: usize) -> Vec<usize> {
         .collect()
 }
 
-/// Ties this thread to `core`; says whether the system agreed.
+/// Pins this thread to `core`, and returns whether the system allowed it.
 pub(crate) fn pin_to(core: usize) -> bool {
     core_affinity::set_for_current(core_affinity::CoreId { id: core })
 }
@@ -48,10 +49,11 @@ pub(crate) fn allow_many_files() {
 /// Keeps this thread, and those that it starts, off `cores`, if that leaves it any.
 pub(crate) fn keep_off(cores: &[usize]) {
     let mut others = rustix::thread::CpuSet::new();
-    allowed_cores()
-        .into_iter()
-        .filter(|core| !cores.contains(core))
-        .for_each(|core| others.set(core));
+    for core in allowed_cores() {
+        if !cores.contains(&core) {
+            others.set(core);
+        }
+    }
     // An empty set is refused, which leaves the thread as it was.
     let _ = rustix::thread::sched_setaffinity(None, &others);
 }

@@ -170,7 +170,8 @@ pub(super) fn run(bench: Bench, output: Output) -> Result {
 impl Pipeline {
     fn run(self, output: Output) -> Result {
         self.exports.check()?;
-        let (config, workers) = (self.configuration.load()?, self.workers);
+        let config = self.configuration.load()?;
+        let workers = self.workers;
         let ports = self
             .ports
             .unwrap_or(workers.max(config.ports.len() as u16).max(2));
@@ -221,9 +222,9 @@ impl Table {
             ops_per_packet: settings.ops_per_packet,
             duration: Duration::from_secs_f64(self.seconds),
         };
-        process::spread_over_cores(1)
-            .into_iter()
-            .for_each(|core| _ = process::pin_to(core));
+        for core in process::spread_over_cores(1) {
+            process::pin_to(core);
+        }
         let measured = table::measure(&plan, simd)?;
         output.result(&measured, TableScreen(&measured))?;
         self.exports.write(&pages::bench::table(&measured))

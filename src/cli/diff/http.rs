@@ -10,13 +10,14 @@ const LONGEST_HEAD: usize = 16 << 10;
 
 pub(super) struct Address {
     host: String,
-    /// What a proxy puts before the routes, between slashes.
+    /// The path that a proxy puts before the routes, between slashes.
     prefix: String,
 }
 
-struct Timed(TcpStream, Instant);
+/// A stream whose reads all end by one deadline.
+struct DeadlineStream(TcpStream, Instant);
 
-impl Read for Timed {
+impl Read for DeadlineStream {
     fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
         if self.1.elapsed() > IN_ALL {
             Err(io::ErrorKind::TimedOut.into())
@@ -27,7 +28,7 @@ impl Read for Timed {
 }
 
 impl Address {
-    /// From `HOST:PORT` or a URL, which may end in a route.
+    /// Parses `HOST:PORT` or a URL, which may end in a route.
     pub(super) fn parse(text: &str) -> Option<Address> {
         let bare = text.strip_prefix("http://");
         let (host, path) = bare
@@ -53,7 +54,7 @@ impl Address {
         }
         let mut stream = stream?;
         stream.set_read_timeout(Some(SILENCE))?;
-        // Version 1.0 is never answered in chunks.
+        // An HTTP/1.0 request is never answered in chunks.
         stream.write_all(
             format!(
                 "GET /{}{target} HTTP/1.0\r\nHost: {}\r\n\r\n",
@@ -61,10 +62,10 @@ impl Address {
             )
             .as_bytes(),
         )?;
-        read_up_to(Timed(stream, Instant::now()), LONGEST_HEAD + most)
+        read_up_to(DeadlineStream(stream, Instant::now()), LONGEST_HEAD + most)
     }
 
-    /// The body, cut off somewhere past `most` bytes. The switch must have been told to `share` it.
+    /// Returns the body, cut off somewhere past `most` bytes. The switch must have been told to `share` it.
     pub(super) fn get(&self, target: &str, share: &str, most: usize) -> Result<Vec<u8>, String> {
         let mut answer = self
             .exchange(target, most)
@@ -89,7 +90,7 @@ impl Address {
     }
 }
 
-/// Reads one byte more than `most`, at most, so that an excess shows.
+/// Reads up to `most` bytes and one more, so that the caller can tell an excess.
 pub(super) fn read_up_to(from: impl Read, most: usize) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     from.take(most as u64 + 1).read_to_end(&mut bytes)?;

@@ -21,7 +21,7 @@ use crate::report::write_failure;
 use crate::sketch::{Method, Parameters, Sketch};
 
 #[derive(clap::Args)]
-struct Shape {
+struct SketchOptions {
     /// The kind of sketch [default: a sketch file's, or wrapped]
     #[arg(long, value_enum)]
     method: Option<Method>,
@@ -46,7 +46,7 @@ pub(super) struct Diff {
     #[arg(long, conflicts_with_all = ["method", "cells", "seed"])]
     exact: bool,
     #[command(flatten)]
-    shape: Shape,
+    shape: SketchOptions,
 }
 
 #[derive(clap::Args)]
@@ -59,32 +59,33 @@ pub(super) struct Save {
     #[command(flatten)]
     control: Control,
     #[command(flatten)]
-    shape: Shape,
+    shape: SketchOptions,
 }
 
 #[derive(Serialize)]
-struct Compared {
+struct Comparison {
     estimate: u64,
     only_a: u64,
     only_b: u64,
-    /// Of the longer message.
+    /// The size of the longer of the two messages.
     bytes: usize,
     entries_a: u64,
     entries_b: u64,
     method: String,
     #[serde(skip_serializing_if = "Option::is_none")]
-    entries: Option<Vec<Lone>>,
+    entries: Option<Vec<DifferingEntry>>,
 }
 
+/// An entry that only one of the two tables has.
 #[derive(Serialize)]
-struct Lone {
+struct DifferingEntry {
     #[serde(with = "mac_as_text")]
     address: Mac,
     vlan: Vlan,
     only: char,
 }
 
-impl Shape {
+impl SketchOptions {
     fn for_sources(&self, sources: &[&Source]) -> Parameters {
         let usual = sources
             .iter()
@@ -98,10 +99,10 @@ impl Shape {
     }
 }
 
-fn estimate(a: &Source, b: &Source, parameters: Parameters) -> Result<Compared> {
+fn estimate(a: &Source, b: &Source, parameters: Parameters) -> Result<Comparison> {
     let (a, b) = (a.sketch(parameters)?, b.sketch(parameters)?);
     let difference = a.compare(&b)?;
-    Ok(Compared {
+    Ok(Comparison {
         estimate: difference.only_a + difference.only_b,
         only_a: difference.only_a,
         only_b: difference.only_b,
@@ -113,20 +114,20 @@ fn estimate(a: &Source, b: &Source, parameters: Parameters) -> Result<Compared> 
     })
 }
 
-fn list(a: &Source, b: &Source) -> Result<Compared> {
+fn list(a: &Source, b: &Source) -> Result<Comparison> {
     let [a, b] = [a.keys()?, b.keys()?].map(BTreeSet::from_iter);
-    let lone = |key: &u64| {
+    let differing = |key: &u64| {
         let (vlan, address) = station_of(*key);
-        Lone {
+        DifferingEntry {
             address,
             vlan,
             only: if a.contains(key) { 'a' } else { 'b' },
         }
     };
-    let entries: Vec<Lone> = a.symmetric_difference(&b).map(lone).collect();
+    let entries: Vec<DifferingEntry> = a.symmetric_difference(&b).map(differing).collect();
     let [only_a, only_b] =
         ['a', 'b'].map(|side| entries.iter().filter(|entry| entry.only == side).count() as u64);
-    Ok(Compared {
+    Ok(Comparison {
         estimate: only_a + only_b,
         only_a,
         only_b,
@@ -139,7 +140,7 @@ fn list(a: &Source, b: &Source) -> Result<Compared> {
 }
 
 impl Diff {
-    fn describe(&self, compared: &Compared) -> String {
+    fn describe(&self, compared: &Comparison) -> String {
         let mut text = match (compared.estimate, self.exact) {
             (0, _) => "The tables have the same entries".to_owned(),
             (differing, true) => format!("Entries that differ: {}", count(differing)),

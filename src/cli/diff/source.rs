@@ -1,4 +1,4 @@
-//! The places where a table is to be had.
+//! The sources of a table: a state folder, a control socket, a sketch file or a metrics address.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -13,7 +13,7 @@ use crate::mgmt::protocol::{Binary, Request};
 use crate::sketch::keys;
 use crate::sketch::{LONGEST_MESSAGE, Parameters, Sketch, SketchError};
 
-/// For `--exact`, which holds them all in memory.
+/// `--exact` holds all keys in memory, so it takes at most this many.
 const MOST_KEYS: usize = 1 << 26;
 
 pub(super) struct Source {
@@ -55,7 +55,7 @@ impl Source {
         Ok(Source { name, kind })
     }
 
-    /// Those that it is bound to.
+    /// The parameters of a sketch file. Other sources can make a sketch with any.
     pub(super) fn parameters(&self) -> Option<Parameters> {
         if let Kind::Sketch(sketch) = &self.kind {
             Some(sketch.parameters())

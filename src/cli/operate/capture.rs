@@ -34,12 +34,13 @@ pub(in crate::cli) struct Arguments {
     control: Control,
 }
 
-/// The next chunk's records; `None` once the switch has closed, or after a signal.
+/// Returns the next chunk's records, or `None` once the switch has closed, or after a signal.
 fn next_chunk(stream: &mut BufReader<UnixStream>, stop: &AtomicBool) -> Option<(Chunk, Vec<u8>)> {
     let is_silence = |error: &std::io::Error| {
         matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted)
     };
-    let (mut line, mut records) = (Vec::new(), Vec::new());
+    let mut line = Vec::new();
+    let mut records = Vec::new();
     while !stop.load(Ordering::Relaxed)
         && stream
             .read_until(b'\n', &mut line)
@@ -79,7 +80,8 @@ pub(in crate::cli) fn run(arguments: Arguments, output: Output) -> Result {
     let mut file = Writer::create(&write)?;
     info!(label = "capturing", "port {port}; Ctrl-C ends it");
 
-    let (limit, mut frames, mut missed) = (limit.unwrap_or(u64::MAX), 0, 0);
+    let limit = limit.unwrap_or(u64::MAX);
+    let (mut frames, mut missed) = (0, 0);
     while frames < limit
         && let Some((chunk, records)) = next_chunk(&mut stream, &stop)
     {

@@ -178,14 +178,15 @@ pub(in crate::cli) fn port(arguments: Arguments<Port>, output: Output) -> Result
 
 pub(in crate::cli) fn reload(control: &Control, output: Output) -> Result {
     let reloaded: PortChanges = control.client().ask(&Request::Reload {})?;
-    reloaded
-        .warnings
-        .iter()
-        .for_each(|warning| warn!("{warning}"));
+    for warning in &reloaded.warnings {
+        warn!("{warning}");
+    }
     output.result(&reloaded, format!("Reloaded: {reloaded}\n"))
 }
 
 fn print_ports(ports: &Ports, output: Output) -> Result {
-    ports.warnings.iter().for_each(|warning| warn!("{warning}"));
+    for warning in &ports.warnings {
+        warn!("{warning}");
+    }
     output.result(ports, PortList(&ports.ports))
 }

@@ -10,7 +10,7 @@ use crate::mgmt::protocol::{Events, Request};
 use crate::report::history::{EVENT_HEADINGS, EventList};
 use crate::report::text::escape_control;
 
-/// Those shown before the ones that follow, as `tail` does.
+/// `--follow` first shows this many past events, as `tail` does.
 const CONTEXT: usize = 10;
 
 pub(super) fn show(client: &Client, follow: bool, output: Output) -> Result {

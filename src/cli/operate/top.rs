@@ -29,7 +29,7 @@ pub(in crate::cli) struct Arguments {
     control: Control,
 }
 
-/// The terminal in raw mode and on its other screen, until this is dropped.
+/// Keeps the terminal in raw mode and on its alternate screen until it is dropped.
 struct FullScreen;
 
 impl FullScreen {
@@ -74,11 +74,9 @@ impl Drop for FullScreen {
     }
 }
 
-fn look(client: &Client, before: &Summary) -> Result<View> {
-    let (total, Ports { ports, .. }): (Summary, _) = (
-        client.ask(&Request::Stats {})?,
-        client.ask(&Request::Ports {})?,
-    );
+fn fetch_view(client: &Client, before: &Summary) -> Result<View> {
+    let total: Summary = client.ask(&Request::Stats {})?;
+    let Ports { ports, .. } = client.ask(&Request::Ports {})?;
     Ok(View {
         interval: total.since(before),
         total,
@@ -87,19 +85,19 @@ fn look(client: &Client, before: &Summary) -> Result<View> {
 }
 
 pub(in crate::cli) fn run(arguments: &Arguments, output: Output) -> Result {
-    let (client, interval) = (
-        arguments.control.client(),
-        Duration::from_secs_f64(arguments.interval),
-    );
+    let client = arguments.control.client();
+    let interval = Duration::from_secs_f64(arguments.interval);
     let first: Summary = client.ask(&Request::Stats {})?;
     if output.json || !io::stdout().is_terminal() {
         std::thread::sleep(interval);
-        let view = look(&client, &first)?;
+        let view = fetch_view(&client, &first)?;
         return output.result(&view.interval, view.text(usize::MAX));
     }
 
-    let (stop, screen) = (stop_on_signal()?, FullScreen::enter()?);
-    let (mut view, mut due) = (look(&client, &first)?, Instant::now() + interval);
+    let stop = stop_on_signal()?;
+    let screen = FullScreen::enter()?;
+    let mut view = fetch_view(&client, &first)?;
+    let mut due = Instant::now() + interval;
     screen.draw(&view)?;
     while !stop.load(Ordering::Relaxed) {
         if event::poll(
@@ -119,7 +117,7 @@ pub(in crate::cli) fn run(arguments: &Arguments, output: Output) -> Result {
             }
         }
         if Instant::now() >= due {
-            (view, due) = (look(&client, &view.total)?, Instant::now() + interval);
+            (view, due) = (fetch_view(&client, &view.total)?, Instant::now() + interval);
             screen.draw(&view)?;
         }
     }

@@ -23,7 +23,7 @@ pub(super) fn mark_of(port: PortId) -> u16 {
     port.0 + 1
 }
 
-/// One cache line.
+/// A frame's first bytes and its length, which fill one cache line.
 #[derive(Clone, Copy)]
 #[repr(C, align(64))]
 pub(super) struct Stored {
@@ -38,8 +38,8 @@ pub(super) struct Streams {
 }
 
 impl Streams {
-    /// Twice as many frames as hosts, so that no cache holds more of the table than it would of
-    /// endless traffic; but at least 4,096, and at most 512 MiB of them.
+    /// Makes twice as many frames as hosts, so that no cache holds more of the table than it would
+    /// under endless traffic. There are at least 4,096 frames, and at most 512 MiB of them.
     pub(super) fn new(options: &TrafficOptions, retag: bool) -> Result<Streams, LabError> {
         let mut traffic = Traffic::new(&TrafficOptions {
             churn: 0.0,
@@ -49,7 +49,8 @@ impl Streams {
         let mut frame = Vec::new();
         let mut next = || {
             let sent = traffic.next(&mut frame);
-            let (port, len) = (PortId(sent.side as u16), frame.len() as u32);
+            let port = PortId(sent.side as u16);
+            let len = frame.len() as u32;
             if retag && !is_access(port, retag) {
                 frame.splice(
                     12..12,
@@ -58,7 +59,8 @@ impl Streams {
                         .flat_map(u16::to_be_bytes),
                 );
             }
-            let (mut head, at) = ([0; HEAD], mark_at(port, retag));
+            let mut head = [0; HEAD];
+            let at = mark_at(port, retag);
             let mark = sent
                 .to_side
                 .map_or(EVERY_PORT, |side| mark_of(PortId(side as u16)));

@@ -18,7 +18,8 @@ use crate::port::{
 use crate::sys::clock;
 use crate::telemetry::latency_histogram;
 
-/// Behind the UDP header: the trial's number, the port that the frame is meant for, and its time.
+/// A frame's mark follows the UDP header. It has the trial's number, the port that the frame is meant
+/// for, and the time of sending.
 const MARK_AT: usize = 42;
 const MARK_LEN: usize = 4 + 2 + 8;
 const BURST: u64 = 32;
@@ -43,19 +44,21 @@ pub(super) struct Flow<'a> {
 }
 
 pub(super) struct Load {
-    /// With the check sequence.
+    /// The size of a frame, with its check sequence.
     pub(super) size: usize,
-    /// Frames a second, and in all, for each flow.
+    /// Each flow's rate, in frames a second.
     pub(super) rate: f64,
+    /// The number of frames that each flow sends.
     pub(super) frames: u64,
-    /// Sending ends then, though the sender has fallen behind.
+    /// Sending ends after this long, even if the sender has fallen behind.
     pub(super) time_limit: Duration,
 }
 
 pub(super) struct Counted {
     pub(super) sent: u64,
-    /// At the port they were meant for, and at any other.
+    /// The frames that arrived at the port they were meant for.
     pub(super) delivered: u64,
+    /// The frames that arrived at any other port.
     pub(super) strays: u64,
     /// Frames that reached the tester and overflowed its own rings.
     pub(super) overflowed: u64,
@@ -107,7 +110,7 @@ pub(super) struct Tester<'a> {
 }
 
 fn template(size: usize, flow: &Flow<'_>) -> Vec<u8> {
-    // From the range that RFC 2544 sets aside for benchmarks.
+    // The addresses are from the range that RFC 2544 sets aside for benchmarks.
     let [from, to] = [flow.from, flow.to].map(|port| [198, 18, port as u8, 2]);
     let mut frame = Vec::new();
     let packet = PacketBuilder::ethernet2([0; 6], [0; 6])
@@ -116,7 +119,7 @@ fn template(size: usize, flow: &Flow<'_>) -> Vec<u8> {
     packet
         .write_to_vec(&mut frame, &vec![0; size - 4 - MARK_AT])
         .expect("the sizes allowed fit IPv4");
-    // No UDP checksum, since the payload changes.
+    // The frame has no UDP checksum, since the payload changes.
     frame[MARK_AT - 2..MARK_AT].fill(0);
     frame
 }
@@ -193,11 +196,13 @@ impl<'a> Tester<'a> {
             .map(|flow| template(load.size, flow).repeat(BURST as usize))
             .collect();
         while self.collect(&mut counted)? {}
-        self.ports
-            .iter_mut()
-            .for_each(|port| _ = port.device.take_drops());
+        for port in &mut self.ports {
+            port.device.take_drops();
+        }
 
-        let (start, mut offered, mut accepted) = (clock::now(), 0, PortCounters::default());
+        let start = clock::now();
+        let mut offered = 0;
+        let mut accepted = PortCounters::default();
         let mut now = start;
         while offered < load.frames
             && now - start < load.time_limit.as_nanos() as Nanos
@@ -254,7 +259,8 @@ impl<'a> Tester<'a> {
         numbers: std::ops::Range<u64>,
         accepted: &mut PortCounters,
     ) -> Result<(), LabError> {
-        let (now, len) = (clock::now(), burst.len() / BURST as usize);
+        let now = clock::now();
+        let len = burst.len() / BURST as usize;
         let mut batch = Batch::new();
         for (number, frame) in numbers.zip(burst.chunks_exact_mut(len)) {
             let Addresses {
@@ -273,7 +279,7 @@ impl<'a> Tester<'a> {
             .map_err(LabError::new)
     }
 
-    /// Takes a batch from each port; says whether any had frames.
+    /// Takes a batch from each port, and returns whether any had frames.
     fn collect(&mut self, counted: &mut Counted) -> Result<bool, LabError> {
         let mut any = false;
         for receiver in self

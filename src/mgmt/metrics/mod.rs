@@ -91,7 +91,7 @@ impl Response {
 /// The method, the path and the query.
 type Head<'a> = (&'a str, (&'a str, &'a str));
 
-/// `None` until the whole head has come.
+/// Returns `None` until the request's whole head has come.
 fn parse(bytes: &[u8]) -> Result<Option<Head<'_>>, httparse::Error> {
     let mut headers = [httparse::EMPTY_HEADER; 64];
     let mut request = httparse::Request::new(&mut headers);

@@ -6,14 +6,16 @@ use crate::cuckoo::{Options, Table};
 use crate::frame::{BATCH, Frame, Header, Mac, PortId, ones};
 use crate::port::PortError;
 
-/// At half load, 1,048,576 stations. Later ones get a port from their address, so memory is fixed.
+/// The table holds 1,048,576 stations at half load. Later ones get a port from their address, so
+/// memory is fixed.
 const SLOTS: usize = 1 << 21;
 const STEPS_A_STATION: usize = 8;
 const RECENT_BITS: u32 = 14;
 
 pub(super) struct Dealer {
     stations: Table,
-    /// Addresses above their ports. Being small and unshared, it is much quicker than the table.
+    /// A cache of recent stations, each an address with its port in the low bits. Being small and
+    /// unshared, it is much quicker than the table.
     recent: Box<[u64]>,
     ports: usize,
 }
@@ -35,16 +37,17 @@ impl Dealer {
 
     /// Frames that no station can have sent come in on the first port.
     pub(super) fn deal(&mut self, frames: &mut [Frame<'_>]) {
-        let place = |station: u64| {
+        let cache_slot = |station: u64| {
             (station.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - RECENT_BITS)) as usize
         };
-        let (mut sources, mut ports, mut others) = ([0; BATCH], [0; BATCH], 0);
+        let (mut sources, mut ports) = ([0; BATCH], [0; BATCH]);
+        let mut others = 0;
         for (i, frame) in frames.iter_mut().enumerate().take(BATCH) {
             sources[i] = Header::parse(frame.data)
                 .map(|header| header.source)
                 .filter(|source| source.is_station())
                 .map_or(0, Mac::to_bits);
-            match self.recent[place(sources[i])] {
+            match self.recent[cache_slot(sources[i])] {
                 known if known >> 16 == sources[i] => frame.ingress = PortId(known as u16),
                 _ if sources[i] == 0 => frame.ingress = PortId(0),
                 _ => others |= 1 << i,
@@ -60,7 +63,7 @@ impl Dealer {
             } else {
                 self.admit(sources[i])
             };
-            (frames[i].ingress, self.recent[place(sources[i])]) =
+            (frames[i].ingress, self.recent[cache_slot(sources[i])]) =
                 (PortId(port), sources[i] << 16 | u64::from(port));
         }
     }

@@ -21,7 +21,7 @@ pub(super) struct Area {
     memory: Pages,
     holders: Box<[AtomicU32]>,
     free: ArrayQueue<u32>,
-    /// Chunks that have been put into use. Those of a closed port are never counted back, since a
+    /// The number of chunks put into use. Those of a closed port are never counted back, since a
     /// device may write to them for a moment after its socket has closed.
     issued: AtomicUsize,
 }
@@ -73,7 +73,7 @@ impl Area {
         self.memory.as_ptr().cast_mut().cast()
     }
 
-    /// A free chunk, after `fill` has written to it.
+    /// Takes a free chunk, and has `fill` write to it.
     #[inline]
     pub(super) fn take(&self, fill: impl FnOnce(&mut [u8])) -> Option<Hold> {
         let chunk = self.free.pop()? as usize;
@@ -83,7 +83,7 @@ impl Area {
         Some(Hold((chunk * CHUNK) as u64))
     }
 
-    /// Another hold on `frame`, if that is in this area. The borrow shows that it has one already.
+    /// Takes another hold on `frame`, if that is in this area. The borrow shows that it has one already.
     #[inline]
     pub(super) fn share(&self, frame: &[u8]) -> Option<Hold> {
         let address = frame.as_ptr().addr().wrapping_sub(self.start().addr());

@@ -8,7 +8,7 @@ use crate::report::units::{count, counted, frame_rate, share, time};
 use crate::telemetry::Summary;
 use crate::telemetry::traffic::{Period, Traffic};
 
-/// More would leave no room for their names.
+/// The traffic matrix shows at most this many ports, since more would leave no room for their names.
 const MOST_PORTS: usize = 20;
 
 pub(crate) fn replay(input: impl Display, summary: &Summary, traffic: &Traffic) -> Page {
@@ -52,10 +52,8 @@ pub(crate) fn replay(input: impl Display, summary: &Summary, traffic: &Traffic) 
 }
 
 fn add_load(page: &mut Page, traffic: &Traffic) {
-    let (periods, seconds) = (
-        traffic.timeline.periods(),
-        traffic.timeline.period_length() as f64 / 1e9,
-    );
+    let periods = traffic.timeline.periods();
+    let seconds = traffic.timeline.period_length() as f64 / 1e9;
     // The capture covers only part of the first and last periods, which is no dip in its load.
     let is_cut =
         |end: usize, next: usize| periods.len() > 8 && periods[end].frames < periods[next].frames;
@@ -94,7 +92,8 @@ fn add_load(page: &mut Page, traffic: &Traffic) {
 }
 
 fn add_matrix(page: &mut Page, summary: &Summary, traffic: &Traffic) {
-    let (ports, mut shown): (_, Vec<usize>) = (&summary.ports, (0..summary.ports.len()).collect());
+    let ports = &summary.ports;
+    let mut shown: Vec<usize> = (0..ports.len()).collect();
     shown
         .sort_by_key(|port| std::cmp::Reverse(ports[*port].counters.rx + ports[*port].counters.tx));
     shown.truncate(MOST_PORTS);
@@ -126,7 +125,7 @@ fn add_matrix(page: &mut Page, summary: &Summary, traffic: &Traffic) {
     );
 }
 
-/// What every run of a switch has.
+/// Adds the sections that the page of every run of a switch has.
 pub(super) fn add_switch(page: &mut Page, summary: &Summary) {
     let Summary {
         fdb, queue, mask, ..
