@@ -27,6 +27,16 @@ pub(crate) enum Event {
 }
 
 impl Event {
+    /// The port of a station, of a link or of a block.
+    pub(crate) fn port(&self) -> Option<PortId> {
+        match *self {
+            Event::Station(Change { port, .. })
+            | Event::Link { port, .. }
+            | Event::Notice(Notice::Blocked(port)) => Some(port),
+            Event::StaticEntry(..) | Event::Notice(_) => None,
+        }
+    }
+
     /// The station whose entry has changed, if the event is about the forwarding table.
     pub(crate) fn station(&self) -> Option<(Vlan, Mac)> {
         match *self {

@@ -1,6 +1,7 @@
 //! The workers of one switch: starting their threads, reaching them, and waiting for their end.
 
 use std::io;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
@@ -123,7 +124,9 @@ impl ExitGuard {
         let mut worker = lock(&mailbox.parked)
             .take()
             .expect("a pool is started once");
-        let result = worker.run(&self.stop, mailbox);
+        // After a panic in a supplied queue, the worker must still hand its queues back.
+        let result = catch_unwind(AssertUnwindSafe(|| worker.run(&self.stop, mailbox)))
+            .unwrap_or_else(|_| Err(PortError::new("a worker has panicked")));
         self.stop.fetch_or(result.is_err(), Ordering::Relaxed);
         *lock(&mailbox.parked) = Some(worker);
         result.map(|()| Instant::now())

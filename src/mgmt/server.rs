@@ -184,8 +184,10 @@ impl Server {
         reply(client, Ok(Events { events, missed: 0 }))?;
         // A reader may pause for as long as it likes, and misses events meanwhile.
         client.set_write_timeout(None)?;
-        while follow && !has_hung_up(client) && !self.switch.has_stopped() {
+        let mut is_running = follow;
+        while is_running && !has_hung_up(client) {
             std::thread::sleep(FOLLOW_PERIOD);
+            is_running = !self.switch.has_stopped();
             let (events, missed, next) = history.events_after(after);
             if std::mem::replace(&mut after, next) != next {
                 send_line(client, &Events { events, missed })?;

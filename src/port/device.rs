@@ -8,6 +8,7 @@ use super::queues::{Receive, Transmit};
 use crate::frame::PortId;
 
 /// A driver's side of one port. No worker calls it, so its methods may block and allocate.
+/// Neither it nor its queues may call the switch's [`Handle`](crate::switch::Handle), which may be waiting for them.
 ///
 /// The switch opens a device when its port is added. After [`DeviceEvent::QueuesChanged`] it drops
 /// the queues, closes the device and opens it again; if that fails, the port is `absent`, and is tried

@@ -39,6 +39,8 @@ pub(crate) struct Feeder {
     channels: Vec<(Arc<Channel>, Option<Block>)>,
     /// Whether every batch is delivered at once, for a stream whose next read may take any time.
     pub(crate) prompt: bool,
+    /// Whether the first worker gets every frame, which keeps the order between ports.
+    pub(crate) in_order: bool,
 }
 
 /// One worker's part of the source.
@@ -85,6 +87,7 @@ pub(crate) fn fan_out(workers: usize) -> io::Result<(Feeder, Vec<FedInput>)> {
         Feeder {
             channels,
             prompt: false,
+            in_order: false,
         },
         inputs,
     ))
@@ -107,7 +110,12 @@ impl Feeder {
         source: &mut dyn Receive,
         stop: &AtomicBool,
     ) -> Result<(), PortError> {
-        let (workers, mut undelivered) = (self.channels.len(), 0);
+        let workers = if self.in_order {
+            1
+        } else {
+            self.channels.len()
+        };
+        let mut undelivered = 0;
         for (channel, _) in &self.channels {
             channel.feeder.get_or_init(thread::current);
         }

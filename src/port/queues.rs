@@ -9,7 +9,8 @@ use super::counters::{Loss, PortCounters};
 use crate::capture::{ReadError, WriteError};
 use crate::frame::{Batch, Frame, FrameSet, Nanos};
 
-/// A receive queue. One worker owns it, so its methods must not block, and should not allocate.
+/// A receive queue. One worker owns it, so its methods must not block or call the switch, and should
+/// not allocate.
 pub trait Receive: Send {
     /// Fills the empty `batch` with frames, which stay valid until the next call. Frames that have no
     /// time of their own get `now`.
@@ -23,7 +24,8 @@ pub trait Receive: Send {
     }
 }
 
-/// One worker's way out through one port. Its methods must not block, and should not allocate.
+/// One worker's way out through one port. Its methods must not block or call the switch, and should
+/// not allocate.
 pub trait Transmit: Send {
     /// Sends, in order, the frames in `selection`, and counts each as sent or lost.
     fn transmit(

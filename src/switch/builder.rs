@@ -147,6 +147,12 @@ impl Builder {
         let (layout, supplied) = lay_out(config, ports)?;
         let shared = Arc::new(assemble(&layout, workers, cores, clock, state.is_some())?);
 
+        // A wrong name is found before the state folder is touched.
+        let drivers = Drivers::new(workers, &shared.worker_cores, driver);
+        for spec in layout.entries().filter_map(|(_, port)| port.spec.as_ref()) {
+            drivers.device(spec).check().map_err(Error::new)?;
+        }
+
         let replay_start = (clock == Clock::Captured).then(|| first_frame.unwrap_or(0));
         let state = state.zip(shared.history.clone()).map(|(folder, history)| {
             history.configure(layout.history_ports(), &layout.settings.statics);
@@ -164,7 +170,6 @@ impl Builder {
 
         let (sender, events) = mpsc::channel();
         let waker = Arc::new(Waker::new().map_err(Error::new)?);
-        let drivers = Drivers::new(workers, &shared.worker_cores, driver);
         let manager = Manager::new(
             shared.clone(),
             clock,
@@ -273,6 +278,7 @@ fn assemble(
         }),
         started: OnceLock::new(),
         ended: OnceLock::new(),
+        has_stopped: AtomicBool::new(false),
         bridge,
     })
 }

@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::handle::Handle;
-use super::shared::{Shared, Snapshot};
 use crate::bridge::{self, Change, ChangeKind, Notice};
 use crate::frame::Mac;
 use crate::telemetry::{Interest, Subscription};
@@ -56,21 +55,19 @@ pub enum Event {
 
 /// One reader's events. It can fall behind by 65,536 before it misses any, and never slows the switch.
 pub struct Events {
-    shared: Arc<Shared>,
     subscription: Subscription,
     ready: VecDeque<Event>,
 }
 
-fn describe(event: bridge::Event, snapshot: &Snapshot) -> Option<Event> {
+fn describe(event: bridge::Event, port: Arc<str>) -> Option<Event> {
     Some(match event {
         bridge::Event::Station(Change {
             address,
             vlan,
-            port,
             kind,
             ..
         }) => {
-            let (vlan, port) = (vlan.id(), snapshot.name(port));
+            let vlan = vlan.id();
             match kind {
                 ChangeKind::Learned => Event::Learned {
                     address,
@@ -94,15 +91,9 @@ fn describe(event: bridge::Event, snapshot: &Snapshot) -> Option<Event> {
                 },
             }
         }
-        bridge::Event::Link { port, up: true } => Event::LinkUp {
-            port: snapshot.name(port),
-        },
-        bridge::Event::Link { port, up: false } => Event::LinkDown {
-            port: snapshot.name(port),
-        },
-        bridge::Event::Notice(Notice::Blocked(port)) => Event::Blocked {
-            port: snapshot.name(port),
-        },
+        bridge::Event::Link { up: true, .. } => Event::LinkUp { port },
+        bridge::Event::Link { up: false, .. } => Event::LinkDown { port },
+        bridge::Event::Notice(Notice::Blocked(_)) => Event::Blocked { port },
         bridge::Event::Notice(_) | bridge::Event::StaticEntry(..) => return None,
     })
 }
@@ -111,7 +102,6 @@ impl Handle {
     /// Subscribes to the events from now on.
     pub fn events(&self) -> Events {
         Events {
-            shared: self.shared.clone(),
             subscription: self.shared.events.subscribe(Interest::Everything),
             ready: VecDeque::new(),
         }
@@ -123,16 +113,16 @@ impl Events {
     pub fn recv_timeout(&mut self, timeout: Duration) -> Option<Event> {
         let start = Instant::now();
         while self.ready.is_empty() {
-            let (events, lost) = self.subscription.take(EVENTS_AT_ONCE);
+            let (events, names, lost) = self.subscription.take_with_names(EVENTS_AT_ONCE);
             if events.is_empty() && lost == 0 {
                 std::thread::sleep(timeout.checked_sub(start.elapsed())?.min(POLL_PERIOD));
             }
-            let snapshot = self.shared.snapshot();
             self.ready.extend((lost > 0).then_some(Event::Missed(lost)));
             self.ready.extend(
                 events
                     .into_iter()
-                    .filter_map(|event| describe(event, &snapshot)),
+                    .zip(names)
+                    .filter_map(|(event, port)| describe(event, port)),
             );
         }
         self.ready.pop_front()

@@ -1,6 +1,7 @@
 //! The handle through which a switch is read and changed.
 
 use std::fmt;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
 
 use super::error::{Error, Result};
@@ -88,7 +89,7 @@ impl Handle {
     }
 
     /// Takes up a new configuration: all of it or, with an error, none. Ports whose keys are unchanged
-    /// lose no frame, and ports that no configuration named stay.
+    /// lose no frame. Ports that no configuration named stay, and so do those on the caller's devices.
     pub fn reload(&self, config: Config) -> Result<PortChanges> {
         Manager::with(&self.manager, |manager| {
             manager.change(SuppliedDevices::new(), |old| old.reloaded(config))
@@ -109,7 +110,7 @@ impl Handle {
     }
 
     pub(crate) fn has_stopped(&self) -> bool {
-        self.shared.ended.get().is_some()
+        self.shared.has_stopped.load(Ordering::Acquire)
     }
 }
 

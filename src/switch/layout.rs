@@ -229,7 +229,15 @@ impl Layout {
             ports: self.ports.clone(),
         };
         for (id, port) in self.entries().filter(|(id, _)| !ids.contains(id)) {
-            if port.is_configured {
+            if port.is_configured && port.spec.is_none() {
+                // No configuration could bring the caller's device back, so the port stays.
+                let entry = PortEntry {
+                    vteps: VtepTable::default(),
+                    is_configured: false,
+                    ..port.clone()
+                };
+                new.set_port(id, Some(entry), PortSettings::default());
+            } else if port.is_configured {
                 new.set_port(id, None, PortSettings::vacant());
             } else if wanted.iter().any(|entry| entry.name == port.name) {
                 return Err(Error::new(format!(

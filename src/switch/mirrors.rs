@@ -33,6 +33,16 @@ pub(super) struct PreparedMirrors {
     /// By worker, its way into each of `files`.
     writers: Vec<MirrorFiles>,
     created: CreatedFiles,
+    /// A replay's files, which still hold the frames of the last one.
+    replaced: Vec<PathBuf>,
+}
+
+impl PreparedMirrors {
+    /// This cannot be undone, so it comes after all else that can fail. The writers append, and so stay valid.
+    pub(super) fn empty_replaced_files(&self) -> Result {
+        let empty = |path: &PathBuf| Writer::create(path).map(drop).map_err(Error::new);
+        self.replaced.iter().try_for_each(empty)
+    }
 }
 
 /// Files that did not exist before. Dropping this removes them, so that a failed change leaves none.
@@ -77,6 +87,7 @@ impl OpenMirrors {
                 .map(|_| mirrors.iter().map(|_| None).collect())
                 .collect(),
             created: CreatedFiles::default(),
+            replaced: Vec::new(),
         };
         for (number, mirror) in mirrors.iter().enumerate() {
             let Some(path) = path_of(mirror).filter(|_| prepared.kept[number].is_none()) else {
@@ -93,7 +104,7 @@ impl OpenMirrors {
                 .map(|writers| &mut writers[number]);
             let mut spool = None;
             if clock == Clock::Captured {
-                let file = Writer::create(path).map_err(Error::new)?;
+                prepared.replaced.push(path.to_owned());
                 slots.for_each(|slot| *slot = Some(Box::new(file.share())));
             } else {
                 let (started, rings) =

@@ -92,7 +92,7 @@ pub(super) struct Port {
 pub(super) type Returned = (Vec<Box<dyn Receive>>, Vec<Box<dyn Transmit>>);
 
 impl Port {
-    pub(super) fn new(id: PortId, device: Box<dyn Device>) -> Port {
+    pub(super) fn new(id: PortId, device: Box<dyn Device>, rx_dropped: u64) -> Port {
         Port {
             id,
             device,
@@ -100,7 +100,7 @@ impl Port {
             serial: 0,
             last_error: None,
             workers: Vec::new(),
-            rx_dropped: 0,
+            rx_dropped,
         }
     }
 

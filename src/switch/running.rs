@@ -4,7 +4,7 @@ use std::fmt;
 use std::io;
 use std::ops::Deref;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
@@ -211,6 +211,7 @@ impl Drop for Switch {
             self.is_stuck = !workers.wait(2 * PATIENCE);
         }
         self.shared.ended.get_or_init(Instant::now);
+        self.shared.has_stopped.store(true, Ordering::Release);
         if self.is_stuck {
             // The services may be waiting for that worker, so joining them could hang too.
             std::mem::forget(std::mem::take(&mut self.services));

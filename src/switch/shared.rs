@@ -3,6 +3,7 @@
 //! Readers take a snapshot of the ports. So statistics, listings and EVPN never wait for a change to
 //! the ports as a whole, and at most for one port that is being opened or closed.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -38,6 +39,8 @@ pub(super) struct Shared {
     pub(super) snapshot: ArcSwap<Snapshot>,
     pub(super) started: OnceLock<Instant>,
     pub(super) ended: OnceLock<Instant>,
+    /// Set some time after `ended`, once the history has its last events.
+    pub(super) has_stopped: AtomicBool,
 }
 
 /// The ports as they were after some change.

@@ -36,14 +36,22 @@ impl Interest {
 struct Inbox {
     interest: Interest,
     events: VecDeque<Event>,
+    /// Under [`Interest::Everything`], the name that each event's port had then.
+    names: VecDeque<Arc<str>>,
     lost: u64,
+}
+
+#[derive(Default)]
+struct Readers {
+    /// By subscription; `None` where that has been dropped.
+    inboxes: Vec<Option<Inbox>>,
+    port_names: Vec<Arc<str>>,
 }
 
 /// No worker takes its lock.
 pub(crate) struct EventHub {
     stream: Arc<Events>,
-    /// By subscription; `None` where that has been dropped.
-    inboxes: Mutex<Vec<Option<Inbox>>>,
+    readers: Mutex<Readers>,
 }
 
 /// One reader's events, from the moment it subscribed.
@@ -56,13 +64,21 @@ impl EventHub {
     pub(crate) fn new(stream: Arc<Events>) -> Arc<EventHub> {
         Arc::new(EventHub {
             stream,
-            inboxes: Mutex::default(),
+            readers: Mutex::default(),
         })
     }
 
+    /// Names the ports, by index, for the events that happen from now on.
+    pub(crate) fn set_port_names(&self, names: Vec<Arc<str>>) {
+        let mut readers = lock(&self.readers);
+        self.deal(&mut readers);
+        readers.port_names = names;
+    }
+
     pub(crate) fn subscribe(self: &Arc<EventHub>, interest: Interest) -> Subscription {
-        let mut inboxes = lock(&self.inboxes);
-        self.deal(&mut inboxes);
+        let mut readers = lock(&self.readers);
+        self.deal(&mut readers);
+        let inboxes = &mut readers.inboxes;
         if interest == Interest::WholeTable {
             self.stream.make_lossless();
         }
@@ -76,6 +92,7 @@ impl EventHub {
         inboxes[index] = Some(Inbox {
             interest,
             events: VecDeque::new(),
+            names: VecDeque::new(),
             lost: 0,
         });
         Subscription {
@@ -84,7 +101,13 @@ impl EventHub {
         }
     }
 
-    fn deal(&self, inboxes: &mut [Option<Inbox>]) {
+    fn deal(
+        &self,
+        Readers {
+            inboxes,
+            port_names,
+        }: &mut Readers,
+    ) {
         let lossless = inboxes
             .iter()
             .flatten()
@@ -98,6 +121,10 @@ impl EventHub {
             {
                 if inbox.events.len() < INBOX_SIZE {
                     inbox.events.push_back(event);
+                    if inbox.interest == Interest::Everything {
+                        let name = event.port().and_then(|port| port_names.get(port.index()));
+                        inbox.names.push_back(name.cloned().unwrap_or_default());
+                    }
                 } else {
                     inbox.lost += 1;
                 }
@@ -113,22 +140,33 @@ impl EventHub {
 impl Subscription {
     /// Up to `most` events, oldest first, and the number lost since the last call.
     pub(crate) fn take(&self, most: usize) -> (Vec<Event>, u64) {
-        let mut inboxes = lock(&self.hub.inboxes);
-        self.hub.deal(&mut inboxes);
-        let inbox = inboxes[self.index]
+        let (events, _, lost) = self.take_with_names(most);
+        (events, lost)
+    }
+
+    /// Like [`Subscription::take`]. A reader of everything also gets the name of each event's port.
+    pub(crate) fn take_with_names(&self, most: usize) -> (Vec<Event>, Vec<Arc<str>>, u64) {
+        let mut readers = lock(&self.hub.readers);
+        self.hub.deal(&mut readers);
+        let Inbox {
+            events,
+            names,
+            lost,
+            ..
+        } = readers.inboxes[self.index]
             .as_mut()
             .expect("the inbox goes only with its subscription");
-        let count = most.min(inbox.events.len());
         (
-            inbox.events.drain(..count).collect(),
-            std::mem::take(&mut inbox.lost),
+            events.drain(..most.min(events.len())).collect(),
+            names.drain(..most.min(names.len())).collect(),
+            std::mem::take(lost),
         )
     }
 }
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        lock(&self.hub.inboxes)[self.index] = None;
+        lock(&self.hub.readers).inboxes[self.index] = None;
     }
 }
 

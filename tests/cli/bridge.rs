@@ -183,3 +183,37 @@ fn a_loop_is_logged_once_with_both_ports() {
         "{log}"
     );
 }
+
+#[test]
+fn a_replay_that_cannot_start_keeps_the_last_one_s_mirror_file() {
+    let folder = Folder::new();
+    folder.write("in.pcap", encode(&[packet(0, 1, 2)]));
+    folder.write("c.toml", "[[mirror]]\nfile = 'seen.pcap'");
+    folder.run("guira replay in.pcap --config c.toml").ok();
+    let seen = folder.read("seen.pcap");
+    assert_eq!(decode(&seen).len(), 1);
+    folder
+        .run("mkdir -p out/p1.pcap; guira replay in.pcap --config c.toml --out out")
+        .fails(1, &["p1.pcap"]);
+    assert_eq!(folder.read("seen.pcap"), seen);
+}
+
+#[test]
+fn a_worker_that_runs_ahead_does_not_reopen_another_s_blocked_port() {
+    let frames = |from| (0..20_000).map(move |n| packet(n * 10_000_000, from, 9));
+    let mut guarded: Vec<_> = frames(1).collect();
+    for bpdu in guarded.iter_mut().step_by(100) {
+        bpdu.data[..6].copy_from_slice(&[0x01, 0x80, 0xc2, 0, 0, 0]);
+    }
+    let folder = Folder::new();
+    folder.write("a.pcap", encode(&guarded));
+    folder.write("b.pcap", encode(&frames(2).collect::<Vec<_>>()));
+    let keys = "--set port.p0.bpdu_guard=true --set bridge.guard_time=2s";
+    let summary = folder
+        .run(&format!(
+            "guira replay a.pcap b.pcap --workers 2 --json {keys}"
+        ))
+        .json();
+    assert_eq!(number(&summary, "/dropped/bpdu_guard"), 20_000);
+    assert_eq!(number(&summary, "/ports/1/tx"), 0);
+}

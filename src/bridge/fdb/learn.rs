@@ -21,11 +21,21 @@ impl Fdb {
         if old == new || old.is_pinned() {
             return (old, Learning::Unchanged);
         }
-        if self.is_over_limit(sighting, old) {
-            return (old, counters.count(Learning::PortFull));
-        }
+        let is_over_limit = self.is_over_limit(sighting, old);
         if self.is_flushed(sighting.key, new, sighting.generation) {
+            // A known station still leaves its old port. The flush then hides it, so its frames flood.
+            if !is_over_limit
+                && epoch.is_live(old)
+                && self.table.replace(sighting.key, old.0, new.0)
+            {
+                let learning =
+                    self.record_change(epoch, sighting.key, [old, new], sighting.time, counters);
+                return (Entry::NONE, learning);
+            }
             return (old, Learning::Flushing);
+        }
+        if is_over_limit {
+            return (old, counters.count(Learning::PortFull));
         }
         if old != Entry::NONE && self.table.replace(sighting.key, old.0, new.0) {
             return (

@@ -112,3 +112,14 @@ fn a_flush_takes_stations_that_were_handed_over_before_it_and_no_entry_added_aft
         [station(2)]
     );
 }
+
+#[test]
+fn a_station_that_moves_to_a_port_during_its_flush_leaves_its_old_port() {
+    let mut bench = filled();
+    bench.edit(Edit::FlushPort(PortId(0), Kinds::Ageing));
+    bench.send_at_once(0, 1, 3);
+    assert_eq!(bench.send_at_once(2, STATIONS, 1), [0, 1]);
+    while bench.forwarder.advance(0) {}
+    assert!(bench.send_at_once(2, STATIONS, 1).contains(&0));
+    assert_eq!(bench.fdb().stations_on(PortId(1)), STATIONS / 2 - 1);
+}

@@ -56,6 +56,8 @@ pub(in crate::cli) fn run(arguments: &Arguments, output: Output) -> Result {
 
     let stop = stop_on_signal()?;
     let names = config.port_names();
+    // A port state is shared by all workers, so none may run ahead of another in the capture's time.
+    let in_order = !is_live && config.bridge.ports.iter().any(|port| port.bpdu_guard);
     let builder = builder(arguments, config)?.stop_flag(stop.clone());
     let mut switch = if is_live {
         builder
@@ -74,7 +76,7 @@ pub(in crate::cli) fn run(arguments: &Arguments, output: Output) -> Result {
         let trace = Trace::new(&names, output.json);
         switch.observe(None, |_| Box::new(trace.clone()))?;
     }
-    let feeding = feed(arguments, &switch, source, &stop)?;
+    let feeding = feed(arguments, &switch, source, in_order, &stop)?;
     switch.start()?;
 
     let total = files::total_size(files).map(|size| size.saturating_mul(*passes));
@@ -160,6 +162,7 @@ fn feed(
     arguments: &Arguments,
     switch: &Switch,
     source: Replay,
+    in_order: bool,
     stop: &Arc<AtomicBool>,
 ) -> Result<Option<Feeding>> {
     let is_live = !arguments.sending.to.is_empty();
@@ -168,6 +171,7 @@ fn feed(
         return Ok(None);
     }
     let (mut feeder, inputs) = fan_out(arguments.workers.into())?;
+    feeder.in_order = in_order;
     for (worker, mut input) in inputs.into_iter().enumerate() {
         input.pacer = is_live.then(|| Pacer::new(arguments.sending.pace()));
         switch.add_input(worker, Box::new(input));

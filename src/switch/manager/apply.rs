@@ -15,7 +15,6 @@ use crate::switch::mirrors::PreparedMirrors;
 use crate::switch::plan::{Plan, PortChanges};
 use crate::switch::port::Port;
 use crate::switch::shared::Snapshot;
-use crate::sync::lock;
 
 /// The devices that the caller supplies, by the names of their ports.
 pub(in crate::switch) type SuppliedDevices = HashMap<String, Box<dyn Device>>;
@@ -68,7 +67,8 @@ impl Manager {
             self.shared.workers.len(),
             &self.shared.worker_cores,
         )?;
-        if let Err(error) = self.open_devices(&old, &layout, &mut devices) {
+        let opened = self.open_devices(&old, &layout, &mut devices);
+        if let Err(error) = opened.and_then(|()| mirrors.empty_replaced_files()) {
             drop(devices);
             for id in &plan.reopened {
                 self.reopen_if_absent(&old, *id);
@@ -157,15 +157,12 @@ impl Manager {
             ) else {
                 continue;
             };
-            let mut port = match &mut new.ports[id.index()] {
-                Some(port) => {
-                    lock(port).device = device;
-                    lock(port)
-                }
-                vacant => lock(vacant.insert(Arc::new(Mutex::new(Port::new(id, device))))),
-            };
+            // Readers of the old snapshot must not see the new device beside the old settings.
+            let rx_dropped = old.port(id).map_or(0, |mut port| port.rx_dropped());
+            let mut port = Port::new(id, device, rx_dropped);
             port.serial = serial;
             port.attach_senders(&shared.workers, &mut opened);
+            new.ports[id.index()] = Some(Arc::new(Mutex::new(port)));
             queues.push((id, opened));
         }
 
@@ -185,6 +182,7 @@ impl Manager {
         self.mirrors
             .replace(mirrors, rules, &shared.workers, &mut self.log);
         shared.protocols.configure(settings);
+        shared.events.set_port_names(new.last_names.clone());
         shared.snapshot.store(new.clone());
 
         let mut warnings = self.update_tables(&new, plan);

@@ -13,6 +13,7 @@ struct Script {
     events: Mutex<Option<EventSender>>,
     refuses: AtomicBool,
     fails_to_receive: AtomicBool,
+    panics: AtomicBool,
     drops: AtomicU64,
     /// If there is one, opening waits for a message.
     gate: Mutex<Option<mpsc::Receiver<()>>>,
@@ -39,6 +40,7 @@ struct Queue(Arc<Script>);
 
 impl Receive for Queue {
     fn receive<'a>(&'a mut self, _: Nanos, _: &mut Batch<'a>) -> Result<RxStatus, PortError> {
+        assert!(!self.0.panics.load(Ordering::Relaxed));
         if self.0.fails_to_receive.load(Ordering::Relaxed) {
             Err(PortError::new("the queue broke"))
         } else {
@@ -100,14 +102,9 @@ fn scripted(switch: &Handle, name: &str) -> Arc<Script> {
 #[test]
 fn a_device_is_closed_once_and_after_its_queues_however_its_port_ends() {
     let (switch, []) = start("", []);
-    let [removed, reloaded, stopped] =
-        ["removed", "reloaded", "stopped"].map(|name| scripted(&switch, name));
+    let [removed, stopped] = ["removed", "stopped"].map(|name| scripted(&switch, name));
     switch.remove_port("removed").unwrap();
-    switch
-        .reload(config("[[port]]\nname = 'reloaded'"))
-        .unwrap();
-    assert_eq!(switch.reload(config("")).unwrap().removed, ["reloaded"]);
-    assert_eq!([removed.calls(), reloaded.calls()], [ONE_LIFE; 2]);
+    assert_eq!(removed.calls(), ONE_LIFE);
     assert_eq!(stopped.calls(), ["open"]);
 
     let handle = switch.handle().clone();
@@ -275,4 +272,67 @@ fn a_device_with_the_wrong_number_of_senders_is_refused() {
             .contains("0 senders for 2 workers")
     );
     assert!(switch.ports().is_empty());
+}
+
+#[test]
+fn a_queue_that_panics_ends_the_switch_with_its_devices_closed() {
+    let (switch, []) = start("", []);
+    let script = scripted(&switch, "a");
+    script.panics.store(true, Ordering::Relaxed);
+    wait_until("the end", || switch.wait(Duration::from_millis(20)));
+    assert_eq!(
+        switch.stop().unwrap_err().to_string(),
+        "a worker has panicked"
+    );
+    assert_eq!(script.calls(), ONE_LIFE);
+}
+
+#[test]
+fn a_supplied_port_outlives_its_section_and_loses_its_settings() {
+    let guarded = "[[port]]\nname = 'b'\nbpdu_guard = true";
+    let (switch, [a, b]) = start(guarded, ["a", "b"]);
+    assert_eq!(switch.reload(config("")).unwrap().to_string(), "changed b");
+    assert_passes(&b, &a, &frame(2, Mac::BPDU));
+    assert_eq!(
+        switch.reload(config(guarded)).unwrap().to_string(),
+        "changed b"
+    );
+    assert_passes(&b, &a, &frame(2, station(1)));
+}
+
+#[test]
+fn an_event_keeps_its_port_s_name_when_another_takes_the_index() {
+    let (switch, [a, b]) = start("", ["a", "b"]);
+    let mut events = switch.events();
+    assert_passes(&b, &a, &frame(2, station(1)));
+    switch.remove_port("b").unwrap();
+    scripted(&switch, "c");
+    let (address, vlan, port) = (station(2), 0, Arc::<str>::from("b"));
+    assert_eq!(
+        [(); 2].map(|()| events.recv_timeout(PATIENCE).unwrap()),
+        [
+            Event::Learned {
+                address,
+                vlan,
+                port: port.clone()
+            },
+            Event::Flushed {
+                address,
+                vlan,
+                port
+            }
+        ]
+    );
+}
+
+#[test]
+fn a_start_with_a_missing_interface_makes_no_state_folder() {
+    let folder = tempfile::tempdir().unwrap();
+    let state = folder.path().join("state");
+    let started = Switch::builder(config(""))
+        .port("guira-none0")
+        .state_folder(&state)
+        .start();
+    assert!(started.unwrap_err().to_string().contains("guira-none0"));
+    assert!(!state.exists());
 }
