@@ -26,7 +26,8 @@ const TICK: Duration = Duration::from_millis(100);
 #[derive(clap::Args)]
 pub(super) struct Arguments {
     /// The ports' interfaces. tap:NAME makes a TAP device; packet:, xdp: and socket: choose one
-    /// port's driver
+    /// port's driver. Virtual machines and programs attach to vhost:PATH, memif:PATH, stream:ADDR and
+    /// dgram:LOCAL,REMOTE. With vhost-client:, memif-client: or stream-client:, Guira connects to them
     #[arg(value_name = "IFACE")]
     interfaces: Vec<PortSpec>,
     /// auto, packet, xdp or socket, for the ports that name none

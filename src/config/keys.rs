@@ -11,7 +11,7 @@ use super::key::{Key, put};
 use super::model::Config;
 use super::ports::{self, Port};
 use super::value::Value;
-use super::{addresses, mirrors, state, vlans, vxlan};
+use super::{addresses, mirrors, peers, state, vlans, vxlan};
 use crate::cuckoo::Options;
 use crate::frame::{Mac, Vlan};
 use crate::port::PortSpec;
@@ -81,6 +81,10 @@ pub(super) const PORT: &[Key<Port>] = &[
     ("driver", |p, v| put(&mut p.config.driver, v.choice().map(Some))),
     ("tap", |p, v| v.choice().map(|name| p.config.set_spec(PortSpec::Tap(name), v.place))),
     ("vxlan", |p, v| vxlan::spec(v).map(|spec| p.config.set_spec(spec, v.place))),
+    ("vhost", |p, v| peers::vhost(v).map(|spec| p.config.set_spec(spec, v.place))),
+    ("memif", |p, v| peers::memif(v).map(|spec| p.config.set_spec(spec, v.place))),
+    ("stream", |p, v| peers::stream(v).map(|spec| p.config.set_spec(spec, v.place))),
+    ("dgram", |p, v| peers::dgram(v).map(|spec| p.config.set_spec(spec, v.place))),
     ("learning", |p, v| put(&mut p.settings.learning, v.boolean())),
     ("groups", |p, v| put(&mut p.settings.groups, addresses::groups(v).map(Some))),
     ("access", |p, v| put(&mut p.settings.vlans.access, vlans::one(v))),

@@ -12,6 +12,7 @@ mod keys;
 mod load;
 mod mirrors;
 mod model;
+mod peers;
 mod ports;
 mod set;
 mod state;

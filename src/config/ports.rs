@@ -96,7 +96,9 @@ impl Directory {
             .find(is_it)
             .unwrap_or_else(|| {
                 let mut port = Port::default();
-                port.config.name = free_name(&identity, |name| self.indices.contains_key(name));
+                port.config.name = free_name(&given.default_name(), |name| {
+                    self.indices.contains_key(name)
+                });
                 self.indices
                     .insert(port.config.name.clone(), config.ports.len());
                 config.push_port(port.config, port.settings);

@@ -4,9 +4,8 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 
 use super::error::{Fault, Place};
-use super::key::{Key, put};
+use super::key::{Key, put, read_table};
 use super::model::Config;
-use super::suggest;
 use super::value::Value;
 use crate::bridge::VlanSettings;
 use crate::frame::{Vlan, VtepId, vxlan};
@@ -51,20 +50,7 @@ fn endpoint(value: Value<'_>) -> Result<IpAddr, Fault> {
 }
 
 pub(super) fn spec(value: Value<'_>) -> Result<PortSpec, Fault> {
-    let (mut written, names) = (Written::default(), || KEYS.iter().map(|(name, _)| *name));
-    for (place, field) in value
-        .fields()
-        .ok_or_else(|| value.expected(format!("a table such as {EXAMPLE}")))?
-    {
-        let Some((_, store)) = KEYS.iter().find(|(name, _)| *name == field.key) else {
-            let fix = suggest::nearest(field.key, names()).map_or_else(
-                || format!("its keys are {}", names().collect::<Vec<_>>().join(", ")),
-                |meant| format!("did you mean `{meant}`?"),
-            );
-            return Err(place.fault(format!("`vxlan` has no key `{}`; {fix}", field.key)));
-        };
-        store(&mut written, field)?;
-    }
+    let written = read_table(value, KEYS, EXAMPLE)?;
     let lacks = |key| value.fault(format!("`vxlan` has no {key}; write it like {EXAMPLE}"));
     let (vni, local) = (
         written.vni.ok_or_else(|| lacks("`vni`"))?,

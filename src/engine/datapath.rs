@@ -5,6 +5,7 @@ use std::sync::Arc;
 use arrayvec::ArrayVec;
 use hdrhistogram::Histogram;
 
+use super::join::Joiner;
 use super::protocols::ProtocolRunner;
 use super::retag::{Copies, Retagger};
 use super::sources::Consumer;
@@ -36,6 +37,9 @@ pub(crate) type MirrorFiles = Vec<Option<Box<dyn Transmit>>>;
 struct TxPort {
     sender: Option<Box<dyn Transmit>>,
     counters: PortCounters,
+    takes_tails: bool,
+    /// Whether the port is in [`Datapath::backlogged`].
+    is_backlogged: bool,
 }
 
 pub(super) struct Datapath {
@@ -45,7 +49,10 @@ pub(super) struct Datapath {
     /// By port index. It has room for all there can be.
     ports: Vec<TxPort>,
     pub(super) mirror_files: MirrorFiles,
+    /// The ports whose senders have frames waiting. It has room for all there can be.
+    backlogged: Vec<PortId>,
     retagger: Retagger,
+    joiner: Joiner,
     latency: Histogram<u64>,
     pub(super) observers: ArrayVec<ObserverSlot, MOST_OBSERVERS>,
     /// The last reading of the real clock.
@@ -65,7 +72,12 @@ impl Consumer for Datapath {
 
     #[inline]
     fn consume(&mut self, batch: &Batch<'_>) -> Result<(), PortError> {
-        self.process_batch(batch)
+        if batch.has_tails
+            && (!self.observers.is_empty() || self.mirror_files.iter().any(Option::is_some))
+        {
+            return self.process_joined(batch);
+        }
+        self.process_batch(batch, batch.has_tails)
     }
 }
 
@@ -81,7 +93,9 @@ impl Datapath {
             is_replay,
             ports: Vec::with_capacity(PortId::LIMIT),
             mirror_files: Vec::new(),
+            backlogged: Vec::with_capacity(PortId::LIMIT),
             retagger: Retagger::new(),
+            joiner: Joiner::new(),
             latency: latency_histogram(),
             observers: ArrayVec::new(),
             now: 0,
@@ -94,11 +108,20 @@ impl Datapath {
         self.now
     }
 
-    pub(super) fn swap_sender(&mut self, port: PortId, sender: &mut Option<Box<dyn Transmit>>) {
+    pub(super) fn swap_sender(
+        &mut self,
+        port: PortId,
+        sender: &mut Option<Box<dyn Transmit>>,
+        takes_tails: bool,
+    ) {
         self.ports
             .resize_with(self.ports.len().max(port.index() + 1), TxPort::default);
         let own = &mut self.ports[port.index()];
         std::mem::swap(&mut own.sender, sender);
+        own.takes_tails = takes_tails;
+        if let Some(old) = sender {
+            old.discard_backlog(&mut own.counters);
+        }
         if own.sender.is_none() {
             own.counters = PortCounters::default();
             self.forwarder.reset_port(port);
@@ -113,8 +136,21 @@ impl Datapath {
         );
     }
 
+    /// Observers and files take only whole frames.
+    #[inline(never)]
+    fn process_joined(&mut self, frames: &[Frame<'_>]) -> Result<(), PortError> {
+        let mut joiner = std::mem::take(&mut self.joiner);
+        let result = self.process_batch(&joiner.join(frames, FrameSet::ALL), false);
+        self.joiner = joiner;
+        result
+    }
+
     #[inline]
-    fn process_batch(&mut self, mut frames: &[Frame<'_>]) -> Result<(), PortError> {
+    fn process_batch(
+        &mut self,
+        mut frames: &[Frame<'_>],
+        has_tails: bool,
+    ) -> Result<(), PortError> {
         while let Some(first) = frames.first() {
             // A gap in a capture is time in which a live switch would have finished its sweeps.
             while self.forwarder.advance(first.time) && self.is_replay {}
@@ -126,7 +162,7 @@ impl Datapath {
 
             let received = clock::now();
             let (switched, rest) = frames.split_at(self.forwarder.switch(frames, deadline));
-            self.transmit(switched)?;
+            self.transmit(switched, has_tails)?;
             let latency = self.read_clock().saturating_sub(received);
             self.latency
                 .saturating_record_n(latency, switched.len() as u64);
@@ -175,23 +211,28 @@ impl Datapath {
             && let Some(injection) = self.forwarder.bridge().control.next_injection()
         {
             self.forwarder.inject(&injection);
-            self.transmit(&[Frame::new(
-                injection.frame.data(),
-                self.forwarder.now(),
-                NO_PORT,
-            )])?;
+            self.transmit(
+                &[Frame::new(
+                    injection.frame.data(),
+                    self.forwarder.now(),
+                    NO_PORT,
+                )],
+                false,
+            )?;
             sent += 1;
         }
         Ok(sent > 0)
     }
 
     /// Hands the frames just switched to their ports and mirrors.
-    fn transmit(&mut self, frames: &[Frame<'_>]) -> Result<(), PortError> {
+    fn transmit(&mut self, frames: &[Frame<'_>], has_tails: bool) -> Result<(), PortError> {
         let Datapath {
             forwarder,
             ports,
             observers,
             retagger,
+            joiner,
+            backlogged,
             mirror_files,
             ..
         } = self;
@@ -200,9 +241,18 @@ impl Datapath {
             if let Some(TxPort {
                 sender: Some(sender),
                 counters,
+                takes_tails,
+                is_backlogged,
             }) = ports.get_mut(port.index())
             {
-                sender.transmit(frames, selection, counters)?;
+                if has_tails && !*takes_tails {
+                    joiner.transmit(&mut **sender, frames, selection, counters)?;
+                } else {
+                    sender.transmit(frames, selection, counters)?;
+                }
+                if sender.has_backlog() && !std::mem::replace(is_backlogged, true) {
+                    backlogged.push(port);
+                }
                 for slot in observers.iter_mut() {
                     slot.observer.sent(port, frames, selection);
                 }
@@ -286,6 +336,26 @@ impl Datapath {
                 count(frame.ingress, 1, frame.wire_len.into());
             }
         }
+    }
+
+    /// Gives each sender that has frames waiting another try.
+    #[inline]
+    pub(super) fn flush_backlogs(&mut self) -> Result<(), PortError> {
+        let mut result = Ok(true);
+        self.backlogged.retain(|port| {
+            let TxPort {
+                sender,
+                counters,
+                is_backlogged,
+                ..
+            } = &mut self.ports[port.index()];
+            *is_backlogged = sender.as_mut().is_some_and(|sender| {
+                result = std::mem::replace(&mut result, Ok(true)).and(sender.flush(counters));
+                sender.has_backlog()
+            });
+            *is_backlogged
+        });
+        result.map(drop)
     }
 
     /// Returns whether every sender is empty. One that fails keeps no other from being flushed.

@@ -1,6 +1,7 @@
 //! Pinned workers, all running the one loop on the one bridge.
 
 mod datapath;
+mod join;
 mod mailbox;
 mod pool;
 mod protocols;

@@ -65,6 +65,7 @@ impl Retagger {
         // `copy` fails only for a frame longer than any built-in port receives, which then leaves empty.
         let lost = |frame: &Frame<'a>| Frame {
             data: &[],
+            tail: None,
             ..*frame
         };
         if !retagging.tagged.is_empty() {

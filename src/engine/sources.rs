@@ -50,6 +50,8 @@ pub(super) struct Pass {
     pub(super) busy: bool,
     /// Whether some queue had frames so lately that the worker should not sleep.
     pub(super) lingering: bool,
+    /// Whether such a queue is in the middle of a long run of frames.
+    pub(super) streaming: bool,
     /// Whether some queue is empty, and has no descriptor to say when that changes.
     pub(super) needs_polling: bool,
     /// The earliest time that a paced queue waits for.
@@ -112,6 +114,7 @@ impl Source {
         drop(batch);
         self.status = status;
         if frames > 0 {
+            self.receiver.release();
             self.last_frame = consumer.now();
             self.frames_since_parked += frames;
             if self.is_registered && self.frames_since_parked > BUSY_FRAMES {
@@ -198,6 +201,7 @@ impl Sources {
         let mut pass = Pass {
             busy: false,
             lingering: false,
+            streaming: false,
             needs_polling: false,
             next_due: Nanos::MAX,
             input_ended: false,
@@ -211,6 +215,10 @@ impl Sources {
             match status {
                 RxStatus::More => pass.busy = true,
                 RxStatus::Waiting if consumer.now() < source.last_frame + self.linger => {
+                    pass.lingering = true;
+                    pass.streaming |= source.frames_since_parked > BUSY_FRAMES;
+                }
+                RxStatus::Waiting if !source.receiver.prepare_to_wait(consumer.now()) => {
                     pass.lingering = true
                 }
                 RxStatus::Waiting if source.register(&self.poller, index) => {

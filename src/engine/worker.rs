@@ -76,8 +76,13 @@ impl Worker {
     }
 
     /// Swaps the port's sender. With none, the port is gone, and so are its counters.
-    pub(crate) fn swap_sender(&mut self, port: PortId, sender: &mut Option<Box<dyn Transmit>>) {
-        self.datapath.swap_sender(port, sender);
+    pub(crate) fn swap_sender(
+        &mut self,
+        port: PortId,
+        sender: &mut Option<Box<dyn Transmit>>,
+        takes_tails: bool,
+    ) {
+        self.datapath.swap_sender(port, sender, takes_tails);
     }
 
     pub(crate) fn mirror_files(&mut self) -> &mut MirrorFiles {
@@ -154,11 +159,13 @@ impl Worker {
             } else {
                 self.datapath.read_clock()
             };
+            self.datapath.flush_backlogs()?;
             let forwarder = &mut self.datapath.forwarder;
             let has_work = pass.busy || forwarder.idle() | forwarder.advance(now);
             let has_work = self.datapath.exchange_with_protocols()? || has_work;
             if has_work || busy_poll || pass.lingering || pass.next_due <= now + SPIN {
-                self.sources.check_parked(waker, now, pass.busy);
+                self.sources
+                    .check_parked(waker, now, pass.busy || pass.streaming);
                 if now - last_flush > RETRY {
                     self.datapath.flush()?;
                     last_flush = now;

@@ -2,23 +2,26 @@
 
 mod batch;
 pub(crate) mod finish;
+mod flow;
 mod header;
 mod ids;
 mod mac;
 pub(crate) mod membership;
 mod offload;
 mod sets;
+pub(crate) mod shared;
 mod vteps;
 pub(crate) mod vxlan;
 
-pub(crate) use batch::BATCH;
+pub(crate) use batch::{BATCH, BATCH_BYTES, LONGEST_FROM_PEER};
 pub use batch::{Batch, Frame};
+pub(crate) use flow::flow_hash;
 pub(crate) use header::{CUSTOMER_TAG, Header, SERVICE_TAG, payload_of};
 pub use ids::{Nanos, PortId};
 pub(crate) use ids::{Vlan, VtepId};
 pub(crate) use mac::as_text as mac_as_text;
 pub use mac::{Mac, ParseMacError};
-pub(crate) use offload::{OFFLOAD_HEADER, Offload};
+pub(crate) use offload::{OFFLOAD_HEADER, Offload, OffloadSet};
 pub use sets::FrameSet;
 pub(crate) use sets::{PortMask, lowest, ones};
 pub(crate) use vteps::VtepTable;

@@ -40,6 +40,24 @@ impl Offload {
         }
     }
 
+    /// Reads the header of a frame of `len` bytes from a peer that may ask for `allowed`. The checksum must
+    /// lie behind an IP header, so that finishing it cannot rewrite an address or a tag.
+    #[inline]
+    pub(crate) fn decode_untrusted(
+        header: &[u8; OFFLOAD_HEADER],
+        len: usize,
+        allowed: OffloadSet,
+    ) -> Option<Offload> {
+        let offload = Offload::decode(header);
+        if header[0] & NEEDS_CHECKSUM == 0 && offload.kind == 0 {
+            return Some(offload);
+        }
+        let start = usize::from(offload.checksum_start);
+        let is_within = start >= 14 + 20 && start + usize::from(offload.checksum_offset) + 2 <= len;
+        (is_within && allowed.covers(offload) && (offload.kind == 0 || offload.segment_size != 0))
+            .then_some(offload)
+    }
+
     /// Returns the `virtio_net_hdr` for a frame of `len` bytes.
     #[inline]
     pub(crate) fn encode(self, len: usize) -> [u8; OFFLOAD_HEADER] {
@@ -79,5 +97,38 @@ impl Offload {
             self.checksum_start = self.checksum_start.saturating_add_signed(bytes);
         }
         self
+    }
+}
+
+/// The kinds of offload that a peer deals in.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct OffloadSet(u8);
+
+impl OffloadSet {
+    pub(crate) const CHECKSUM: OffloadSet = OffloadSet(1);
+    pub(crate) const TCP4: OffloadSet = OffloadSet(1 << Offload::TCP4);
+    pub(crate) const TCP6: OffloadSet = OffloadSet(1 << Offload::TCP6);
+    pub(crate) const UDP: OffloadSet = OffloadSet(1 << Offload::UDP);
+    pub(crate) const ECN: OffloadSet = OffloadSet(Offload::ECN as u8);
+
+    pub(crate) fn with(self, other: OffloadSet) -> OffloadSet {
+        OffloadSet(self.0 | other.0)
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+
+    /// Whether the set has all that an unfinished frame needs. Segments always need their checksums too.
+    #[inline]
+    pub(crate) fn covers(self, offload: Offload) -> bool {
+        let kind = match offload.kind & !Offload::ECN {
+            _ if offload.checksum_start == 0 => return false,
+            0 if offload.kind == 0 => 0,
+            kind @ (Offload::TCP4 | Offload::TCP6 | Offload::UDP) => 1 << kind,
+            _ => return false,
+        };
+        (OffloadSet::CHECKSUM.0 | kind | (offload.kind & Offload::ECN) as u8) & !self.0 == 0
     }
 }

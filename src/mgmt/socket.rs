@@ -1,23 +1,20 @@
 //! The control socket's file: its path, making it and removing it.
 
 use std::fs::{self, DirBuilder};
-use std::io::{self, ErrorKind};
-use std::os::fd::OwnedFd;
-use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt};
-use std::os::unix::net::UnixStream;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::fs::{Mode, fchmod};
-use rustix::net::{
-    AddressFamily, SocketAddrUnix, SocketFlags, SocketType, bind, listen, socket_with,
-};
+use rustix::net::{AddressFamily, SocketFlags, SocketType, listen, socket_with};
 use rustix::process::geteuid;
 
 use super::listener::Service;
 use super::reload::Reloader;
 use super::server::{self, Server};
 use crate::switch::{Error, Handle};
+use crate::sys::unix::{ClaimError, SocketFile};
 
 pub(super) const SYSTEM_PATH: &str = "/run/guira/control.sock";
 
@@ -31,23 +28,24 @@ pub(crate) fn default_path() -> PathBuf {
 
 /// A listening socket, whose file goes when this is dropped.
 pub(crate) struct ControlSocket {
-    path: PathBuf,
-    inode: u64,
+    _file: SocketFile,
     socket: OwnedFd,
 }
 
-fn listen_at(path: &Path) -> io::Result<OwnedFd> {
+fn listen_at(path: &Path) -> Result<ControlSocket, ClaimError> {
     let socket = socket_with(
         AddressFamily::UNIX,
         SocketType::STREAM,
         SocketFlags::CLOEXEC,
         None,
-    )?;
-    // The file takes the socket's mode, so there is no moment at which others could connect.
-    fchmod(&socket, Mode::RUSR | Mode::WUSR)?;
-    bind(&socket, &SocketAddrUnix::new(path)?)?;
-    listen(&socket, 128)?;
-    Ok(socket)
+    )
+    .map_err(io::Error::from)?;
+    let file = SocketFile::claim(socket.as_fd(), path)?;
+    listen(&socket, 128).map_err(io::Error::from)?;
+    Ok(ControlSocket {
+        _file: file,
+        socket,
+    })
 }
 
 impl ControlSocket {
@@ -71,25 +69,10 @@ impl ControlSocket {
         {
             return Err(refuse(&"its folder belongs to another user"));
         }
-        if let Ok(existing) = fs::symlink_metadata(path) {
-            match UnixStream::connect(path) {
-                _ if !existing.file_type().is_socket() => {
-                    return Err(refuse(&"this exists and is not a socket"));
-                }
-                Ok(_) => return Err(refuse(&"a running switch uses this control socket")),
-                Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
-                    fs::remove_file(path).map_err(|error| refuse(&error))?
-                }
-                Err(error) => return Err(refuse(&error)),
-            }
-        }
-        let socket = listen_at(path)
-            .map_err(|error| refuse(&format!("cannot make the control socket: {error}")))?;
-        let inode = fs::metadata(path).map_err(|error| refuse(&error))?.ino();
-        Ok(ControlSocket {
-            path: path.to_owned(),
-            inode,
-            socket,
+        listen_at(path).map_err(|error| match error {
+            ClaimError::NotSocket => refuse(&error),
+            ClaimError::InUse => refuse(&"a running switch uses this control socket"),
+            ClaimError::Io(error) => refuse(&format!("cannot make the control socket: {error}")),
         })
     }
 
@@ -99,14 +82,5 @@ impl ControlSocket {
         Service::start("control", self.socket.try_clone()?, serve, |client| {
             server::turn_away(&client.into())
         })
-    }
-}
-
-impl Drop for ControlSocket {
-    fn drop(&mut self) {
-        // Another switch may have taken the path since.
-        if fs::metadata(&self.path).is_ok_and(|now| now.ino() == self.inode) {
-            let _ = fs::remove_file(&self.path);
-        }
     }
 }

@@ -4,18 +4,17 @@ use std::io::IoSlice;
 use std::os::fd::AsFd;
 
 use super::counters::{Loss, PortCounters};
-use crate::frame::{Frame, Nanos, OFFLOAD_HEADER, Offload, PortId};
+use crate::frame::{BATCH_BYTES, Frame, Nanos, OFFLOAD_HEADER, Offload, PortId};
 use crate::sys::packet::Tag;
 
 /// The longest frame that segmentation offload makes (`GSO_MAX_SIZE`), with its headers.
 pub(super) const LONGEST_FRAME: usize = (512 << 10) + 256;
-/// A batch ends after this many copied bytes, so that they are still in cache when they are sent.
-const BATCH_BYTES: usize = 192 << 10;
 
 /// Room for one batch. Pages that are never reached cost nothing.
 pub(super) struct Arena(Box<[u8]>);
 
 /// The part of an arena that the batch in hand has not used.
+#[derive(Default)]
 pub(super) struct Room<'a>(&'a mut [u8]);
 
 impl Arena {
@@ -38,6 +37,7 @@ impl<'a> Room<'a> {
     }
 
     /// Keeps the first `len` bytes of the space.
+    #[inline(always)]
     pub(super) fn keep(&mut self, len: usize) -> &'a mut [u8] {
         let all = std::mem::take(&mut self.0);
         let (kept, rest) = all.split_at_mut(len.next_multiple_of(64).min(all.len()));

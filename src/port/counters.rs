@@ -75,6 +75,12 @@ impl PortCounters {
         self.tx_bytes += u64::from(len);
     }
 
+    #[inline(always)]
+    pub(crate) fn count_all_sent(&mut self, frames: u64, bytes: u64) {
+        self.tx += frames;
+        self.tx_bytes += bytes;
+    }
+
     /// Counts this many frames that did not leave.
     #[inline]
     pub fn count_lost(&mut self, loss: Loss, frames: u64) {

@@ -4,6 +4,8 @@ use std::any::Any;
 use std::fmt;
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::queues::{Receive, Transmit};
 use crate::frame::PortId;
 
@@ -51,6 +53,8 @@ pub struct OpenParams {
     pub workers: usize,
     /// Where the device reports, until it is opened again.
     pub events: EventSender,
+    /// Whether the workers never sleep.
+    pub(crate) busy_poll: bool,
 }
 
 /// The queues of a device that has just been opened.
@@ -63,6 +67,8 @@ pub struct Queues {
     pub(crate) senders: Vec<Box<dyn Transmit>>,
     /// Whether the senders deal with partial checksums and unsegmented frames themselves.
     pub(crate) takes_offloads: bool,
+    /// Whether they take frames that are partly in shared memory. Such senders take offloads too.
+    pub(crate) takes_tails: bool,
 }
 
 impl Queues {
@@ -75,6 +81,7 @@ impl Queues {
             receivers,
             senders,
             takes_offloads: false,
+            takes_tails: false,
         }
     }
 
@@ -110,6 +117,16 @@ pub struct DeviceInfo {
     pub mode: String,
     /// The longest payload that the port sends; zero if it has no limit, or is closed.
     pub mtu: u32,
+    pub(crate) peer: Option<PeerStatus>,
+}
+
+/// What a port has seen of its peers, since it was opened.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct PeerStatus {
+    pub(crate) connections: u64,
+    /// The connections that were closed for something that the peer did.
+    pub(crate) faults: u64,
+    pub(crate) last_fault: Option<String>,
 }
 
 impl DeviceInfo {
@@ -119,6 +136,7 @@ impl DeviceInfo {
             driver: driver.into(),
             mode: String::new(),
             mtu: 0,
+            peer: None,
         }
     }
 }

@@ -73,6 +73,14 @@ impl Transmit for FinishOffloads {
         self.sender.flush(counters)
     }
 
+    fn has_backlog(&self) -> bool {
+        self.sender.has_backlog()
+    }
+
+    fn discard_backlog(&mut self, counters: &mut PortCounters) {
+        self.sender.discard_backlog(counters);
+    }
+
     fn unsent_bytes(&self) -> usize {
         self.sender.unsent_bytes()
     }

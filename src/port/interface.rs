@@ -187,6 +187,7 @@ impl Device for InterfaceDevice {
     fn info(&self) -> DeviceInfo {
         match &self.open {
             Some(open) => DeviceInfo {
+                peer: None,
                 driver: open.driver.to_string(),
                 mode: open.mode.clone(),
                 mtu: open.state.mtu(),

@@ -16,6 +16,15 @@ pub trait Receive: Send {
     /// time of their own get `now`.
     fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<RxStatus, PortError>;
 
+    /// Called when the frames of the last batch have been sent, so that their buffers can go back early.
+    fn release(&mut self) {}
+
+    /// Called before the worker starts to wait on the descriptor. A queue that has told its sender not to
+    /// signal asks for that again here. While it returns false, it goes on being polled.
+    fn prepare_to_wait(&mut self, _now: Nanos) -> bool {
+        true
+    }
+
     /// A descriptor that is readable while the queue has frames. A queue that has been
     /// [`RxStatus::Waiting`] for a moment is not called again until then. Without a descriptor it is
     /// called every millisecond.
@@ -39,6 +48,15 @@ pub trait Transmit: Send {
     fn flush(&mut self, _counters: &mut PortCounters) -> Result<bool, PortError> {
         Ok(true)
     }
+
+    /// Whether frames are waiting for room. The worker then calls [`Transmit::flush`] on every pass, and
+    /// not just every millisecond.
+    fn has_backlog(&self) -> bool {
+        false
+    }
+
+    /// Counts the frames that are still waiting as lost, since the sender is about to be dropped.
+    fn discard_backlog(&mut self, _counters: &mut PortCounters) {}
 
     /// Roughly how much has been accepted and is still queued for the link.
     fn unsent_bytes(&self) -> usize {

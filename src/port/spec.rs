@@ -1,12 +1,16 @@
-//! Every kind of port: how it is spelled, what it is known by, and which device serves it.
+//! Every kind of port: what it is known by, and which device serves it.
 
-use std::str::FromStr;
 use std::sync::{Arc, Mutex};
 
 use super::device::Device;
+use super::dgram::{Dgram, DgramSettings};
 use super::interface::{Driver, InterfaceDevice};
+use super::memif::{Listeners, Memif, MemifSettings};
 use super::netdev::{InterfaceName, LinkMonitor};
+use super::peer::{PeerDevice, SocketSettings};
+use super::stream::Stream;
 use super::tap::TapDevice;
+use super::vhost::Vhost;
 use super::vxlan::{Underlays, VxlanDevice, VxlanSettings};
 use super::xdp::Areas;
 
@@ -17,6 +21,10 @@ pub(crate) enum PortSpec {
     Interface(InterfaceName, Option<Driver>),
     Tap(InterfaceName),
     Vxlan(VxlanSettings),
+    Vhost(SocketSettings),
+    Memif(MemifSettings),
+    Stream(SocketSettings),
+    Dgram(DgramSettings),
 }
 
 impl PortSpec {
@@ -26,6 +34,38 @@ impl PortSpec {
         match self {
             PortSpec::Interface(name, _) | PortSpec::Tap(name) => name.to_string(),
             PortSpec::Vxlan(settings) => settings.identity(),
+            PortSpec::Memif(MemifSettings {
+                socket,
+                id: id @ 1..,
+                ..
+            }) => format!("{},id={id}", socket.spelled(self.key())),
+            PortSpec::Vhost(socket)
+            | PortSpec::Stream(socket)
+            | PortSpec::Memif(MemifSettings { socket, .. })
+            | PortSpec::Dgram(DgramSettings { local: socket, .. }) => socket.spelled(self.key()),
+        }
+    }
+
+    /// The socket of a port whose link is another program.
+    pub(crate) fn socket(&self) -> Option<&SocketSettings> {
+        match self {
+            PortSpec::Interface(..) | PortSpec::Tap(_) | PortSpec::Vxlan(_) => None,
+            PortSpec::Vhost(socket)
+            | PortSpec::Stream(socket)
+            | PortSpec::Memif(MemifSettings { socket, .. })
+            | PortSpec::Dgram(DgramSettings { local: socket, .. }) => Some(socket),
+        }
+    }
+
+    /// The name of a port that is given none: its interface's, or its socket's without folder or extension.
+    pub(crate) fn default_name(&self) -> String {
+        let name = self.socket().map_or_else(
+            || self.identity(),
+            |socket| socket.address.short_name(self.key()),
+        );
+        match self {
+            PortSpec::Memif(MemifSettings { id: id @ 1.., .. }) => format!("{name}-{id}"),
+            _ => name,
         }
     }
 
@@ -35,6 +75,10 @@ impl PortSpec {
             PortSpec::Interface(..) => "interface",
             PortSpec::Tap(_) => "tap",
             PortSpec::Vxlan(_) => "vxlan",
+            PortSpec::Vhost(_) => "vhost",
+            PortSpec::Memif(_) => "memif",
+            PortSpec::Stream(_) => "stream",
+            PortSpec::Dgram(_) => "dgram",
         }
     }
 
@@ -47,29 +91,15 @@ impl PortSpec {
     }
 }
 
-/// Reads a port as the command line spells it: `eth0`, `xdp:eth0` or `tap:tap0`.
-impl FromStr for PortSpec {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<PortSpec, String> {
-        Ok(match text.split_once(':') {
-            Some(("tap", name)) => PortSpec::Tap(name.parse()?),
-            Some((driver, name)) => {
-                let driver = driver.parse().map_err(|error| format!("{error}, or tap"))?;
-                PortSpec::Interface(name.parse()?, Some(driver))
-            }
-            None => PortSpec::Interface(text.parse()?, None),
-        })
-    }
-}
-
 /// What the devices of one switch share.
 pub(crate) struct Drivers {
     workers: usize,
+    worker_cores: Vec<usize>,
     default_driver: Driver,
     links: Arc<LinkMonitor>,
     areas: Arc<Mutex<Areas>>,
     underlays: Arc<Mutex<Underlays>>,
+    memif_listeners: Arc<Listeners>,
 }
 
 impl Drivers {
@@ -77,16 +107,18 @@ impl Drivers {
     pub(crate) fn new(workers: usize, worker_cores: &[usize], default_driver: Driver) -> Drivers {
         Drivers {
             workers,
+            worker_cores: worker_cores.to_vec(),
             default_driver,
             links: Arc::new(LinkMonitor::new(worker_cores)),
             areas: Arc::default(),
             underlays: Arc::default(),
+            memif_listeners: Listeners::new(worker_cores),
         }
     }
 
     /// A closed device. Making it touches nothing.
     pub(crate) fn device(&self, spec: &PortSpec) -> Box<dyn Device> {
-        let links = self.links.clone();
+        let (links, cores) = (self.links.clone(), &self.worker_cores);
         match spec.clone() {
             PortSpec::Interface(name, driver) => Box::new(InterfaceDevice::new(
                 name,
@@ -101,6 +133,16 @@ impl Drivers {
                 links,
                 self.underlays.clone(),
             )),
+            PortSpec::Vhost(socket) => PeerDevice::boxed(Vhost(socket), cores),
+            PortSpec::Memif(settings) => PeerDevice::boxed(
+                Memif {
+                    settings,
+                    listeners: self.memif_listeners.clone(),
+                },
+                cores,
+            ),
+            PortSpec::Stream(socket) => PeerDevice::boxed(Stream(socket), cores),
+            PortSpec::Dgram(settings) => PeerDevice::boxed(Dgram(settings), cores),
         }
     }
 }

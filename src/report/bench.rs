@@ -162,6 +162,7 @@ impl Display for WireScreen<'_> {
     fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
         let wire::Measured {
             ports,
+            hosts,
             line_gbps,
             trial_seconds,
             sizes,
@@ -170,7 +171,7 @@ impl Display for WireScreen<'_> {
         } = self.0;
         writeln!(
             out,
-            "{ports} links of {line_gbps} Gbit/s, trials of {trial_seconds} s; rates are over all links"
+            "{ports} links of {line_gbps} Gbit/s, {hosts} hosts, trials of {trial_seconds} s; rates are over all links"
         )?;
         for size in sizes {
             write_size(size, out)?;

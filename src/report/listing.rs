@@ -3,9 +3,11 @@
 use std::fmt::{self, Display, Formatter};
 
 use super::columns::Columns;
-use super::units::{count, percent, reasons, time};
+use super::text::escape_control;
+use super::units::{count, counted, percent, reasons, time};
 use crate::frame::Vlan;
 use crate::mgmt::protocol::Entries;
+use crate::port::PeerStatus;
 use crate::switch::PortStatus;
 use crate::telemetry::groups::Groups;
 
@@ -60,6 +62,21 @@ impl Display for PortList<'_> {
             );
         }
         table.fmt(out)?;
+        for PortStatus { name, peer, .. } in self.0 {
+            if let Some(PeerStatus {
+                faults,
+                last_fault: Some(reason),
+                ..
+            }) = peer
+            {
+                writeln!(
+                    out,
+                    "\n{name} has closed {} for a fault, the last because {}",
+                    counted(*faults, "connection"),
+                    escape_control(reason)
+                )?;
+            }
+        }
         for (name, vxlan) in self
             .0
             .iter()

@@ -227,7 +227,7 @@ fn lay_out(config: Config, ports: Vec<ExtraPort>) -> Result<(Layout, SuppliedDev
         match port {
             ExtraPort::BuiltIn(spec) => {
                 let spec: PortSpec = spec.parse().map_err(Error::new)?;
-                layout.add_port(&spec.identity(), Some(spec))?;
+                layout.add_port(&spec.default_name(), Some(spec))?;
             }
             ExtraPort::Supplied(name, device) => {
                 let is_configured = layout

@@ -46,7 +46,7 @@ impl Handle {
     pub fn add_port(&self, spec: &str, name: Option<&str>) -> Result<PortChanges> {
         let spec: PortSpec = spec.parse().map_err(Error::new)?;
         self.add(
-            &name.map_or_else(|| spec.identity(), str::to_owned),
+            &name.map_or_else(|| spec.default_name(), str::to_owned),
             Some(spec),
             SuppliedDevices::new(),
         )

@@ -11,8 +11,8 @@ use crate::engine::WorkerPool;
 use crate::frame::PortId;
 use crate::port::vxlan::{Tunnel, TunnelStatus, VxlanDevice};
 use crate::port::{
-    Detached, Device, FinishOffloads, OpenError, OpenParams, PortCounters, PortSpec, Queues,
-    Receive, Transmit,
+    Detached, Device, FinishOffloads, OpenError, OpenParams, PeerStatus, PortCounters, PortSpec,
+    Queues, Receive, Transmit,
 };
 
 /// Whether a port passes frames, and if not, why.
@@ -52,7 +52,7 @@ impl fmt::Display for PortCondition {
 pub struct PortStatus {
     /// The port's name.
     pub name: String,
-    /// What a built-in port occupies, such as `eth0` or `vni:10`. It is empty for a supplied device.
+    /// What a built-in port occupies, such as `eth0`, `vni:10` or `vhost:a.sock`. It is empty for a supplied device.
     pub interface: String,
     /// The kind of port, such as `tap`.
     pub driver: String,
@@ -68,6 +68,8 @@ pub struct PortStatus {
     pub stations: u64,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) vxlan: Option<TunnelStatus>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) peer: Option<PeerStatus>,
     /// What the port has received, sent and lost.
     #[serde(flatten)]
     pub counters: PortCounters,
@@ -133,6 +135,7 @@ impl Port {
             workers: self.workers.clone(),
             stations: 0,
             vxlan: self.tunnel().map(|tunnel| tunnel.status()),
+            peer: info.peer,
             counters: PortCounters::default(),
         }
     }
@@ -150,7 +153,7 @@ impl Port {
             .into_iter()
             .map(finished)
             .collect::<Vec<_>>();
-        self.swap_senders(pool, senders.into_iter().map(Some));
+        self.swap_senders(pool, senders.into_iter().map(Some), queues.takes_tails);
     }
 
     /// Deals the receive queues out. `loads` counts the queues that each worker has.
@@ -203,6 +206,7 @@ impl Port {
         let senders = self.swap_senders(
             pool,
             std::iter::repeat_with(|| Some(Box::new(Detached) as _)),
+            true,
         );
         self.rx_dropped();
         self.condition = PortCondition::Absent;
@@ -211,7 +215,7 @@ impl Port {
 
     /// Clears the workers' counters of a detached port, so that another can take its index.
     pub(super) fn vacate(&self, pool: &WorkerPool) {
-        self.swap_senders(pool, std::iter::repeat_with(|| None));
+        self.swap_senders(pool, std::iter::repeat_with(|| None), true);
     }
 
     /// Gives each worker the next of `senders`, and returns those they had.
@@ -219,11 +223,14 @@ impl Port {
         &self,
         pool: &WorkerPool,
         senders: impl Iterator<Item = Option<Box<dyn Transmit>>>,
+        takes_tails: bool,
     ) -> Vec<Box<dyn Transmit>> {
         let swap = |(worker, sender)| {
-            pool.call(worker, (self.id, sender), |worker, (id, sender)| {
-                worker.swap_sender(*id, sender)
-            })
+            pool.call(
+                worker,
+                (self.id, sender, takes_tails),
+                |worker, (id, sender, takes_tails)| worker.swap_sender(*id, sender, *takes_tails),
+            )
             .1
         };
         (0..pool.len()).zip(senders).filter_map(swap).collect()

@@ -3,6 +3,7 @@
 
 pub(crate) mod bpf;
 pub(crate) mod clock;
+pub(crate) mod eventfd;
 pub(crate) mod frr_netdevs;
 pub(crate) mod link;
 mod mapping;
@@ -12,10 +13,13 @@ pub(crate) mod packet;
 pub(crate) mod packet_ring;
 mod poller;
 pub(crate) mod process;
+pub(crate) mod shared_memory;
+pub(crate) mod sigbus;
 pub(crate) mod socket;
 pub(crate) mod tap;
 mod thread;
 pub(crate) mod udp;
+pub(crate) mod unix;
 mod waker;
 pub(crate) mod xsk;
 pub(crate) mod zebra;

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::mem::MaybeUninit;
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
@@ -13,7 +13,7 @@ use super::waker::timespec;
 /// The most descriptors reported by one call. The kernel reports the others first in the next.
 const AT_ONCE: usize = 64;
 
-/// A level-triggered epoll set.
+/// An epoll set. It is itself readable while it has something to report.
 pub(crate) struct Poller(OwnedFd);
 
 /// A descriptor that needs attention.
@@ -34,6 +34,16 @@ impl Poller {
             descriptor,
             EventData::new_u64(token),
             EventFlags::IN,
+        )?)
+    }
+
+    /// Each signal is reported once, whether or not anybody reads the descriptor.
+    pub(crate) fn add_edge_triggered(&self, descriptor: BorrowedFd<'_>) -> io::Result<()> {
+        Ok(epoll::add(
+            &self.0,
+            descriptor,
+            EventData::new_u64(0),
+            EventFlags::IN | EventFlags::ET,
         )?)
     }
 
@@ -64,5 +74,11 @@ impl Poller {
                 });
             }
         }
+    }
+}
+
+impl AsFd for Poller {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }

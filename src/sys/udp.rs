@@ -3,11 +3,10 @@
 use std::io;
 use std::mem::zeroed;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsFd, AsRawFd};
 
 use rustix::io::Errno;
-use rustix::net::addr::SocketAddrArg;
-use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with, sockopt};
+use rustix::net::{AddressFamily, SocketAddrAny, SocketFlags, SocketType, socket_with, sockopt};
 
 use super::socket::{enlarge_buffers, option, set_u32_option};
 
@@ -84,16 +83,15 @@ pub(crate) fn drops(socket: &UdpSocket) -> u32 {
 
 /// One datagram, or several back to back for the kernel to segment. Each has `size` bytes, but the
 /// last may be shorter.
-#[derive(Clone, Copy)]
 pub(crate) struct GsoMessage<'a> {
     pub(crate) bytes: &'a [u8],
     pub(crate) size: usize,
-    pub(crate) to: SocketAddr,
+    pub(crate) to: SocketAddrAny,
 }
 
 /// Sends some of the first [`AT_ONCE`] messages. Returns how many, or why the first failed.
 pub(crate) fn send<'a>(
-    socket: &UdpSocket,
+    socket: impl AsFd,
     trains: impl Iterator<Item = GsoMessage<'a>>,
 ) -> Result<usize, Errno> {
     let mut parts = arrayvec::ArrayVec::<_, AT_ONCE>::new();
@@ -104,11 +102,12 @@ pub(crate) fn send<'a>(
         control.header.cmsg_type = libc::UDP_SEGMENT;
         control.header.cmsg_len = (size_of::<libc::cmsghdr>() + 2) as _;
         control.size = train.size as u16;
+        let is_train = train.bytes.len() > train.size;
         let vector = libc::iovec {
             iov_base: train.bytes.as_ptr().cast_mut().cast(),
             iov_len: train.bytes.len(),
         };
-        parts.push((train.to.as_any(), vector, control));
+        parts.push((train.to, vector, is_train.then_some(control)));
     }
     let mut messages = arrayvec::ArrayVec::<_, AT_ONCE>::new();
     for (to, vector, control) in &mut parts {
@@ -117,7 +116,7 @@ pub(crate) fn send<'a>(
         let header = &mut message.msg_hdr;
         header.msg_name = to.as_mut_ptr().cast();
         header.msg_namelen = to.addr_len();
-        if vector.iov_len > control.size.into() {
+        if let Some(control) = control {
             header.msg_control = std::ptr::from_mut(control).cast();
             header.msg_controllen = size_of_val(control) as _;
         }
@@ -129,13 +128,17 @@ pub(crate) fn send<'a>(
     // as stated. The kernel writes only to `messages`.
     let sent = unsafe {
         libc::sendmmsg(
-            socket.as_raw_fd(),
+            socket.as_fd().as_raw_fd(),
             messages.as_mut_ptr(),
             messages.len() as _,
             0,
         )
     };
-    usize::try_from(sent)
+    count_or_error(sent)
+}
+
+fn count_or_error(result: libc::c_int) -> Result<usize, Errno> {
+    usize::try_from(result)
         .map_err(|_| Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO))
 }
 
@@ -145,16 +148,17 @@ pub(crate) struct Received {
     pub(crate) from: IpAddr,
     /// The length in bytes, or zero if the message was truncated.
     pub(crate) len: usize,
+    pub(crate) is_truncated: bool,
     /// The size of each datagram, if the kernel coalesced several into this message.
     pub(crate) size: Option<u16>,
 }
 
 /// Receives into the first few of `buffers`, and describes each message in `received`.
 pub(crate) fn receive(
-    socket: &UdpSocket,
+    socket: impl AsFd,
     buffers: &mut [[u8; LONGEST]],
     received: &mut arrayvec::ArrayVec<Received, AT_ONCE>,
-) {
+) -> Result<(), Errno> {
     type Parts = (libc::sockaddr_in6, libc::iovec, SegmentSize<i32>);
     // SAFETY: both hold only integers and raw pointers, for which zero is valid.
     let (mut parts, mut messages): ([Parts; AT_ONCE], [libc::mmsghdr; AT_ONCE]) =
@@ -179,7 +183,7 @@ pub(crate) fn receive(
     // are as long as stated.
     let count = unsafe {
         libc::recvmmsg(
-            socket.as_raw_fd(),
+            socket.as_fd().as_raw_fd(),
             messages.as_mut_ptr(),
             count as _,
             0,
@@ -187,20 +191,23 @@ pub(crate) fn receive(
         )
     };
     received.clear();
-    for (message, (from, _, control)) in messages.iter().zip(&parts).take(count.max(0) as usize) {
+    for (message, (from, _, control)) in messages.iter().zip(&parts).take(count_or_error(count)?) {
+        let is_truncated = message.msg_hdr.msg_flags & libc::MSG_TRUNC != 0;
         received.push(Received {
             from: match i32::from(from.sin6_family) {
                 libc::AF_INET6 => Ipv6Addr::from(from.sin6_addr.s6_addr).into(),
                 // `sockaddr_in` has its address where `sockaddr_in6` has its flow label.
                 _ => Ipv4Addr::from(from.sin6_flowinfo.to_ne_bytes()).into(),
             },
-            len: if message.msg_hdr.msg_flags & libc::MSG_TRUNC == 0 {
-                message.msg_len as usize
-            } else {
+            len: if is_truncated {
                 0
+            } else {
+                message.msg_len as usize
             },
+            is_truncated,
             size: (control.header.cmsg_type == libc::UDP_GRO && control.size > 0)
                 .then_some(control.size as u16),
         });
     }
+    Ok(())
 }

@@ -91,6 +91,9 @@ pub(super) struct Wire {
     /// Frame sizes with their check sequence
     #[arg(long, alias = "size", value_name = "LIST", value_delimiter = ',', default_value = "64,512,1518", value_parser = value_parser!(u16).range(64..=9216))]
     sizes: Vec<u16>,
+    /// Stations that send and receive, spread over the interfaces [default: one each]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(2..=1 << 24))]
+    hosts: Option<u64>,
     /// The links' speed in Gbit/s, which is the greatest load offered
     #[arg(long, default_value = "10", value_parser = number_within(0.0001, 1000.0))]
     gbps: f64,
@@ -247,7 +250,15 @@ impl Wire {
             .iter()
             .copied()
             .filter(possible);
+        let interfaces = self.interfaces.len() as u64;
+        let hosts = self.hosts.unwrap_or(interfaces);
+        if hosts < interfaces {
+            return Err(Failure::usage(format!(
+                "each interface needs a host; give --hosts {interfaces} or more"
+            )));
+        }
         let plan = wire::Plan {
+            hosts,
             tests: if self.tests.is_empty() {
                 all.collect()
             } else {

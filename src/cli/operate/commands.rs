@@ -8,6 +8,7 @@ use super::events;
 use crate::cli::output::{Output, Result};
 use crate::frame::{Mac, Vlan};
 use crate::mgmt::protocol::{Changed, Entries, Ports, Request};
+use crate::port::with_absolute_paths;
 use crate::report::listing::{GroupList, PortList, StationList};
 use crate::report::summary::Screen;
 use crate::report::units::count;
@@ -167,6 +168,7 @@ pub(in crate::cli) fn port(arguments: Arguments<Port>, output: Output) -> Result
     let client = arguments.control.client();
     match arguments.command {
         Port::Add { interface, name } => {
+            let interface = with_absolute_paths(&interface);
             print_ports(&client.ask(&Request::PortAdd { interface, name })?, output)
         }
         Port::Del { port } => {

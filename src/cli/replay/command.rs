@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
 
 use tracing::warn;
 
@@ -18,7 +19,7 @@ use crate::port::pace::Pacer;
 use crate::port::replay::{self, Ingress, Replay};
 use crate::report::{advice, listing::GroupList, pages, summary::Screen, trace::Trace};
 use crate::simd::Simd;
-use crate::switch::{Builder, Config, Finished, Summary, Switch};
+use crate::switch::{Builder, Config, Finished, PortStatus, Summary, Switch};
 use crate::sys::process;
 use crate::telemetry::traffic::Recorders;
 
@@ -76,8 +77,15 @@ pub(in crate::cli) fn run(arguments: &Arguments, output: Output) -> Result {
         let trace = Trace::new(&names, output.json);
         switch.observe(None, |_| Box::new(trace.clone()))?;
     }
+    // Links come up only once the switch runs. Without any, the clock starts with the first frame at hand.
+    if is_live {
+        switch.start()?;
+        await_peers(&switch, &stop);
+    }
     let feeding = feed(arguments, &switch, source, in_order, &stop)?;
-    switch.start()?;
+    if !is_live {
+        switch.start()?;
+    }
 
     let total = files::total_size(files).map(|size| size.saturating_mul(*passes));
     let mut bar = (!arguments.trace).then(|| Progress::bytes(total));
@@ -155,6 +163,14 @@ fn builder(arguments: &Arguments, mut config: Config) -> Result<Builder> {
         builder = builder.state_folder(folder);
     }
     Ok(builder)
+}
+
+/// Waits until every port that is a socket has its peer, or for a signal.
+fn await_peers(switch: &Switch, stop: &AtomicBool) {
+    let is_waiting = |port: &PortStatus| port.peer.is_some() && !port.state.has_link();
+    while !stop.load(Ordering::Relaxed) && switch.ports().iter().any(is_waiting) {
+        std::thread::sleep(Duration::from_millis(20));
+    }
 }
 
 /// One worker reads the captures itself. Several, or one with live ports to serve, are fed by a thread.

@@ -14,13 +14,14 @@ use serde::Serialize;
 pub(crate) use self::plan::{Limit, Plan, Test};
 pub(crate) use self::rfc2544::SizeResult;
 pub(crate) use self::rfc2889::{Capacity, LearningRate};
-use self::stations::introduce;
+use self::stations::{introduce, introduce_hosts};
 use self::tester::Tester;
 use super::LabError;
 
 #[derive(Serialize)]
 pub(crate) struct Measured {
     pub(crate) ports: usize,
+    pub(crate) hosts: u64,
     pub(crate) line_gbps: f64,
     pub(crate) trial_seconds: f64,
     pub(crate) sizes: Vec<SizeResult>,
@@ -50,6 +51,7 @@ pub(crate) fn measure(
     if by_size.into_iter().any(|test| plan.wants(test)) {
         for size in &plan.sizes {
             introduce(&mut tester, plan)?;
+            introduce_hosts(&mut tester, plan)?;
             sizes.push(rfc2544::measure(&mut tester, plan, *size, progress)?);
         }
     }
@@ -68,6 +70,7 @@ pub(crate) fn measure(
             .then(|| address_tests.capacity())
             .transpose()?,
         ports: plan.interfaces.len(),
+        hosts: plan.hosts,
         line_gbps: plan.gbps,
         trial_seconds: plan.trial.as_secs_f64(),
         sizes,

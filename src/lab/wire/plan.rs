@@ -27,6 +27,8 @@ pub(crate) struct Plan {
     pub(crate) interfaces: Vec<PortSpec>,
     pub(crate) tests: Vec<Test>,
     pub(crate) sizes: Vec<usize>,
+    /// The stations behind all the interfaces together, at least one each.
+    pub(crate) hosts: u64,
     /// The speed of each link.
     pub(crate) gbps: f64,
     pub(crate) trial: Duration,

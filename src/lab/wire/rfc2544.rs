@@ -5,13 +5,15 @@
 use serde::Serialize;
 
 use super::plan::{Limit, Plan, Test};
-use super::stations::station;
-use super::tester::{Addresses, Flow, Load, Tester};
+use super::stations::Hosts;
+use super::tester::{Flow, Load, Tester};
 use crate::lab::LabError;
 use crate::telemetry::Latency;
 
 /// The search ends when it has the rate to within this share, or after so many trials.
 const RESOLUTION: f64 = 0.01;
+/// A switch that keeps up still holds the tester back for this share of the time, when it is interrupted.
+const MOSTLY_FREE: f64 = 0.05;
 const MAX_TRIALS: usize = 12;
 
 #[derive(Clone, Serialize)]
@@ -25,6 +27,8 @@ pub(crate) struct Trial {
     pub(crate) loss: f64,
     /// Frames that the switch delivered and the tester had no room for. They are not in `loss`.
     pub(crate) tester_dropped: u64,
+    /// The share of the time in which the switch kept the tester from sending, as a full ring does.
+    pub(crate) held_back: f64,
     #[serde(skip)]
     latency: Latency,
 }
@@ -57,10 +61,8 @@ fn trial(
     let ports = tester.ports();
     let addresses: Vec<_> = (0..ports)
         .map(|from| {
-            move |_| Addresses {
-                source: station(from),
-                destination: station((from + 1) % ports),
-            }
+            let [own, others] = [from, (from + 1) % ports].map(|port| Hosts::behind(port, plan));
+            move |nth| own.addresses_to(others, nth)
         })
         .collect();
     let flows: Vec<_> = addresses
@@ -91,6 +93,7 @@ fn trial(
             .saturating_sub(counted.delivered + counted.overflowed) as f64
             / counted.sent.max(1) as f64,
         tester_dropped: counted.overflowed,
+        held_back: counted.held_back / counted.seconds,
         latency: Latency::of(&counted.latency),
     })
 }
@@ -101,8 +104,9 @@ impl Trial {
         match self {
             _ if self.loss > tolerance => Limit::Switch,
             _ if self.tester_dropped > 0 => Limit::Receiver,
-            _ if self.offered_pps < self.asked_pps * (1.0 - RESOLUTION) => Limit::Sender,
-            _ => Limit::LineRate,
+            _ if self.offered_pps >= self.asked_pps * (1.0 - RESOLUTION) => Limit::LineRate,
+            _ if self.held_back > MOSTLY_FREE => Limit::Switch,
+            _ => Limit::Sender,
         }
     }
 
@@ -214,6 +218,7 @@ mod tests {
                 delivered: 0,
                 loss,
                 tester_dropped: 0,
+                held_back: 0.0,
                 latency,
             })
         };

@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use etherparse::PacketBuilder;
 use hdrhistogram::Histogram;
-use tracing::warn;
+use tracing::{info, warn};
 
-use crate::frame::{Batch, Frame, FrameSet, Mac, Nanos, PortId};
+use crate::frame::{BATCH, Batch, Frame, FrameSet, Mac, Nanos, PortId};
 use crate::lab::LabError;
 use crate::port::{
     Device, DeviceEvent, Driver, Drivers, EventSender, OpenParams, PortCounters, PortSpec, Queues,
@@ -22,10 +22,12 @@ use crate::telemetry::latency_histogram;
 /// for, and the time of sending.
 const MARK_AT: usize = 42;
 const MARK_LEN: usize = 4 + 2 + 8;
-const BURST: u64 = 32;
+const BURST: u64 = BATCH as u64;
 /// A link with this much queued is given no more, so that the tester's own queue drops nothing.
 const MOST_UNSENT: usize = 128 << 10;
 const LINK_PATIENCE: Duration = Duration::from_secs(5);
+/// Somebody may have yet to start the program at the other end of a socket.
+const PEER_PATIENCE: Duration = Duration::from_secs(60);
 /// A trial ends when nothing has arrived for this long.
 const SILENCE: Nanos = 100_000_000;
 
@@ -63,6 +65,8 @@ pub(super) struct Counted {
     /// Frames that reached the tester and overflowed its own rings.
     pub(super) overflowed: u64,
     pub(super) seconds: f64,
+    /// The part of `seconds` in which a ring or socket had no room, because the switch was behind.
+    pub(super) held_back: f64,
     pub(super) latency: Histogram<u64>,
 }
 
@@ -86,6 +90,7 @@ impl TestPort {
                 port: id,
                 workers: 1,
                 events,
+                busy_poll: true,
             })
             .map_err(LabError::new)?;
         for warning in &queues.warnings {
@@ -144,15 +149,25 @@ impl<'a> Tester<'a> {
             trial: fastrand::u32(..),
             stop,
         };
-        let deadline = std::time::Instant::now() + LINK_PATIENCE;
-        while let Some(down) = tester.ports.iter().position(|port| !port.has_link()) {
-            if std::time::Instant::now() > deadline {
-                return Err(LabError::new(format!(
-                    "{} has no link; check its cable, or bring its peer up",
-                    interfaces[down].identity()
-                )));
+        let start = std::time::Instant::now();
+        for (port, spec) in tester.ports.iter().zip(interfaces) {
+            let (patience, fix) = match spec.socket() {
+                Some(_) => (PEER_PATIENCE, "start the program at its other end"),
+                None => (LINK_PATIENCE, "check its cable, or bring its peer up"),
+            };
+            let mut is_announced = spec.socket().is_none();
+            while !port.has_link() {
+                if start.elapsed() > patience {
+                    return Err(LabError::new(format!(
+                        "{} has no link; {fix}",
+                        spec.identity()
+                    )));
+                }
+                if start.elapsed().as_secs() > 0 && !std::mem::replace(&mut is_announced, true) {
+                    info!(label = "port", "{}: waiting for its peer", spec.identity());
+                }
+                tester.pause(Duration::from_millis(50))?;
             }
-            tester.pause(Duration::from_millis(50))?;
         }
         Ok(tester)
     }
@@ -189,6 +204,7 @@ impl<'a> Tester<'a> {
             strays: 0,
             overflowed: 0,
             seconds: 0.0,
+            held_back: 0.0,
             latency: latency_histogram(),
         };
         let mut bursts: Vec<Vec<u8>> = flows
@@ -211,19 +227,28 @@ impl<'a> Tester<'a> {
             let due = (((now - start) as f64 * load.rate / 1e9) as u64 + 1)
                 .min(load.frames)
                 .min(offered + BURST);
-            if due > offered
-                && flows.iter().all(|flow| {
-                    self.ports[flow.from].queues.senders[0].unsent_bytes() < MOST_UNSENT
-                })
-            {
+            let mut is_held_back = false;
+            for flow in flows {
+                let sender = &mut self.ports[flow.from].queues.senders[0];
+                is_held_back |=
+                    sender.has_backlog() && !sender.flush(&mut accepted).map_err(LabError::new)?;
+            }
+            let has_room = |flow: &Flow<'_>| {
+                self.ports[flow.from].queues.senders[0].unsent_bytes() < MOST_UNSENT
+            };
+            if due > offered && !is_held_back && flows.iter().all(has_room) {
                 for (flow, burst) in flows.iter().zip(&mut bursts) {
                     self.send(flow, burst, offered..due, &mut accepted)?;
                     self.collect(&mut counted)?;
                 }
                 offered = due;
+            } else {
+                self.collect(&mut counted)?;
             }
-            self.collect(&mut counted)?;
-            now = clock::now();
+            let last = std::mem::replace(&mut now, clock::now());
+            if is_held_back {
+                counted.held_back += (now - last) as f64 / 1e9;
+            }
         }
         // The last frame takes up its share of the time too.
         counted.seconds = ((now - start) as f64 / 1e9).max(offered as f64 / load.rate);
@@ -290,29 +315,49 @@ impl<'a> Tester<'a> {
             let mut batch = Batch::new();
             receiver.receive(0, &mut batch).map_err(LabError::new)?;
             any |= batch.is_full();
-            let now = if batch.is_empty() { 0 } else { clock::now() };
-            for frame in batch.iter() {
-                match frame
-                    .data
-                    .get(MARK_AT..)
-                    .and_then(<[u8]>::first_chunk::<MARK_LEN>)
-                {
-                    Some(&[a, b, c, d, high, low, time @ ..])
-                        if [a, b, c, d] == self.trial.to_be_bytes() =>
-                    {
-                        if u16::from_be_bytes([high, low]) == frame.ingress.0 {
-                            counted.delivered += 1;
-                            counted
-                                .latency
-                                .saturating_record(now.saturating_sub(u64::from_be_bytes(time)));
-                        } else {
-                            counted.strays += 1;
-                        }
-                    }
-                    _ => {}
-                }
+            if !batch.is_empty() {
+                counted.add(&batch, self.trial, clock::now());
+                drop(batch);
+                receiver.release();
             }
         }
         Ok(any)
+    }
+}
+
+impl Counted {
+    fn add(&mut self, frames: &[Frame<'_>], trial: u32, now: Nanos) {
+        // The frames of one burst have one time, and are recorded together.
+        let (mut sent_at, mut run) = (0, 0);
+        for frame in frames {
+            match frame
+                .data
+                .get(MARK_AT..)
+                .and_then(<[u8]>::first_chunk::<MARK_LEN>)
+            {
+                Some(&[a, b, c, d, high, low, time @ ..])
+                    if [a, b, c, d] == trial.to_be_bytes() =>
+                {
+                    if u16::from_be_bytes([high, low]) != frame.ingress.0 {
+                        self.strays += 1;
+                        continue;
+                    }
+                    if u64::from_be_bytes(time) != sent_at {
+                        self.add_delivered(std::mem::take(&mut run), now.saturating_sub(sent_at));
+                        sent_at = u64::from_be_bytes(time);
+                    }
+                    run += 1;
+                }
+                _ => {}
+            }
+        }
+        self.add_delivered(run, now.saturating_sub(sent_at));
+    }
+
+    fn add_delivered(&mut self, frames: u64, latency: Nanos) {
+        if frames > 0 {
+            self.delivered += frames;
+            self.latency.saturating_record_n(latency, frames);
+        }
     }
 }

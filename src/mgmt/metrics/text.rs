@@ -111,6 +111,15 @@ impl Page {
             self.sample(&[("port", name), ("direction", "rx")], counters.rx_bytes)
                 .sample(&[("port", name), ("direction", "tx")], counters.tx_bytes);
         }
+        self.family(
+            "port_peer_faults_total",
+            "Connections that were closed for something that the port's peer did.",
+        );
+        for PortStatus { name, peer, .. } in ports {
+            if let Some(peer) = peer {
+                self.sample(&[("port", name)], peer.faults);
+            }
+        }
         self.family("port_dropped_frames_total", "Frames lost at each port.");
         for PortStatus { name, counters, .. } in ports {
             self.sample(

@@ -45,7 +45,8 @@ impl Receiver {
 impl Receive for Receiver {
     fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<RxStatus, PortError> {
         if self.next.0 == self.received.len() && self.reads() {
-            udp::receive(
+            // An error leaves `received` empty.
+            let _ = udp::receive(
                 &self.underlay.listeners[self.queue],
                 self.buffers.as_chunks_mut().0,
                 &mut self.received,
@@ -63,7 +64,10 @@ impl Receive for Receiver {
         let tunnels = self.underlay.tunnels.get();
         for _ in 0..BATCH {
             let (index, start) = self.next;
-            let Some(&Received { from, len, size }) = self.received.get(index) else {
+            let Some(&Received {
+                from, len, size, ..
+            }) = self.received.get(index)
+            else {
                 break;
             };
             let rest = self

@@ -2,6 +2,7 @@
 //! through the kernel as one message and is cut apart as late as can be.
 
 use std::net::IpAddr;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -11,6 +12,7 @@ use rustix::io::Errno;
 use super::tunnel::Tunnel;
 use super::underlay::{SOURCE_PORTS, Underlay};
 use crate::frame::finish::Segments;
+use crate::frame::flow_hash;
 use crate::frame::{BATCH, Frame, FrameSet, VtepId, VtepTable, vxlan};
 use crate::port::counters::{Loss, PortCounters};
 use crate::port::queues::{PortError, Transmit};
@@ -142,7 +144,7 @@ impl Sender {
             let messages = copies.iter().map(|(run, to)| udp::GsoMessage {
                 bytes: &self.buffer[run.start..run.end],
                 size: run.size,
-                to: (*to, port).into(),
+                to: SocketAddr::new(*to, port).into(),
             });
             let sent = udp::send(&self.underlay.senders[socket], messages);
             let done = copies
@@ -192,7 +194,7 @@ impl Transmit for Sender {
         let endpoints = self.tunnel.vteps.get();
         let mut by_socket = [FrameSet::EMPTY; SOURCE_PORTS];
         for (i, frame) in selection.positions().zip(selection.of(frames)) {
-            by_socket[vxlan::flow_hash(frame.data) as usize % SOURCE_PORTS] |= FrameSet::only(i);
+            by_socket[flow_hash(frame.data) as usize % SOURCE_PORTS] |= FrameSet::only(i);
         }
         for (socket, selection) in by_socket
             .into_iter()

@@ -98,6 +98,7 @@ impl Manager {
             port: id,
             workers: self.shared.workers.len(),
             events,
+            busy_poll: self.clock == Clock::Live { busy_poll: true },
         };
         (serial, port::open(device, name, &params))
     }

@@ -1,0 +1,391 @@
+//! A memif ring: a header with two indices, then descriptors of 16 bytes.
+//!
+//! The client always advances `head`, with frames or with empty buffers, and the server `tail`.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, fence};
+
+use crate::frame::shared::{self, SharedBytes, prefetch, prefetch_to_write};
+use crate::frame::{BATCH, Frame, FrameSet, OffloadSet};
+use crate::port::counters::{Loss, PortCounters};
+use crate::port::peer::{Chains, Fault, Intake, LONGEST_CHAIN, RxQueue, Scatter, TxQueue};
+use crate::sys::eventfd::Eventfd;
+use crate::sys::shared_memory::{SharedMemory, Words};
+
+const COOKIE: u32 = 0x03e3_1f20;
+const HEADER_LEN: u32 = 128;
+/// The header's fields, as indices of 16-bit words.
+const FLAGS: usize = 2;
+const HEAD: usize = 3;
+const TAIL: usize = 32;
+/// In the ring's flags: the receiver polls.
+const NO_SIGNALS: u16 = 1;
+/// In a descriptor's flags: the frame goes on in the next buffer.
+const NEXT: u64 = 1;
+/// The size of a client's buffers, which is what DPDK and VPP expect by default.
+const BUFFER_LEN: u32 = 2048;
+/// One more cache line keeps the starts of the buffers from sharing a few cache sets.
+const BUFFER_STRIDE: u32 = BUFFER_LEN + 64;
+
+pub(super) fn ring_len(log2_size: u8) -> u32 {
+    (HEADER_LEN + (16 << log2_size)).next_multiple_of(HEADER_LEN)
+}
+
+pub(super) fn buffers_len(log2_size: u8) -> u32 {
+    BUFFER_STRIDE << log2_size
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct RingLayout {
+    pub(super) region: u16,
+    pub(super) offset: u32,
+    pub(super) log2_size: u8,
+    pub(super) to_server: bool,
+}
+
+/// The ring's own memory, and this side's place in it.
+struct Slots {
+    header: Words<AtomicU16>,
+    /// Two words each: the flags, region and length, then the offset.
+    descriptors: Words<AtomicU64>,
+    size: u16,
+    /// For a client, where its buffers start: one for each slot.
+    own_buffers: Option<u32>,
+    /// How far the slots that this side may use reach beyond the peer's index.
+    lead: u16,
+    next: u16,
+    /// The end of those slots, when the peer's index was last read. That is done rarely, since its cache
+    /// line is the peer's.
+    end: u16,
+}
+
+pub(in crate::port) struct Ring {
+    slots: Slots,
+    regions: Arc<[Arc<SharedMemory>]>,
+    /// Where `slots.next` stood when this side last moved its index.
+    published: u16,
+    event: Eventfd,
+}
+
+impl Slots {
+    /// The number of slots to use. The index is read again only if fewer than `wanted` are known of.
+    #[inline(always)]
+    fn count(&mut self, wanted: u16) -> Result<u16, Fault> {
+        if self.end.wrapping_sub(self.next) < wanted {
+            self.end = self.header[if self.own_buffers.is_some() {
+                TAIL
+            } else {
+                HEAD
+            }]
+            .load(Acquire)
+            .wrapping_add(self.lead);
+        }
+        Some(self.end.wrapping_sub(self.next))
+            .filter(|count| *count <= self.size)
+            .ok_or(Fault::Index)
+    }
+
+    #[inline(always)]
+    fn slot(&self, position: u16) -> usize {
+        usize::from(position & (self.size - 1))
+    }
+
+    #[inline(always)]
+    fn descriptor(&self, position: u16) -> &[AtomicU64; 2] {
+        &self.descriptors.as_chunks().0[self.slot(position)]
+    }
+
+    /// The descriptor of a client's empty buffer.
+    #[inline(always)]
+    fn own_descriptor(&self, first: u32, position: u16) -> [u64; 2] {
+        [
+            u64::from(BUFFER_LEN) << 32,
+            u64::from(first + self.slot(position) as u32 * BUFFER_STRIDE),
+        ]
+    }
+
+    #[inline(always)]
+    fn lines(&self, count: u16) -> impl Iterator<Item = usize> {
+        (0..count + 3).step_by(4).map(move |ahead| {
+            2 * self.slot(self.next.wrapping_add(ahead.min(count.saturating_sub(1))))
+        })
+    }
+}
+
+#[inline(always)]
+fn buffer(regions: &[Arc<SharedMemory>], [word, offset]: [u64; 2]) -> Result<&SharedBytes, Fault> {
+    let region = regions
+        .get(usize::from((word >> 16) as u16))
+        .ok_or(Fault::Address)?;
+    region
+        .get(offset as u32 as usize..)
+        .and_then(|rest| rest.get(..(word >> 32) as usize))
+        .ok_or(Fault::Address)
+}
+
+impl Ring {
+    fn new(
+        regions: Arc<[Arc<SharedMemory>]>,
+        layout: RingLayout,
+        own_buffers: Option<u32>,
+        event: Eventfd,
+    ) -> Option<(Ring, Words<AtomicU32>)> {
+        let (region, offset, size) = (
+            regions.get(usize::from(layout.region))?,
+            layout.offset as usize,
+            1u16 << layout.log2_size,
+        );
+        let slots = Slots {
+            header: region.words(offset, HEADER_LEN as usize / 2)?,
+            descriptors: region.words(offset + HEADER_LEN as usize, 2 * usize::from(size))?,
+            size,
+            own_buffers,
+            lead: if own_buffers.is_some() && layout.to_server {
+                size
+            } else {
+                0
+            },
+            next: 0,
+            end: 0,
+        };
+        let cookie = region.words(offset, 1)?;
+        Some((
+            Ring {
+                slots,
+                regions,
+                published: 0,
+                event,
+            },
+            cookie,
+        ))
+    }
+
+    /// `None` if the ring is misaligned, is not within its region, or lacks its cookie.
+    pub(super) fn of_server(
+        regions: Arc<[Arc<SharedMemory>]>,
+        layout: RingLayout,
+        event: Eventfd,
+    ) -> Option<Ring> {
+        let (ring, cookie) = Ring::new(regions, layout, None, event)?;
+        (cookie[0].load(Acquire) == COOKIE).then_some(ring)
+    }
+
+    /// Sets up a ring in memory that is still zero.
+    pub(super) fn of_client(
+        region: Arc<SharedMemory>,
+        layout: RingLayout,
+        buffers: u32,
+        event: Eventfd,
+    ) -> Option<Ring> {
+        let (ring, cookie) = Ring::new([region].into(), layout, Some(buffers), event)?;
+        cookie[0].store(COOKIE, Release);
+        Some(ring)
+    }
+
+    /// Gives the server all the buffers of a client's ring.
+    pub(super) fn offer_buffers(&mut self) {
+        self.published = self.slots.next.wrapping_sub(self.slots.size);
+        self.release();
+    }
+}
+
+impl RxQueue for Ring {
+    #[inline]
+    fn poll(&mut self) -> Result<bool, Fault> {
+        Ok(self.slots.count(1)? > 0)
+    }
+
+    fn take<'a>(&'a mut self, intake: &mut Intake<'a, '_>) -> Result<(), Fault> {
+        let (slots, mut chains, mut len) = (&mut self.slots, Chains::new(), 0);
+        let count = slots.count(BATCH as u16)?.min(BATCH as u16);
+        slots
+            .lines(count)
+            .for_each(|line| prefetch(&slots.descriptors, line));
+        let (mut next, end) = (slots.next, slots.end);
+        while next != end && !chains.is_full() {
+            let descriptor = slots.descriptor(next);
+            let [word, offset] = descriptor.each_ref().map(|word| word.load(Relaxed));
+            let buffer = buffer(&self.regions, [word, offset])?;
+            prefetch(buffer, 0);
+            chains.push(buffer)?;
+            len += buffer.len();
+            next = next.wrapping_add(1);
+            if word & NEXT == 0 {
+                chains.end(std::mem::take(&mut len));
+            } else if next == end {
+                return Err(Fault::Chain);
+            } else {
+                // Some releases of DPDK set this flag and never clear it.
+                descriptor[0].store(word & !NEXT, Relaxed);
+            }
+        }
+        slots.next = next;
+        intake.push_chains(&chains, 0, OffloadSet::default());
+        Ok(())
+    }
+
+    fn release(&mut self) {
+        let slots = &self.slots;
+        let first = std::mem::replace(&mut self.published, slots.next);
+        let Some(buffers) = slots.own_buffers else {
+            return slots.header[TAIL].store(slots.next, Release);
+        };
+        for position in (0..slots.next.wrapping_sub(first)).map(|ahead| first.wrapping_add(ahead)) {
+            for (word, value) in slots
+                .descriptor(position)
+                .iter()
+                .zip(slots.own_descriptor(buffers, position))
+            {
+                word.store(value, Relaxed);
+            }
+        }
+        slots.header[HEAD].store(slots.next.wrapping_add(slots.size), Release);
+    }
+
+    fn want_signals(&mut self, wanted: bool) {
+        self.slots.header[FLAGS].store(if wanted { 0 } else { NO_SIGNALS }, Relaxed);
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.event.as_fd())
+    }
+}
+
+impl Slots {
+    /// The next empty buffer's descriptor.
+    #[inline(always)]
+    fn empty_at(&self, position: u16) -> [u64; 2] {
+        match self.own_buffers {
+            Some(buffers) => self.own_descriptor(buffers, position),
+            None => self
+                .descriptor(position)
+                .each_ref()
+                .map(|word| word.load(Relaxed)),
+        }
+    }
+
+    #[inline(always)]
+    fn fill(&self, position: u16, [word, offset]: [u64; 2], len: usize, flags: u64) {
+        let descriptor = self.descriptor(position);
+        descriptor[0].store((len as u64) << 32 | word & 0xffff_0000 | flags, Relaxed);
+        descriptor[1].store(offset, Relaxed);
+    }
+
+    /// Takes the buffers for a frame that does not fit one. `None` if they have yet to be offered.
+    #[inline(never)]
+    fn reserve_chain<'a>(
+        &mut self,
+        regions: &'a [Arc<SharedMemory>],
+        chains: &mut Chains<'a>,
+        len: usize,
+    ) -> Result<Option<Result<(), Loss>>, Fault> {
+        let (most, mut descriptors, mut room) = (
+            self.size.min(LONGEST_CHAIN as u16),
+            arrayvec::ArrayVec::<_, LONGEST_CHAIN>::new(),
+            0,
+        );
+        for ahead in 0..self.count(most)?.min(most) {
+            let descriptor = self.empty_at(self.next.wrapping_add(ahead));
+            let buffer = buffer(regions, descriptor)?;
+            descriptors.push((descriptor, buffer.len().min(len - room)));
+            chains.push(buffer)?;
+            room += buffer.len();
+            if room >= len {
+                for (number, (descriptor, len)) in descriptors.iter().enumerate() {
+                    self.fill(
+                        self.next,
+                        *descriptor,
+                        *len,
+                        if number < usize::from(ahead) { NEXT } else { 0 },
+                    );
+                    self.next = self.next.wrapping_add(1);
+                }
+                return Ok(Some(Ok(())));
+            }
+        }
+        chains.abandon();
+        Ok((descriptors.len() == usize::from(most)).then_some(Err(Loss::TooBig)))
+    }
+}
+
+impl Ring {
+    /// Sends as many frames as one set of chains holds. Returns whether the ring may have room for more.
+    #[inline(always)]
+    fn send_some(
+        &mut self,
+        frames: &[Frame<'_>],
+        pending: &mut FrameSet,
+        counters: &mut PortCounters,
+    ) -> Result<bool, Fault> {
+        let (slots, mut chains, mut reserved, mut has_room) =
+            (&mut self.slots, Chains::new(), FrameSet::EMPTY, true);
+        let count = slots.count(pending.len() as u16)?.min(pending.len() as u16);
+        slots
+            .lines(count)
+            .for_each(|line| prefetch_to_write(&slots.descriptors, line));
+        for (position, frame) in pending.positions().zip(pending.of(frames)) {
+            has_room = slots.next != slots.end || slots.count(1)? > 0;
+            if !has_room || chains.is_full() {
+                break;
+            }
+            let (descriptor, len) = (slots.empty_at(slots.next), frame.len());
+            let buffer = buffer(&self.regions, descriptor)?;
+            if len <= buffer.len() {
+                prefetch_to_write(buffer, 0);
+                chains.push(buffer)?;
+                slots.fill(slots.next, descriptor, len, 0);
+                slots.next = slots.next.wrapping_add(1);
+            } else if let Some(outcome) = slots.reserve_chain(&self.regions, &mut chains, len)? {
+                if let Err(loss) = outcome {
+                    counters.count_lost(loss, 1);
+                    *pending = *pending & !FrameSet::only(position);
+                    continue;
+                }
+            } else {
+                has_room = false;
+                break;
+            }
+            chains.end(len);
+            reserved |= FrameSet::only(position);
+        }
+
+        let mut bytes = 0;
+        for (chain, frame) in chains.iter().zip(reserved.of(frames)) {
+            bytes += u64::from(frame.wire_len);
+            match (chain, frame.tail) {
+                ([buffer], None) => drop(shared::write(frame.data, buffer)),
+                _ => Scatter::new(chain).write_frame(frame),
+            }
+        }
+        counters.count_all_sent(reserved.len(), bytes);
+        *pending = *pending & !reserved;
+        Ok(has_room)
+    }
+}
+
+impl TxQueue for Ring {
+    fn send(
+        &mut self,
+        frames: &[Frame<'_>],
+        pending: &mut FrameSet,
+        counters: &mut PortCounters,
+    ) -> Result<bool, Fault> {
+        while !pending.is_empty() && self.send_some(frames, pending, counters)? {}
+        let slots = &self.slots;
+        if std::mem::replace(&mut self.published, slots.next) != slots.next {
+            slots.header[if slots.own_buffers.is_some() {
+                HEAD
+            } else {
+                TAIL
+            }]
+            .store(slots.next, Release);
+            fence(SeqCst);
+            if slots.header[FLAGS].load(Relaxed) & NO_SIGNALS == 0 {
+                self.event.signal();
+            }
+        }
+        Ok(true)
+    }
+}

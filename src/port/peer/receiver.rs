@@ -1,0 +1,158 @@
+//! One worker's share of a peer's queues, served in turn.
+//!
+//! While frames come, the peer is told not to signal, so neither side makes a system call.
+
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::{Ordering, fence};
+use std::time::Duration;
+
+use super::intake::Staging;
+use super::queue::RxQueue;
+use super::queue_set::{MOST_QUEUES, QueueSet};
+use crate::frame::{Batch, Nanos, ones};
+use crate::port::queues::{PortError, Receive, RxStatus};
+
+/// Polling goes on this long after signals have been asked for. DPDK's memif driver reads that request
+/// with no barrier after adding a frame, and so can miss one that is made in the same instant.
+const OVERLAP: Nanos = 10_000;
+
+pub(super) struct PeerReceiver<R: RxQueue, T> {
+    set: Arc<QueueSet<R, T>>,
+    number: usize,
+    /// The queues that this receiver serves, a bit each.
+    own: u64,
+    /// The queue after the last one that had frames.
+    next: usize,
+    /// The queue whose buffers the last batch borrows.
+    held: Option<(usize, Box<R>)>,
+    /// Since when the peer has been asked to signal.
+    signalled_since: Option<Nanos>,
+    busy_poll: bool,
+    staging: Staging,
+}
+
+impl<R: RxQueue, T> PeerReceiver<R, T> {
+    pub(super) fn new(
+        set: Arc<QueueSet<R, T>>,
+        number: usize,
+        busy_poll: bool,
+    ) -> PeerReceiver<R, T> {
+        let own = (0..MOST_QUEUES)
+            .filter(|queue| set.receiver_of(*queue) == number)
+            .map(|queue| 1 << queue)
+            .sum();
+        PeerReceiver {
+            set,
+            number,
+            own,
+            next: 0,
+            held: None,
+            signalled_since: None,
+            busy_poll,
+            staging: Staging::new(),
+        }
+    }
+
+    #[inline]
+    fn enabled(&self) -> u64 {
+        self.set.rx_enabled.load(Ordering::Acquire) & self.own
+    }
+
+    /// Takes the next queue that has frames out of its slot.
+    #[inline]
+    fn take_ready(&self) -> Option<(usize, Box<R>)> {
+        ones(self.enabled().rotate_right(self.next as u32)).find_map(|distance| {
+            let index = (self.next + distance) % MOST_QUEUES;
+            let mut queue = self.set.rx[index].take()?;
+            match queue.poll() {
+                Ok(true) => return Some((index, queue)),
+                Ok(false) => {}
+                Err(fault) => self.set.fail(fault),
+            }
+            self.set.rx[index].store(Some(queue));
+            None
+        })
+    }
+
+    /// Returns whether every queue has a descriptor.
+    fn want_signals(&self, wanted: bool) -> bool {
+        let mut all_signal = true;
+        for slot in ones(self.enabled()).map(|index| &self.set.rx[index]) {
+            if let Some(mut queue) = slot.take() {
+                queue.want_signals(wanted);
+                all_signal &= queue.descriptor().is_some();
+                slot.store(Some(queue));
+            }
+        }
+        all_signal
+    }
+
+    fn put_back(&mut self) {
+        if let Some((index, mut queue)) = self.held.take() {
+            queue.release();
+            self.set.rx[index].store(Some(queue));
+        }
+    }
+}
+
+impl<R: RxQueue, T: Send> Receive for PeerReceiver<R, T> {
+    fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<RxStatus, PortError> {
+        self.put_back();
+        let Some((index, mut queue)) = self.take_ready() else {
+            return Ok(RxStatus::Waiting);
+        };
+        if self.signalled_since.take().is_some() {
+            queue.want_signals(false);
+            self.want_signals(false);
+        }
+        self.next = (index + 1) % MOST_QUEUES;
+        let (_, queue) = self.held.insert((index, queue));
+        let mut intake = self.staging.intake(batch, now, self.set.port);
+        if let Err(fault) = queue.take(&mut intake) {
+            self.set.fail(fault);
+        }
+        if intake.refused > 0 {
+            self.set
+                .refused
+                .fetch_add(intake.refused, Ordering::Relaxed);
+        }
+        Ok(RxStatus::More)
+    }
+
+    fn release(&mut self) {
+        self.put_back();
+    }
+
+    fn prepare_to_wait(&mut self, now: Nanos) -> bool {
+        if self.busy_poll && self.enabled() != 0 {
+            return false;
+        }
+        let Some(since) = self.signalled_since else {
+            self.signalled_since = self.want_signals(true).then_some(now);
+            fence(Ordering::SeqCst);
+            return false;
+        };
+        if now < since + OVERLAP {
+            return false;
+        }
+        // A signal may stand for a new queue, which has yet to be asked for its own.
+        self.set.wakeups[self.number]
+            .poller
+            .wait(Duration::ZERO, |_| self.signalled_since = None);
+        if self.signalled_since.is_none() {
+            self.want_signals(false);
+        }
+        self.signalled_since.is_some()
+    }
+
+    fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.set.wakeups[self.number].poller.as_fd())
+    }
+}
+
+impl<R: RxQueue, T> Drop for PeerReceiver<R, T> {
+    fn drop(&mut self) {
+        self.put_back();
+    }
+}
