@@ -21,6 +21,12 @@ class Plan:
     # The build that is measured, if it is not today's. The tools around it are always today's.
     build: Path | None = None
 
+    def shorter(self) -> "Plan":
+        """Twice the rounds at half the length, for contenders that take a second to start."""
+        return (
+            self if self.smoke else replace(self, rounds=2 * self.rounds, seconds=self.seconds / 2)
+        )
+
     def finer(self) -> "Plan":
         """More and shorter rounds, for contenders that start quickly. They even out more noise."""
         return (

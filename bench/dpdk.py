@@ -4,19 +4,25 @@ import re
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 from compare import Plan
-from machine import OTHER_CORE, PROJECT, SWITCH_CORE, BenchError, Command, background, run
-from network import PORTS, Network, started
+from machine import OTHER_CORE, PROJECT, SWITCH_CORE, Command, background, run
+from network import PORTS, Namespace, Network, namespaces, started, wait_for
+
+PROMPT = "testpmd> "
 
 
-def testpmd(devices: Sequence[str], *options: str) -> Command:
+def testpmd(devices: Sequence[str], *options: str, core: int = SWITCH_CORE) -> Command:
     """One forwarding core that passes frames between two devices without looking at them."""
-    cores = ["--lcores", f"0@{OTHER_CORE},1@{SWITCH_CORE}"]
+    cores = ["--lcores", f"0@{OTHER_CORE},1@{core}"]
     platform = [
         "--no-pci",
         "--in-memory",
+        # vhost-user shares at most eight files.
+        "--single-file-segments",
         "--no-telemetry",
         *(f"--vdev={device}" for device in devices),
     ]
@@ -24,29 +30,53 @@ def testpmd(devices: Sequence[str], *options: str) -> Command:
     return ["stdbuf", "-oL", "dpdk-testpmd", *cores, *platform, "--", *forwarding, *options]
 
 
+@dataclass(frozen=True)
+class Console:
+    """The prompt of a testpmd that was started with `-i`."""
+
+    keyboard: IO[str]
+    log: Path
+
+    def ask(self, command: str) -> str:
+        """What it prints for the command."""
+        start = len(self.log.read_text())
+        self.keyboard.write(f"{command}\n")
+        self.keyboard.flush()
+        wait_for(f"the answer to {command!r}", lambda: PROMPT in self.log.read_text()[start:], self.log)
+        return self.log.read_text()[start:]
+
+    def mpps(self, seconds: float) -> float:
+        """What its first two ports receive. It gives each port's rate since it was last asked."""
+        self.ask("show port stats all")
+        time.sleep(seconds)
+        rates = re.findall(r"Rx-pps:\s*(\d+)", self.ask("show port stats all"))
+        return sum(map(int, rates[:2])) / 1e6
+
+
+@contextmanager
+def console(namespace: Namespace, command: Command, log: Path) -> Iterator[Console]:
+    with background(["ip", "netns", "exec", namespace.name, *command], log) as process:
+        assert process.stdin
+        wait_for("testpmd's prompt", lambda: PROMPT in log.read_text(), log)
+        yield Console(process.stdin, log)
+
+
+def counter_gigahertz() -> float:
+    """The rate of the time-stamp counter, in whose cycles DPDK and VPP count their work."""
+    return float(re.findall(r"bogomips\s*: (.*)", Path("/proc/cpuinfo").read_text(), re.IGNORECASE)[0]) / 2000
+
+
 def pass_through_mpps(plan: Plan, files: Sequence[Path]) -> float:
     """The rate, over both ports, at which testpmd loops two captures of small frames from memory."""
     devices = [f"net_pcap{port},rx_pcap={file},infinite_rx=1" for port, file in enumerate(files)]
-    log = plan.scratch / "testpmd.log"
     # Small buffers keep its working set in cache; bursts of 32, 64 and 128 measure the same.
-    with background(testpmd(devices, "-i", "--mbuf-size=384"), log) as process:
-
-        def rates_after(commands: str, count: int) -> list[str]:
-            """testpmd gives each port's rate since it was last asked."""
-            assert process.stdin
-            process.stdin.write(f"{commands}show port stats all\n")
-            process.stdin.flush()
-            for _ in range(600):
-                if len(rates := re.findall(r"Tx-pps:\s*(\d+)\s", log.read_text())) >= count:
-                    return rates
-                time.sleep(0.05)
-            raise BenchError(f"testpmd gave no rates:\n{log.read_text()[-2000:]}")
-
-        rates_after("start\n", 2)
+    command = testpmd(devices, "-i", "--auto-start", "--mbuf-size=384")
+    with (
+        namespaces() as namespace,
+        console(namespace("testpmd", SWITCH_CORE), command, plan.scratch / "testpmd.log") as prompt,
+    ):
         time.sleep(0.2)
-        rates_after("", 4)
-        time.sleep(plan.seconds)
-        return sum(int(rate) for rate in rates_after("", 6)[4:]) / 1e6
+        return prompt.mpps(plan.seconds)
 
 
 @contextmanager

@@ -14,6 +14,11 @@ from machine import OTHER_CORE, SWITCH_CORE, Command, background, run
 from network import PORTS, Namespace, Network, network, wait_for
 
 DAEMON = "/usr/lib/openvswitch-switch-dpdk/ovs-vswitchd-dpdk"
+DPDK = [
+    "dpdk-init=true",
+    f"dpdk-lcore-mask={1 << OTHER_CORE:x}",
+    r'dpdk-extra="--no-pci\t--in-memory\t--no-telemetry"',
+]
 # Which of its flow caches is fastest depends on the number of flows.
 CACHES = {
     "EMC": ["emc-insert-inv-prob=1"],
@@ -77,12 +82,7 @@ def bridge(net: Network, settings: Sequence[str]) -> Iterator[tuple[Instance, in
 
 def dpdk_mpps(plan: Plan, files: Sequence[Path], caches: Sequence[str]) -> float:
     """Its rate, once it has stopped rising, looping two captures from memory."""
-    platform = [
-        "dpdk-init=true",
-        f"dpdk-lcore-mask={1 << OTHER_CORE:x}",
-        r'dpdk-extra="--no-pci\t--in-memory\t--no-telemetry"',
-    ]
-    with network(plan, hosts=1) as net, bridge(net, [*platform, *caches]) as (ovs, _):
+    with network(plan, hosts=1) as net, bridge(net, [*DPDK, *caches]) as (ovs, _):
         ovs.vsctl(
             " ".join(
                 f"-- add-port br0 d{number} -- set Interface d{number} type=dpdk "

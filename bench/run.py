@@ -17,11 +17,15 @@ import in_memory
 import live
 import ports
 import release
+import rings
 import tables
 from compare import Plan, Row, table
 from machine import CORES, PROJECT, BenchError
 
 SUITES: dict[str, Callable[[Plan], list[Row]]] = {
+    "rings": rings.against_testpmd,
+    "rings-ovs": rings.against_ovs,
+    "wire": rings.line_rate,
     "pipeline": in_memory.pipeline,
     "ovs": in_memory.open_vswitch,
     "churn": in_memory.churn,
@@ -48,8 +52,10 @@ PAGE = PROJECT / "docs/performance.md"
 # The suites of each of the page's tables, by the mark that stands before and after it. A table
 # names one machine, so it is written whole or not at all.
 AGAINST_ITSELF = ["release", "ports"]
+RINGS = ["rings", "rings-ovs", "wire"]
 TABLES = {
-    "<!-- bench/run.py --write -->": [name for name in SUITES if name not in AGAINST_ITSELF],
+    "<!-- bench/run.py --write rings rings-ovs wire -->": RINGS,
+    "<!-- bench/run.py --write -->": [name for name in SUITES if name not in RINGS + AGAINST_ITSELF],
     "<!-- bench/run.py --write release ports -->": AGAINST_ITSELF,
 }
 
@@ -91,7 +97,7 @@ def main() -> None:
     parser.add_argument(
         "--write",
         action="store_true",
-        help=f"replace the tables of {PAGE.name} that the suites fill; `release ports` is one, and the other suites are the other",
+        help=f"replace the tables of {PAGE.name} that the suites fill; `rings rings-ovs wire` is one, `release ports` another, and the other suites are the third",
     )
     arguments = parser.parse_args()
     if arguments.write and arguments.smoke:

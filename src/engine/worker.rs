@@ -38,6 +38,8 @@ pub(crate) struct Worker {
     sources: Sources,
     datapath: Datapath,
     clock: Clock,
+    /// The time spent in passes that had frames.
+    busy: Nanos,
 }
 
 /// Changing a worker. Nothing after `new` allocates or frees, so commands may do it.
@@ -53,6 +55,7 @@ impl Worker {
             sources: Sources::new(if is_replay { 0 } else { SPIN })?,
             datapath: Datapath::new(forwarder, protocols, is_replay),
             clock,
+            busy: 0,
         })
     }
 
@@ -107,6 +110,7 @@ impl Worker {
 
     pub(crate) fn add_to(&self, stats: &mut Stats) {
         self.datapath.add_to(stats);
+        stats.busy += self.busy;
     }
 
     /// Finishes the sweeps and moves that are pending. Called once no other worker can hold the table.
@@ -134,10 +138,19 @@ impl Worker {
 
     fn serve(&mut self, stop: &AtomicBool, mailbox: &Mailbox<Worker>) -> Result<(), PortError> {
         let waker = &mailbox.waker;
-        let mut last_flush = 0;
+        let (mut last_flush, mut was_busy) = (0, false);
         while !stop.load(Ordering::Relaxed) {
             mailbox.serve(self);
+            let started = self.datapath.now;
             let pass = self.sources.pass(&mut self.datapath)?;
+            if !pass.busy {
+                self.datapath.read_clock();
+            }
+            let now = self.datapath.now;
+            // The clock is read before a batch's buffers are returned, so the next pass counts too.
+            if std::mem::replace(&mut was_busy, pass.busy) || pass.busy {
+                self.busy += now - started;
+            }
             if pass.input_ended {
                 break;
             }
@@ -151,13 +164,9 @@ impl Worker {
                             Nanos::MAX
                         },
                     );
+                    self.datapath.read_clock();
                 }
                 continue;
-            };
-            let now = if pass.busy {
-                self.datapath.now
-            } else {
-                self.datapath.read_clock()
             };
             self.datapath.flush_backlogs()?;
             let forwarder = &mut self.datapath.forwarder;

@@ -50,6 +50,7 @@ impl Summary {
             }
         }
         change.seconds = (self.seconds - before.seconds).max(f64::MIN_POSITIVE);
+        change.busy_seconds = (self.busy_seconds - before.busy_seconds).max(0.0);
         change.mpps = change.frames as f64 / change.seconds / 1e6;
 
         let lengths = bins_since(&self.queue.histogram, &before.queue.histogram);

@@ -4,7 +4,7 @@ use hdrhistogram::Histogram;
 
 use crate::bridge::Counters;
 use crate::counters::Count;
-use crate::frame::PortId;
+use crate::frame::{Nanos, PortId};
 use crate::port::PortCounters;
 
 /// Nanoseconds up to a minute, within 1%. Its size is fixed, so recording never allocates.
@@ -19,6 +19,8 @@ pub(crate) struct Stats {
     /// By port index.
     pub(crate) ports: Vec<PortCounters>,
     pub(crate) latency: Histogram<u64>,
+    /// The time that the workers have spent on frames.
+    pub(crate) busy: Nanos,
 }
 
 impl Stats {
@@ -28,6 +30,7 @@ impl Stats {
             bridge: Counters::default(),
             ports: vec![PortCounters::default(); PortId::LIMIT],
             latency: latency_histogram(),
+            busy: 0,
         }
     }
 

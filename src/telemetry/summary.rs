@@ -37,6 +37,9 @@ pub struct Summary {
     pub(crate) snooping: Snooping,
     pub(crate) latency_ns: Latency,
     pub(crate) seconds: f64,
+    /// The time that the workers together have spent on frames, as opposed to polling or sleeping.
+    #[serde(default)]
+    pub(crate) busy_seconds: f64,
     pub(crate) mpps: f64,
     pub(crate) workers: usize,
     pub(crate) simd: String,
@@ -198,6 +201,7 @@ impl Summary {
             },
             latency_ns: Latency::of(&stats.latency),
             seconds,
+            busy_seconds: stats.busy as f64 / 1e9,
             mpps: if seconds == 0.0 {
                 0.0
             } else {

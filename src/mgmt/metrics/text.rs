@@ -216,6 +216,11 @@ pub(super) fn render(summary: &Summary, ports: &[PortStatus]) -> String {
         QUEUE_EDGES,
         1.0,
     );
+    page.family(
+        "worker_busy_seconds_total",
+        "Time that the workers together have spent on frames.",
+    )
+    .sample(&[], summary.busy_seconds);
     page.histogram(
         "latency_seconds",
         "From receiving a frame's batch to transmitting it.",

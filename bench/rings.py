@@ -1,0 +1,277 @@
+"""Switches between two shared-memory rings, with testpmd or `guira bench wire` as the far ends."""
+
+import json
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import dpdk
+import guira
+import ovs
+from compare import Plan, Row, best, take_turns
+from in_memory import frames_for
+from machine import OTHER_CORE, SWITCH_CORE, BenchError, huge_pages, install, run
+from network import Namespace, Network, namespaces, started, wait_for
+
+KINDS = ["split", "packed", "memif"]
+TITLES = {"split": "vhost-user, split", "packed": "vhost-user, packed", "memif": "memif"}
+PASS_THROUGH = "testpmd, no switching"
+TEN_GIGABIT_MPPS = 14.88
+
+
+@dataclass(frozen=True)
+class Bench:
+    """One measurement's kind of ring, and a namespace and a folder for its sockets."""
+
+    plan: Plan
+    kind: str
+    namespace: Namespace
+    folder: Path
+
+
+@dataclass(frozen=True)
+class Switch:
+    sockets: list[Path]
+    # The switch's busy nanoseconds and its frames so far, if it tells them.
+    work: Callable[[], tuple[float, int]] = lambda: (0, 0)
+
+
+Starter = Callable[[Bench], AbstractContextManager[Switch]]
+
+
+@contextmanager
+def bench_for(plan: Plan, kind: str) -> Iterator[Bench]:
+    with namespaces() as namespace, TemporaryDirectory(dir=plan.scratch) as folder:
+        yield Bench(plan, kind, namespace("rings", SWITCH_CORE), Path(folder))
+
+
+@contextmanager
+def guira_switch(bench: Bench) -> Iterator[Switch]:
+    sockets, control = [bench.folder / name for name in "ab"], bench.folder / "control"
+    ports = [f"{'memif' if bench.kind == 'memif' else 'vhost'}:{socket}" for socket in sockets]
+    options = ["--control", str(control), "--set=table.slots=262144"]
+
+    def work() -> tuple[float, int]:
+        stats = json.loads(run([guira.binary(), "show", "stats", "--json", "--control", control]))
+        if stats["forwarded"] < 0.9 * stats["frames"] and not bench.plan.smoke:
+            raise BenchError(f"the switch did not forward its frames: {stats['dropped']}")
+        return stats["busy_seconds"] * 1e9, stats["frames"]
+
+    command = bench.namespace.command([bench.plan.build or guira.binary(), "run", *ports, *options])
+    with started(command, bench.folder / "guira.log", "ready:"):
+        yield Switch(sockets, work)
+
+
+def memif_device(number: int, socket: Path, role: str) -> str:
+    return f"net_memif{number},role={role},socket={socket},socket-abstract=no"
+
+
+@contextmanager
+def testpmd_switch(bench: Bench) -> Iterator[Switch]:
+    sockets = [bench.folder / name for name in "ab"]
+    devices = [
+        memif_device(number, socket, "server")
+        if bench.kind == "memif"
+        else f"net_vhost{number},iface={socket}"
+        for number, socket in enumerate(sockets)
+    ]
+    command = dpdk.testpmd(devices, "-i", "--auto-start", "--record-core-cycles")
+    with dpdk.console(bench.namespace, command, bench.folder / "switch.log") as console:
+
+        def work() -> tuple[float, int]:
+            text = console.ask("show fwd stats all")
+            found = re.search(r"total cycles=(\d+) / total io packets=(\d+)\) at (\d+) MHz", text)
+            return (int(found[1]) / int(found[3]) * 1e3, int(found[2])) if found else (0, 0)
+
+        yield Switch(sockets, work)
+
+
+@contextmanager
+def ovs_switch(bench: Bench, caches: Sequence[str]) -> Iterator[Switch]:
+    net = Network(bench.plan, bench.namespace, [])
+    with ovs.bridge(net, [*ovs.DPDK, *caches]) as (instance, _):
+        instance.vsctl(
+            " ".join(
+                f"-- add-port br0 {name} -- set Interface {name} type=dpdkvhostuser"
+                for name in "ab"
+            )
+        )
+        sockets = [instance.folder / name for name in "ab"]
+        wait_for("its sockets", lambda: all(map(Path.exists, sockets)))
+        yield Switch(sockets)
+
+
+@contextmanager
+def generator(
+    bench: Bench, switch: Switch, files: Sequence[Path], *options: str
+) -> Iterator[dpdk.Console]:
+    """testpmd on the other core. Its ports 0 and 1 are the rings, and 2 and 3 loop the `files`."""
+    packed = int(bench.kind == "packed")
+    rings = [
+        memif_device(number, socket, "client")
+        if bench.kind == "memif"
+        else f"net_virtio_user{number},path={socket},queue_size=1024,packed_vq={packed}"
+        for number, socket in enumerate(switch.sockets)
+    ]
+    captures = [f"net_pcap{port},rx_pcap={file},infinite_rx=1" for port, file in enumerate(files)]
+    command = dpdk.testpmd(
+        [*rings, *captures], "-i", "--rxd=1024", "--txd=1024", *options, core=OTHER_CORE
+    )
+    with dpdk.console(bench.namespace, command, bench.folder / "generator.log") as console:
+        wait_for("the links", lambda: console.ask("show port summary all").count(" up ") >= 2)
+        yield console
+
+
+@dataclass(frozen=True)
+class Rate:
+    """What came back to the generator, and how long the switch worked on each frame."""
+
+    mpps: float
+    busy_ns: float
+
+
+def measure(bench: Bench, switch: Switch, console: dpdk.Console, settles: bool = False) -> Rate:
+    """With `settles`, it first waits until the rate has stopped rising."""
+    last = console.mpps(0.2)
+    for _ in range(30 if settles and not bench.plan.smoke else 0):
+        if (rate := console.mpps(1)) < 1.1 * last:
+            break
+        last = rate
+    before, rate, after = switch.work(), console.mpps(bench.plan.seconds), switch.work()
+    return Rate(rate, (after[0] - before[0]) / max(after[1] - before[1], 1))
+
+
+def circulate(plan: Plan, kind: str, start: Starter) -> list[Rate]:
+    """Two hosts send back all that they get: 512 frames of 64 bytes, of 1,518, and then one each."""
+    with (
+        bench_for(plan, kind) as bench,
+        start(bench) as switch,
+        generator(bench, switch, [], "--forward-mode=mac") as console,
+    ):
+        addresses = re.findall(r"\n\d\s+(\S{17})\s", console.ask("show port summary all"))
+        for port, address in enumerate(reversed(addresses)):
+            console.ask(f"set eth-peer {port} {address}")
+        rates = []
+        for size, burst, bursts in [(64, 32, 8), (1518, 32, 8), (64, 1, 1)]:
+            console.ask(f"set txpkts {size - 4}")
+            console.ask(f"set burst {burst}")
+            console.ask("set flush_rx on")
+            console.ask(f"start tx_first {bursts}")
+            rates.append(measure(bench, switch, console))
+            console.ask("stop")
+        return rates
+
+
+def offer(plan: Plan, kind: str, start: Starter, files: Sequence[Path]) -> Rate:
+    """Each ring is offered its capture as fast as the generator can."""
+    buffers = 32_768 + sum(file.stat().st_size // 76 for file in files)
+    options = ["--portlist=0,2,1,3", f"--total-num-mbufs={buffers}"]
+    with (
+        bench_for(plan, kind) as bench,
+        start(bench) as switch,
+        generator(bench, switch, files, *options) as console,
+    ):
+        console.ask("start")
+        return measure(bench, switch, console, settles=start not in SWITCHES.values())
+
+
+SWITCHES: dict[str, Starter] = {"guira": guira_switch, "testpmd": testpmd_switch}
+
+
+def rows_of(title: str, rates: dict[str, list[Rate]], kind: str) -> list[Row]:
+    """The rate, and the cycles of the processor's time-stamp counter that a frame takes."""
+    ours, theirs = rates["guira"], rates["testpmd"]
+    work, gigahertz = f"{TITLES[kind]}, {title}", dpdk.counter_gigahertz()
+    return [
+        Row(work, "Mpps", [r.mpps for r in ours], PASS_THROUGH, [r.mpps for r in theirs], 0.95),
+        Row(
+            work,
+            "Busy cycles a frame",
+            [r.busy_ns * gigahertz for r in ours],
+            PASS_THROUGH,
+            [r.busy_ns * gigahertz for r in theirs],
+        ),
+    ]
+
+
+def against_testpmd(plan: Plan) -> list[Row]:
+    install("dpdk", "dpdk-dev")
+    plan, crowd, rows = plan.shorter(), 1000 if plan.smoke else 100_000, []
+    files = guira.two_sides(plan, crowd, frames_for(crowd))
+    with huge_pages(768):
+        for kind in KINDS:
+            few = take_turns(
+                plan, {name: partial(circulate, plan, kind, it) for name, it in SWITCHES.items()}
+            )
+            many = take_turns(
+                plan, {name: partial(offer, plan, kind, it, files) for name, it in SWITCHES.items()}
+            )
+            small, large, alone = (
+                {name: [rates[index] for rates in few[name]] for name in few} for index in range(3)
+            )
+            trips = {name: [2 / rate.mpps for rate in alone[name]] for name in alone}
+            rows += [
+                *rows_of("2 hosts", small, kind),
+                *rows_of(f"{crowd:,} hosts", many, kind),
+                replace(rows_of("1,518 bytes", large, kind)[0], at_least=None),
+                Row(
+                    f"{TITLES[kind]}, a lone frame's round trip",
+                    "µs",
+                    trips["guira"],
+                    PASS_THROUGH,
+                    trips["testpmd"],
+                ),
+            ]
+    return rows
+
+
+def against_ovs(plan: Plan) -> list[Row]:
+    install("dpdk", "dpdk-dev", "openvswitch-switch-dpdk")
+    rows = []
+    for hosts, target in [(1000, 1.3)] if plan.smoke else [(1000, 1.3), (100_000, 20)]:
+        files = guira.two_sides(plan, hosts, frames_for(hosts))
+        peers = {name: partial(ovs_switch, caches=caches) for name, caches in ovs.CACHES.items()}
+        starters: dict[str, Starter] = {"guira": guira_switch, **peers}
+        with huge_pages(1536):
+            rates = take_turns(
+                plan,
+                {name: partial(offer, plan, "packed", it, files) for name, it in starters.items()},
+            )
+        mpps = {name: [rate.mpps for rate in own] for name, own in rates.items()}
+        name, theirs = best({name: mpps[name] for name in peers})
+        work, peer = f"{TITLES['packed']}, {hosts:,} hosts", f"Open vSwitch, DPDK, {name}"
+        rows.append(Row(work, "Mpps", mpps["guira"], peer, theirs, target))
+    return rows
+
+
+def wire_mpps(plan: Plan, start: Starter) -> float:
+    """The rate delivered on both ports together, in a trial that must lose nothing through Guira."""
+    with bench_for(plan, "memif") as bench, start(bench) as switch:
+        tester = replace(bench.namespace, core=OTHER_CORE)
+        ports = [f"memif-client:{socket}" for socket in switch.sockets]
+        load = ["--tests=overload", "--sizes=64", "--hosts=1000", "--gbps=100"]
+        result = tester.run(
+            guira.binary(), "bench", "wire", *ports, *load, f"--seconds={plan.seconds}", "--json"
+        )
+    trial = json.loads(result)["sizes"][0]["overload"]
+    if start is guira_switch and trial["delivered"] != trial["sent"]:
+        raise BenchError(f"frames were lost: {trial}")
+    return float(trial["delivered_pps"]) / 1e6
+
+
+def line_rate(plan: Plan) -> list[Row]:
+    install("dpdk", "dpdk-dev")
+    plan = plan.shorter()
+    with huge_pages(256):
+        rates = take_turns(
+            plan, {name: partial(wire_mpps, plan, it) for name, it in SWITCHES.items()}
+        )
+    work, line = "`bench wire` over memif, 1,000 hosts", [TEN_GIGABIT_MPPS] * plan.rounds
+    return [
+        Row(work, "Mpps", rates["guira"], "10 GbE's line rate", line, 1),
+        Row(work, "Mpps", rates["guira"], PASS_THROUGH, rates["testpmd"]),
+    ]
