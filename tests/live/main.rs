@@ -20,6 +20,7 @@ mod overload;
 #[allow(dead_code, reason = "shared with the command's tests")]
 #[path = "../cli/pcap.rs"]
 mod pcap;
+mod peers;
 mod protocol;
 mod recovery;
 mod released;

@@ -12,8 +12,10 @@
 
 mod fabric;
 pub mod frames;
+pub mod guest;
 mod lab;
 mod namespace;
+pub mod peers;
 mod process;
 mod switch;
 mod traffic;
