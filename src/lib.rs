@@ -48,3 +48,5 @@ mod testing;
 #[cfg(feature = "cli")]
 pub use cli::run_command;
 pub use frame::{Mac, ParseMacError};
+#[cfg(fuzzing)]
+pub use port::fuzzing;

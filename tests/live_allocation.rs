@@ -15,8 +15,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread::{self, ScopedJoinHandle};
 use std::time::Duration;
 
-use harness::frames::{BROADCAST, Frame, bpdu, frame, joins_and_leaves, numbered};
-use harness::{Driver, Host, Lab, Signal, Spine, Wire, kernel_vxlan, wait_until};
+use harness::frames::{BROADCAST, Frame, bpdu, frame, joins_and_leaves, numbered, station};
+use harness::peers::vhost::{MERGEABLE, MODERN};
+use harness::peers::{DgramPeer, FrontEnd, Link, MemifClient, StreamPeer};
+use harness::{Driver, Host, Lab, Signal, Spine, kernel_vxlan, wait_until};
 use support::number;
 
 static WORKER_ALLOCATIONS: AtomicU64 = AtomicU64::new(0);
@@ -57,39 +59,43 @@ const MANY: u64 = 300;
 
 /// Each round is at least one batch, so even one allocation in ten batches shows.
 #[track_caller]
-fn assert_steady(what: &str, round: impl Fn()) {
+fn assert_steady(what: &str, mut round: impl FnMut()) {
     let [few, many] =
         [FEW, MANY].map(|rounds| allocations_during(|| (0..rounds).for_each(|_| round())));
     assert!(many <= few + 20, "{what}: {few} allocations, then {many}");
 }
 
 /// Sends the frames and waits for the last, passing over the switch's queries.
-fn carry(from: &Wire, to: &Wire, frames: &[Frame]) {
-    frames.iter().for_each(|frame| from.send(frame));
-    while Some(&to.receive()) != frames.last() {}
+fn carry(from: &mut dyn Link, to: &mut dyn Link, frames: &[Frame]) {
+    frames.iter().for_each(|frame| from.put(frame));
+    while Some(&to.get()) != frames.last() {}
 }
 
-/// Passes data, membership messages and BPDUs through the port of `host`, which ends up blocked.
-fn exercise(lab: &Lab, driver: &str, host: &Host, peer: &Host) {
-    let (near, far) = (host.wire(), peer.wire());
+/// Passes data, membership messages and BPDUs through the port of `near`, which ends up blocked.
+fn exercise(lab: &Lab, driver: &str, near: &mut dyn Link, station_number: u8, peer: &Host) {
+    let (own, far) = (station(station_number.into()), &mut peer.wire());
     let counter = |pointer| number(&lab.run("guira show stats --json").json(), pointer);
-    let data = |from: &Host, to: &Host| {
-        let broadcast = frame(from.mac, BROADCAST, 0, 1000);
-        [vec![broadcast], numbered(from.mac, to.mac, 8)].concat()
+    let data = |from, to| {
+        let broadcast = frame(from, BROADCAST, 0, 1000);
+        [
+            vec![broadcast, frame(from, to, 0, 1400)],
+            numbered(from, to, 8),
+        ]
+        .concat()
     };
     assert_steady(&format!("data on {driver}"), || {
-        carry(&near, &far, &data(host, peer));
-        carry(&far, &near, &data(peer, host));
+        carry(near, far, &data(own, peer.mac));
+        carry(far, near, &data(peer.mac, own));
     });
 
     let counters = ["/snooping/leaves", "/snooping/queries"];
     let before = counters.map(counter);
     let messages = [
-        joins_and_leaves(host.mac, host.number),
-        numbered(host.mac, peer.mac, 1),
+        joins_and_leaves(own, station_number),
+        numbered(own, peer.mac, 1),
     ];
     assert_steady(&format!("joins and leaves on {driver}"), || {
-        carry(&near, &far, &messages.concat());
+        carry(near, far, &messages.concat());
     });
     wait_until("the leaves to be counted, and to draw queries", || {
         counter(counters[0]) >= before[0] + MANY && counter(counters[1]) > before[1]
@@ -97,7 +103,7 @@ fn exercise(lab: &Lab, driver: &str, host: &Host, peer: &Host) {
 
     let before = counter("/dropped/bpdu_guard");
     assert_steady(&format!("BPDUs on {driver}"), || {
-        near.send(&bpdu(host.mac));
+        near.put(&bpdu(own));
         thread::sleep(Duration::from_micros(500));
     });
     wait_until("the BPDUs to be counted", || {
@@ -124,6 +130,10 @@ const CONFIGURATION: &str = "
         { name = 'p4', bpdu_guard = true, driver = 'xdp' },
         { name = 'p5', bpdu_guard = true, tap = 'p5' },
         { name = 'p6', bpdu_guard = true, driver = 'socket' },
+        { name = 'vhost', bpdu_guard = true, vhost = { path = 'vhost.sock' } },
+        { name = 'memif', bpdu_guard = true, memif = { path = 'memif.sock' } },
+        { name = 'stream', bpdu_guard = true, stream = { address = 'stream.sock' } },
+        { name = 'dgram', bpdu_guard = true, dgram = { local = 'dgram.sock', remote = 'far.sock' } },
         { name = 'fabric', bpdu_guard = true, vxlan = { vni = 10, local = '198.51.100.1', remotes = ['198.51.100.2'] } },
     ]
 ";
@@ -159,9 +169,37 @@ fn a_hundred_times_more_frames_take_no_more_allocations_on_any_driver() {
             if host.driver == Driver::Tap {
                 lab.plug(host);
             }
-            exercise(&lab, &host.driver.name(), host, &peer);
+            exercise(
+                &lab,
+                &host.driver.name(),
+                &mut host.wire(),
+                host.number,
+                &peer,
+            );
         }
-        exercise(&lab, "vxlan", &remote, &peer);
+        exercise(&lab, "vxlan", &mut remote.wire(), remote.number, &peer);
+        // Until these ports have a peer, the frames flooded to them are lost at once.
+        type Connect<'a> = &'a dyn Fn() -> Box<dyn Link>;
+        let peers: [(&str, Connect<'_>); 4] = [
+            ("vhost", &|| {
+                Box::new(FrontEnd::start(&lab, "vhost.sock", MODERN | MERGEABLE, 256))
+            }),
+            ("memif", &|| {
+                Box::new(MemifClient::connect(&lab, "memif.sock", 0, "").unwrap())
+            }),
+            ("stream", &|| {
+                Box::new(StreamPeer::connect(&lab, "stream.sock"))
+            }),
+            ("dgram", &|| {
+                Box::new(DgramPeer::open(&lab, "far.sock", "dgram.sock"))
+            }),
+        ];
+        for (number, (driver, connect)) in (20..).zip(peers) {
+            let mut near = connect();
+            let is_up = format!(r#"guira show ports | grep '^ *{driver} .* up '"#);
+            wait_until("its link", || lab.run(&is_up).status == Some(0));
+            exercise(&lab, driver, &mut *near, number, &peer);
+        }
         drop(stop);
         assert_eq!(switch.join().unwrap(), ExitCode::SUCCESS);
     });

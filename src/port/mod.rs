@@ -12,6 +12,8 @@ mod dgram;
 pub(crate) mod fan_out;
 pub(crate) mod file;
 mod finish;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod interface;
 mod memif;
 mod memory;

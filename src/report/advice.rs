@@ -80,7 +80,7 @@ pub(crate) fn on_losses(summary: &Summary) -> Option<String> {
         }
         "full" => "on the way out, because its link was slower than the traffic for it",
         "too_big" => {
-            "for being over its MTU. Raise that with `ip link set`; a capture taken with offloads on has such frames"
+            "for being over its MTU. Raise that with `ip link set`, or a guest's with `host_mtu`; a capture taken with offloads on has such frames"
         }
         "link_down" => "because its link was down",
         _ => "because the kernel or their offload header refused them",

@@ -15,6 +15,8 @@ mod intake;
 mod queue;
 mod queue_set;
 mod receiver;
+#[cfg(any(test, fuzzing))]
+pub(super) mod script;
 mod sender;
 mod session;
 

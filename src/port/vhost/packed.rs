@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, fence};
 use super::features::Features;
 use super::memory::GuestMemory;
 use super::ring::{
-    Addresses, DESCRIPTOR_LEN, Element, INDIRECT, NEXT, Ring, WRITE, Walk, has_passed, table_entry,
+    Addresses, DESCRIPTOR_LEN, Element, INDIRECT, NEXT, Ring, Walk, has_passed, table_entry,
 };
 use crate::frame::shared::prefetch;
 use crate::port::peer::Fault;
@@ -34,7 +34,7 @@ pub(super) struct Packed {
     device_event: Words<AtomicU16>,
     size: u16,
     next: u16,
-    /// [`WRITE`] in a ring that the guest receives on, and otherwise zero.
+    /// [`WRITE`](super::ring::WRITE) in a ring that the guest receives on, and otherwise zero.
     direction: u16,
     /// Whether one used descriptor stands for a whole batch (2.8.8).
     returns_batches: bool,
@@ -186,8 +186,9 @@ impl Packed {
                 let table = walk.table(address, len, flags)?;
                 for index in 0..table.len() / DESCRIPTOR_LEN {
                     let [address, word] = table_entry(table, index)?;
-                    // Only the direction means anything here (2.8.7).
-                    walk.add(address, word as u32, fields(word).2 & WRITE)?;
+                    // Only the direction means anything here (2.8.7). DPDK marks the header of a frame that
+                    // it sends as writable, which is harmless to read.
+                    walk.add(address, word as u32, fields(word).2 & self.direction)?;
                 }
             } else {
                 walk.add(address, len, flags)?;

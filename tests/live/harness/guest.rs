@@ -1,6 +1,6 @@
 //! A Linux guest under QEMU, without KVM, driven through the shell on its serial port.
 
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
@@ -78,5 +78,20 @@ impl Guest {
     pub fn reboot(&mut self) {
         writeln!(self.console.get_mut(), "reboot -f").unwrap();
         self.await_boot();
+    }
+}
+
+impl Drop for Guest {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let (socket, mut output) = (self.console.get_mut(), Vec::new());
+            let _ = writeln!(
+                socket,
+                "dmesg | tail -n 5; ip address; cat /proc/net/dev /proc/net/arp"
+            );
+            let _ = socket.set_read_timeout(Some(Duration::from_secs(2)));
+            let _ = self.console.read_to_end(&mut output);
+            eprintln!("The guest said:\n{}", String::from_utf8_lossy(&output));
+        }
     }
 }

@@ -41,7 +41,7 @@ fn serve_file(guest: &mut Guest) -> String {
 #[track_caller]
 fn assert_fetches(guest: &mut Guest, address: &str, checksum: &str) {
     guest.sh(&format!(
-        "timeout 60 sh -c 'until ping -c 1 -W 1 {address}; do :; done'"
+        "timeout 20 sh -c 'until ping -c 1 -W 1 {address} >/dev/null; do :; done'"
     ));
     guest.sh(&format!("ping -c 1 -W 30 -s 8000 {address}"));
     let got = guest.sh(&format!(

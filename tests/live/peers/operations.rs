@@ -100,7 +100,6 @@ fn each_kind_is_added_captured_and_removed() {
         );
         lab.sh(&format!("guira port del {name}; test ! -e {name}.sock"));
     }
-    switch.stop();
 }
 
 #[test]
@@ -124,7 +123,8 @@ fn a_reload_keeps_the_connections_that_it_does_not_change() {
     lab.sh("guira reload; test ! -e vhost.sock");
     assert_passes(&mut *d, &mut [&mut *b, &mut *c], &frames);
     assert_eq!(switch.port("memif")["peer"]["connections"], 1);
-    switch.stop();
+    switch.process.signal(Signal::TERM);
+    switch.process.wait().ok();
     lab.sh("test ! -e memif.sock -a ! -e stream.sock -a ! -e dgram.sock");
 }
 

@@ -19,7 +19,7 @@ fn testpmd(lab: &Lab, devices: &[&str], options: &str) -> Process {
     lab.spawn(&format!(
         "RUNTIME_DIRECTORY=$PWD exec nice dpdk-testpmd --lcores 0@{core},1@{core} --no-huge -m 256 \
          --single-file-segments --no-pci --no-shconf --no-telemetry {devices} \
-         -- --total-num-mbufs 16384 --no-flush-rx --no-mlockall --stats-period 1000 {options} >&2"
+         -- --total-num-mbufs 8192 --no-flush-rx --no-mlockall --stats-period 1000 {options} >&2"
     ))
 }
 
@@ -50,7 +50,13 @@ fn crosses(port: &str, device: &str, mode: &str, longest: usize) {
     let sockets = "vhost:v.sock memif:m.sock stream:s.sock dgram:d.sock,far.sock";
     let switch = lab.launch(&format!("guira run {port} {kernel} {sockets}"));
     lab.plug(&hosts[1]);
-    let _testpmd = testpmd(&lab, &[device, &bridge_to(&behind)], "");
+    // DPDK's zero-copy receiver keeps only the first buffer of a chain (its bug 2018).
+    let options = if device.contains("zero-copy") {
+        "--mbuf-size 9400"
+    } else {
+        ""
+    };
+    let _testpmd = testpmd(&lab, &[device, &bridge_to(&behind)], options);
     let mut near = behind.wire();
     let mut links: Vec<Box<dyn Link>> = vec![
         Box::new(FrontEnd::start(&lab, "v.sock", MODERN | MERGEABLE, 256)),
@@ -63,6 +69,8 @@ fn crosses(port: &str, device: &str, mode: &str, longest: usize) {
         &switch,
         &["ring", "v", "m", "s", "d", "p2", "p3", "p4", "p5"],
     );
+    // testpmd's memif server refuses a client that calls before it has started its port.
+    let faults = switch.port("ring")["peer"]["faults"].clone();
     let given = switch.port("ring")["mode"].to_string();
     assert!(given.contains(mode), "{given}");
 
@@ -80,7 +88,7 @@ fn crosses(port: &str, device: &str, mode: &str, longest: usize) {
             &assorted(station(number), behind.mac, longest),
         );
     }
-    assert_eq!(switch.port("ring")["peer"]["faults"], 0);
+    assert_eq!(switch.port("ring")["peer"]["faults"], faults);
     switch.stop();
 }
 
