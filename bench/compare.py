@@ -88,6 +88,16 @@ def take_turns(
     return samples
 
 
+def settled(plan: Plan, rate_over: Callable[[float], float]) -> float:
+    """A rate, once it has stopped rising. `rate_over` measures it for so many seconds."""
+    last = 0.0
+    for _ in range(0 if plan.smoke else 30):
+        if (rate := rate_over(1)) < 1.1 * last:
+            break
+        last = rate
+    return rate_over(plan.seconds)
+
+
 def best(samples: Mapping[str, list[float]], lowest: bool = False) -> tuple[str, list[float]]:
     """The name and samples of the contender with the best median."""
     return (min if lowest else max)(samples.items(), key=lambda item: median(item[1]))

@@ -34,6 +34,7 @@ def testpmd(devices: Sequence[str], *options: str, core: int = SWITCH_CORE) -> C
 class Console:
     """The prompt of a testpmd that was started with `-i`."""
 
+    process: int
     keyboard: IO[str]
     log: Path
 
@@ -58,7 +59,7 @@ def console(namespace: Namespace, command: Command, log: Path) -> Iterator[Conso
     with background(["ip", "netns", "exec", namespace.name, *command], log) as process:
         assert process.stdin
         wait_for("testpmd's prompt", lambda: PROMPT in log.read_text(), log)
-        yield Console(process.stdin, log)
+        yield Console(process.pid, process.stdin, log)
 
 
 def counter_gigahertz() -> float:

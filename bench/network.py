@@ -78,7 +78,7 @@ def wait_for(what: str, holds: Callable[[], bool], log: Path | None = None) -> N
             raise BenchError(
                 f"gave up waiting for {what}\n{log.read_text()[-2000:] if log else ''}"
             )
-        time.sleep(0.02)
+        time.sleep(0.005)
 
 
 @contextmanager

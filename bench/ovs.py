@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from compare import Plan
+from compare import Plan, settled
 from machine import OTHER_CORE, SWITCH_CORE, Command, background, run
 from network import PORTS, Namespace, Network, network, wait_for
 
@@ -96,12 +96,7 @@ def dpdk_mpps(plan: Plan, files: Sequence[Path], caches: Sequence[str]) -> float
             time.sleep(seconds)
             return (ovs.received() - before) / (time.monotonic() - start) / 1e6
 
-        last = 0.0
-        for _ in range(0 if plan.smoke else 30):
-            if (rate := mpps(1)) < 1.1 * last:
-                break
-            last = rate
-        return mpps(plan.seconds)
+        return settled(plan, mpps)
 
 
 @contextmanager

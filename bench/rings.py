@@ -1,18 +1,22 @@
 """Switches between two shared-memory rings, with testpmd or `guira bench wire` as the far ends."""
 
 import json
+import os
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+import signal
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from statistics import mean
 from tempfile import TemporaryDirectory
 
 import dpdk
 import guira
 import ovs
-from compare import Plan, Row, best, take_turns
+from compare import Plan, Row, best, settled, take_turns
 from in_memory import frames_for
 from machine import OTHER_CORE, SWITCH_CORE, BenchError, huge_pages, install, run
 from network import Namespace, Network, namespaces, started, wait_for
@@ -21,6 +25,9 @@ KINDS = ["split", "packed", "memif"]
 TITLES = {"split": "vhost-user, split", "packed": "vhost-user, packed", "memif": "memif"}
 PASS_THROUGH = "testpmd, no switching"
 TEN_GIGABIT_MPPS = 14.88
+# The frame size, burst and number of bursts that each of two hosts starts with, and then sends back.
+CIRCULATING = [(64, 32, 8), (1518, 32, 8), (64, 1, 1)]
+SLICE = 0.06
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,7 @@ class Bench:
 
 @dataclass(frozen=True)
 class Switch:
+    process: int
     sockets: list[Path]
     # The switch's busy nanoseconds and its frames so far, if it tells them.
     work: Callable[[], tuple[float, int]] = lambda: (0, 0)
@@ -50,10 +58,10 @@ def bench_for(plan: Plan, kind: str) -> Iterator[Bench]:
 
 
 @contextmanager
-def guira_switch(bench: Bench) -> Iterator[Switch]:
+def guira_switch(bench: Bench, build: Path | None = None) -> Iterator[Switch]:
     sockets, control = [bench.folder / name for name in "ab"], bench.folder / "control"
     ports = [f"{'memif' if bench.kind == 'memif' else 'vhost'}:{socket}" for socket in sockets]
-    options = ["--control", str(control), "--set=table.slots=262144"]
+    options = ["--control", str(control)]
 
     def work() -> tuple[float, int]:
         stats = json.loads(run([guira.binary(), "show", "stats", "--json", "--control", control]))
@@ -61,9 +69,9 @@ def guira_switch(bench: Bench) -> Iterator[Switch]:
             raise BenchError(f"the switch did not forward its frames: {stats['dropped']}")
         return stats["busy_seconds"] * 1e9, stats["frames"]
 
-    command = bench.namespace.command([bench.plan.build or guira.binary(), "run", *ports, *options])
-    with started(command, bench.folder / "guira.log", "ready:"):
-        yield Switch(sockets, work)
+    command = bench.namespace.command([build or guira.binary(), "run", *ports, *options])
+    with started(command, bench.folder / "guira.log", "ready:") as process:
+        yield Switch(process, sockets, work)
 
 
 def memif_device(number: int, socket: Path, role: str) -> str:
@@ -87,13 +95,13 @@ def testpmd_switch(bench: Bench) -> Iterator[Switch]:
             found = re.search(r"total cycles=(\d+) / total io packets=(\d+)\) at (\d+) MHz", text)
             return (int(found[1]) / int(found[3]) * 1e3, int(found[2])) if found else (0, 0)
 
-        yield Switch(sockets, work)
+        yield Switch(console.process, sockets, work)
 
 
 @contextmanager
 def ovs_switch(bench: Bench, caches: Sequence[str]) -> Iterator[Switch]:
     net = Network(bench.plan, bench.namespace, [])
-    with ovs.bridge(net, [*ovs.DPDK, *caches]) as (instance, _):
+    with ovs.bridge(net, [*ovs.DPDK, *caches]) as (instance, process):
         instance.vsctl(
             " ".join(
                 f"-- add-port br0 {name} -- set Interface {name} type=dpdkvhostuser"
@@ -102,7 +110,7 @@ def ovs_switch(bench: Bench, caches: Sequence[str]) -> Iterator[Switch]:
         )
         sockets = [instance.folder / name for name in "ab"]
         wait_for("its sockets", lambda: all(map(Path.exists, sockets)))
-        yield Switch(sockets)
+        yield Switch(process, sockets)
 
 
 @contextmanager
@@ -134,57 +142,100 @@ class Rate:
     busy_ns: float
 
 
-def measure(bench: Bench, switch: Switch, console: dpdk.Console, settles: bool = False) -> Rate:
-    """With `settles`, it first waits until the rate has stopped rising."""
-    last = console.mpps(0.2)
-    for _ in range(30 if settles and not bench.plan.smoke else 0):
-        if (rate := console.mpps(1)) < 1.1 * last:
-            break
-        last = rate
-    before, rate, after = switch.work(), console.mpps(bench.plan.seconds), switch.work()
-    return Rate(rate, (after[0] - before[0]) / max(after[1] - before[1], 1))
+@dataclass(frozen=True)
+class Rig:
+    """A switch with its generator. Both are suspended unless they are in use."""
+
+    switch: Switch
+    console: dpdk.Console
+
+    def signal(self, number: signal.Signals) -> None:
+        for process in [self.switch.process, self.console.process]:
+            os.kill(process, number)
+
+    @contextmanager
+    def running(self) -> Iterator[dpdk.Console]:
+        self.signal(signal.SIGCONT)
+        try:
+            yield self.console
+        finally:
+            self.signal(signal.SIGSTOP)
+
+    def measure(self, seconds: float) -> Rate:
+        with self.running():
+            before, mpps, after = self.switch.work(), self.console.mpps(seconds), self.switch.work()
+        return Rate(mpps, (after[0] - before[0]) / max(after[1] - before[1], 1))
 
 
-def circulate(plan: Plan, kind: str, start: Starter) -> list[Rate]:
-    """Two hosts send back all that they get: 512 frames of 64 bytes, of 1,518, and then one each."""
-    with (
-        bench_for(plan, kind) as bench,
-        start(bench) as switch,
-        generator(bench, switch, [], "--forward-mode=mac") as console,
-    ):
-        addresses = re.findall(r"\n\d\s+(\S{17})\s", console.ask("show port summary all"))
-        for port, address in enumerate(reversed(addresses)):
-            console.ask(f"set eth-peer {port} {address}")
-        rates = []
-        for size, burst, bursts in [(64, 32, 8), (1518, 32, 8), (64, 1, 1)]:
-            console.ask(f"set txpkts {size - 4}")
-            console.ask(f"set burst {burst}")
-            console.ask("set flush_rx on")
-            console.ask(f"start tx_first {bursts}")
-            rates.append(measure(bench, switch, console))
-            console.ask("stop")
-        return rates
-
-
-def offer(plan: Plan, kind: str, start: Starter, files: Sequence[Path]) -> Rate:
-    """Each ring is offered its capture as fast as the generator can."""
+@contextmanager
+def rig(plan: Plan, kind: str, start: Starter, files: Sequence[Path]) -> Iterator[Rig]:
+    """With `files`, each ring is offered one as fast as the generator can. Without, frames circulate."""
     buffers = 32_768 + sum(file.stat().st_size // 76 for file in files)
-    options = ["--portlist=0,2,1,3", f"--total-num-mbufs={buffers}"]
+    offering = ["--portlist=0,2,1,3", f"--total-num-mbufs={buffers}"]
     with (
         bench_for(plan, kind) as bench,
         start(bench) as switch,
-        generator(bench, switch, files, *options) as console,
+        generator(bench, switch, files, *(offering if files else ["--forward-mode=mac"])) as console,
     ):
-        console.ask("start")
-        return measure(bench, switch, console, settles=start not in SWITCHES.values())
+        made = Rig(switch, console)
+        try:
+            with made.running():
+                if files:
+                    console.ask("start")
+                    time.sleep(0.3)
+                else:
+                    summary = console.ask("show port summary all")
+                    for port, address in enumerate(re.findall(r"\n\d\s+(\S{17})\s", summary)[::-1]):
+                        console.ask(f"set eth-peer {port} {address}")
+            yield made
+        finally:
+            made.signal(signal.SIGCONT)
+
+
+def in_slices(plan: Plan, rigs: Mapping[str, Rig]) -> dict[str, Rate]:
+    """The speed of a cache line between two virtual cores changes within seconds, so turns are short."""
+    slices: dict[str, list[Rate]] = {name: [] for name in rigs}
+    for number in range(max(1, round(plan.seconds / 4 / SLICE))):
+        for name in list(rigs)[:: -1 if number % 2 else 1]:
+            slices[name].append(rigs[name].measure(SLICE))
+    return {
+        name: Rate(mean(rate.mpps for rate in own), mean(rate.busy_ns for rate in own))
+        for name, own in slices.items()
+    }
+
+
+def compare_once(
+    plan: Plan, kind: str, starters: Mapping[str, Starter], files: Sequence[Path]
+) -> list[dict[str, Rate]]:
+    """The rates with `files`, or else with each of `CIRCULATING`."""
+    with ExitStack() as undo:
+        rigs = {name: undo.enter_context(rig(plan, kind, it, files)) for name, it in starters.items()}
+        if files:
+            return [in_slices(plan, rigs)]
+        results = []
+        for size, burst, bursts in CIRCULATING:
+            for own in rigs.values():
+                with own.running() as console:
+                    for command in ["stop", f"set txpkts {size - 4}", f"set burst {burst}"]:
+                        console.ask(command)
+                    console.ask("set flush_rx on")
+                    console.ask(f"start tx_first {bursts}")
+            results.append(in_slices(plan, rigs))
+        return results
+
+
+def settled_mpps(plan: Plan, start: Starter, files: Sequence[Path]) -> float:
+    """The rate on packed rings, once it has stopped rising."""
+    with rig(plan, "packed", start, files) as own, own.running() as console:
+        return settled(plan, console.mpps)
 
 
 SWITCHES: dict[str, Starter] = {"guira": guira_switch, "testpmd": testpmd_switch}
 
 
-def rows_of(title: str, rates: dict[str, list[Rate]], kind: str) -> list[Row]:
+def rows_of(title: str, rounds: Sequence[Mapping[str, Rate]], kind: str) -> list[Row]:
     """The rate, and the cycles of the processor's time-stamp counter that a frame takes."""
-    ours, theirs = rates["guira"], rates["testpmd"]
+    ours, theirs = ([rates[name] for rates in rounds] for name in SWITCHES)
     work, gigahertz = f"{TITLES[kind]}, {title}", dpdk.counter_gigahertz()
     return [
         Row(work, "Mpps", [r.mpps for r in ours], PASS_THROUGH, [r.mpps for r in theirs], 0.95),
@@ -200,20 +251,16 @@ def rows_of(title: str, rates: dict[str, list[Rate]], kind: str) -> list[Row]:
 
 def against_testpmd(plan: Plan) -> list[Row]:
     install("dpdk", "dpdk-dev")
-    plan, crowd, rows = plan.shorter(), 1000 if plan.smoke else 100_000, []
+    crowd, rows = 1000 if plan.smoke else 100_000, []
     files = guira.two_sides(plan, crowd, frames_for(crowd))
-    with huge_pages(768):
+    with huge_pages(1536):
         for kind in KINDS:
-            few = take_turns(
-                plan, {name: partial(circulate, plan, kind, it) for name, it in SWITCHES.items()}
-            )
-            many = take_turns(
-                plan, {name: partial(offer, plan, kind, it, files) for name, it in SWITCHES.items()}
-            )
-            small, large, alone = (
-                {name: [rates[index] for rates in few[name]] for name in few} for index in range(3)
-            )
-            trips = {name: [2 / rate.mpps for rate in alone[name]] for name in alone}
+            rounds = [
+                compare_once(plan, kind, SWITCHES, []) + compare_once(plan, kind, SWITCHES, files)
+                for _ in range(plan.rounds)
+            ]
+            small, large, alone, many = zip(*rounds, strict=True)
+            trips = {name: [2 / rates[name].mpps for rates in alone] for name in SWITCHES}
             rows += [
                 *rows_of("2 hosts", small, kind),
                 *rows_of(f"{crowd:,} hosts", many, kind),
@@ -237,11 +284,9 @@ def against_ovs(plan: Plan) -> list[Row]:
         peers = {name: partial(ovs_switch, caches=caches) for name, caches in ovs.CACHES.items()}
         starters: dict[str, Starter] = {"guira": guira_switch, **peers}
         with huge_pages(1536):
-            rates = take_turns(
-                plan,
-                {name: partial(offer, plan, "packed", it, files) for name, it in starters.items()},
+            mpps = take_turns(
+                plan, {name: partial(settled_mpps, plan, it, files) for name, it in starters.items()}
             )
-        mpps = {name: [rate.mpps for rate in own] for name, own in rates.items()}
         name, theirs = best({name: mpps[name] for name in peers})
         work, peer = f"{TITLES['packed']}, {hosts:,} hosts", f"Open vSwitch, DPDK, {name}"
         rows.append(Row(work, "Mpps", mpps["guira"], peer, theirs, target))

@@ -267,6 +267,14 @@ impl<'a> Tester<'a> {
                 last_arrival = now;
             }
         }
+        // A peer must be able to change its queues while the tester pauses.
+        for receiver in self
+            .ports
+            .iter_mut()
+            .flat_map(|port| &mut port.queues.receivers)
+        {
+            receiver.prepare_to_wait(now);
+        }
         // On a virtual link, a frame that the switch has no room for is refused to its sender.
         counted.sent = accepted.tx + accepted.tx_dropped;
         counted.overflowed = self

@@ -24,6 +24,10 @@ const TAIL: usize = 32;
 const NO_SIGNALS: u16 = 1;
 /// In a descriptor's flags: the frame goes on in the next buffer.
 const NEXT: u64 = 1;
+/// A barrier before the ring's flags are read keeps a signal from being missed by a peer that is just going to
+/// sleep, and makes the worker wait for all its writes. A peer that has polled for this many batches gets none,
+/// which is all that it ever gets from DPDK.
+const BARRIERS: u32 = 4096;
 /// The size of a client's buffers, which is what DPDK and VPP expect by default.
 const BUFFER_LEN: u32 = 2048;
 /// One more cache line keeps the starts of the buffers from sharing a few cache sets.
@@ -67,6 +71,8 @@ pub(in crate::port) struct Ring {
     /// Where `slots.next` stood when this side last moved its index.
     published: u16,
     event: Eventfd,
+    /// The batches that have yet to be followed by a barrier.
+    barriers: u32,
 }
 
 impl Slots {
@@ -156,6 +162,7 @@ impl Ring {
                 slots,
                 regions,
                 published: 0,
+                barriers: BARRIERS,
                 event,
             },
             cookie,
@@ -381,8 +388,12 @@ impl TxQueue for Ring {
                 TAIL
             }]
             .store(slots.next, Release);
-            fence(SeqCst);
+            if self.barriers > 0 {
+                self.barriers -= 1;
+                fence(SeqCst);
+            }
             if slots.header[FLAGS].load(Relaxed) & NO_SIGNALS == 0 {
+                self.barriers = BARRIERS;
                 self.event.signal();
             }
         }

@@ -19,6 +19,7 @@ mod receiver;
 pub(super) mod script;
 mod sender;
 mod session;
+mod slot;
 
 pub(crate) use address::{Address, SocketSettings};
 pub(super) use chains::{Chains, LONGEST_CHAIN, Scatter};

@@ -12,6 +12,7 @@ use crossbeam_utils::CachePadded;
 use crossbeam_utils::atomic::AtomicCell;
 
 use super::fault::Fault;
+use super::slot::Slot;
 use crate::frame::{OffloadSet, PortId};
 use crate::sys::{Poller, Waker};
 
@@ -20,12 +21,8 @@ pub(crate) const MOST_QUEUES: usize = 64;
 /// The MTU of a peer that states none.
 pub(super) const LARGEST_MTU: u32 = 65_535;
 
-pub(super) type Slot<Q> = CachePadded<AtomicCell<Option<Box<Q>>>>;
-
 const _: () = assert!(
-    AtomicCell::<Option<Box<u8>>>::is_lock_free()
-        && AtomicCell::<Option<Fault>>::is_lock_free()
-        && AtomicCell::<OffloadSet>::is_lock_free()
+    AtomicCell::<Option<Fault>>::is_lock_free() && AtomicCell::<OffloadSet>::is_lock_free()
 );
 
 /// What wakes one of the port's receivers: its queues' descriptors, and a change of its queues.
@@ -36,8 +33,8 @@ pub(super) struct Wakeups {
 
 pub(super) struct QueueSet<R, T> {
     pub(super) port: PortId,
-    pub(super) rx: [Slot<R>; MOST_QUEUES],
-    pub(super) tx: [Slot<T>; MOST_QUEUES],
+    pub(super) rx: [CachePadded<Slot<R>>; MOST_QUEUES],
+    pub(super) tx: [CachePadded<Slot<T>>; MOST_QUEUES],
     /// The queues that workers are to use, a bit each.
     pub(super) rx_enabled: AtomicU64,
     pub(super) tx_enabled: AtomicU64,
@@ -62,8 +59,8 @@ impl<R, T> QueueSet<R, T> {
         };
         Ok(Arc::new(QueueSet {
             port,
-            rx: std::array::from_fn(|_| Slot::default()),
-            tx: std::array::from_fn(|_| Slot::default()),
+            rx: std::array::from_fn(|_| CachePadded::default()),
+            tx: std::array::from_fn(|_| CachePadded::default()),
             rx_enabled: AtomicU64::new(0),
             tx_enabled: AtomicU64::new(0),
             offloads: AtomicCell::default(),

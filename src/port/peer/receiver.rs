@@ -24,8 +24,11 @@ pub(super) struct PeerReceiver<R: RxQueue, T> {
     own: u64,
     /// The queue after the last one that had frames.
     next: usize,
-    /// The queue whose buffers the last batch borrows.
+    /// The queue that was polled last. Taking it from its slot again would wait for this worker's writes to
+    /// shared memory, so it is kept until another is polled, it is disabled, or the worker goes to sleep.
     held: Option<(usize, Box<R>)>,
+    /// Whether the last batch borrows its buffers.
+    lends_buffers: bool,
     /// Since when the peer has been asked to signal.
     signalled_since: Option<Nanos>,
     busy_poll: bool,
@@ -48,6 +51,7 @@ impl<R: RxQueue, T> PeerReceiver<R, T> {
             own,
             next: 0,
             held: None,
+            lends_buffers: false,
             signalled_since: None,
             busy_poll,
             staging: Staging::new(),
@@ -59,55 +63,74 @@ impl<R: RxQueue, T> PeerReceiver<R, T> {
         self.set.rx_enabled.load(Ordering::Acquire) & self.own
     }
 
-    /// Takes the next queue that has frames out of its slot.
+    /// Holds the next queue that has frames. Returns whether there is one.
     #[inline]
-    fn take_ready(&self) -> Option<(usize, Box<R>)> {
-        ones(self.enabled().rotate_right(self.next as u32)).find_map(|distance| {
+    fn hold_ready(&mut self) -> bool {
+        let enabled = self.enabled();
+        for distance in ones(enabled.rotate_right(self.next as u32)) {
             let index = (self.next + distance) % MOST_QUEUES;
-            let mut queue = self.set.rx[index].take()?;
-            match queue.poll() {
-                Ok(true) => return Some((index, queue)),
-                Ok(false) => {}
-                Err(fault) => self.set.fail(fault),
+            if self.held.as_ref().is_none_or(|(held, _)| *held != index) {
+                self.put_back();
+                self.held = self.set.rx[index].take().map(|queue| (index, queue));
             }
-            self.set.rx[index].store(Some(queue));
-            None
-        })
+            match self.held.as_mut().map(|(_, queue)| queue.poll()) {
+                Some(Ok(true)) => return true,
+                Some(Err(fault)) => self.set.fail(fault),
+                Some(Ok(false)) | None => {}
+            }
+        }
+        if enabled == 0 {
+            self.put_back();
+        }
+        false
     }
 
     /// Returns whether every queue has a descriptor.
-    fn want_signals(&self, wanted: bool) -> bool {
+    fn want_signals(&mut self, wanted: bool) -> bool {
         let mut all_signal = true;
+        if let Some((_, queue)) = &mut self.held {
+            queue.want_signals(wanted);
+            all_signal = queue.descriptor().is_some();
+        }
         for slot in ones(self.enabled()).map(|index| &self.set.rx[index]) {
             if let Some(mut queue) = slot.take() {
                 queue.want_signals(wanted);
                 all_signal &= queue.descriptor().is_some();
-                slot.store(Some(queue));
+                slot.put(queue);
             }
         }
         all_signal
     }
 
-    fn put_back(&mut self) {
-        if let Some((index, mut queue)) = self.held.take() {
+    #[inline]
+    fn return_buffers(&mut self) {
+        if std::mem::take(&mut self.lends_buffers)
+            && let Some((_, queue)) = &mut self.held
+        {
             queue.release();
-            self.set.rx[index].store(Some(queue));
+        }
+    }
+
+    fn put_back(&mut self) {
+        if let Some((index, queue)) = self.held.take() {
+            self.set.rx[index].put(queue);
         }
     }
 }
 
 impl<R: RxQueue, T: Send> Receive for PeerReceiver<R, T> {
     fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<RxStatus, PortError> {
-        self.put_back();
-        let Some((index, mut queue)) = self.take_ready() else {
+        self.release();
+        if !self.hold_ready() {
             return Ok(RxStatus::Waiting);
-        };
+        }
         if self.signalled_since.take().is_some() {
-            queue.want_signals(false);
             self.want_signals(false);
         }
-        self.next = (index + 1) % MOST_QUEUES;
-        let (_, queue) = self.held.insert((index, queue));
+        let Some((index, queue)) = &mut self.held else {
+            return Ok(RxStatus::Waiting);
+        };
+        (self.next, self.lends_buffers) = ((*index + 1) % MOST_QUEUES, true);
         let mut intake = self.staging.intake(batch, now, self.set.port);
         if let Err(fault) = queue.take(&mut intake) {
             self.set.fail(fault);
@@ -121,10 +144,12 @@ impl<R: RxQueue, T: Send> Receive for PeerReceiver<R, T> {
     }
 
     fn release(&mut self) {
-        self.put_back();
+        self.return_buffers();
     }
 
     fn prepare_to_wait(&mut self, now: Nanos) -> bool {
+        self.release();
+        self.put_back();
         if self.busy_poll && self.enabled() != 0 {
             return false;
         }
@@ -153,6 +178,7 @@ impl<R: RxQueue, T: Send> Receive for PeerReceiver<R, T> {
 
 impl<R: RxQueue, T> Drop for PeerReceiver<R, T> {
     fn drop(&mut self) {
+        self.return_buffers();
         self.put_back();
     }
 }

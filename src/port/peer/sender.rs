@@ -111,7 +111,7 @@ impl<R, T: TxQueue> Outputs<R, T> {
                 Ok(false) => self.unflushed |= bit & !self.stalled,
                 Err(fault) => self.set.fail(fault),
             }
-            slot.store(Some(queue));
+            slot.put(queue);
         }
         if left != selection {
             self.stalled &= !bit;

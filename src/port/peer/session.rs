@@ -11,7 +11,8 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use super::endpoint::Endpoint;
 use super::fault::End;
 use super::queue::RxQueue;
-use super::queue_set::{LARGEST_MTU, QueueSet, Slot};
+use super::queue_set::{LARGEST_MTU, QueueSet};
+use super::slot::Slot;
 use crate::frame::{OffloadSet, ones};
 use crate::port::device::{DeviceEvent, EventSender, PeerStatus};
 use crate::sync::lock;
@@ -51,12 +52,21 @@ pub(in crate::port) struct Session<R, T> {
     went_down: Option<Instant>,
 }
 
-/// Waits for the worker that has the queue, which is for at most a batch.
-fn withdraw<Q>(slot: &Slot<Q>, installed: &mut u64, index: usize) -> Option<Box<Q>> {
+/// Waits for the worker that has the queue, which is for at most a pass. A worker that has ended may keep
+/// it, so a port that is being closed does not wait.
+fn withdraw<Q>(
+    slot: &Slot<Q>,
+    installed: &mut u64,
+    index: usize,
+    control: &Control,
+) -> Option<Box<Q>> {
     while *installed >> index & 1 != 0 {
         if let Some(queue) = slot.take() {
             *installed &= !(1 << index);
             return Some(queue);
+        }
+        if control.is_stopping.load(Ordering::Acquire) {
+            break;
         }
         std::thread::sleep(Duration::from_micros(20));
     }
@@ -90,6 +100,10 @@ impl<R: RxQueue, T> Session<R, T> {
         index: usize,
         mut queue: Box<R>,
     ) -> Result<(), End> {
+        // A port that is being closed may have failed to withdraw the last queue.
+        if self.rx_installed >> index & 1 != 0 {
+            return Err(End::Stopping);
+        }
         let wakeups = &self.set.wakeups[self.set.receiver_of(index)];
         if let Some(descriptor) = queue.descriptor() {
             wakeups
@@ -100,7 +114,7 @@ impl<R: RxQueue, T> Session<R, T> {
                 })?;
         }
         queue.want_signals(false);
-        self.set.rx[index].store(Some(queue));
+        self.set.rx[index].put(queue);
         self.rx_installed |= 1 << index;
         self.set.rx_enabled.fetch_or(1 << index, Ordering::Release);
         wakeups.waker.wake();
@@ -112,7 +126,12 @@ impl<R: RxQueue, T> Session<R, T> {
         self.set
             .rx_enabled
             .fetch_and(!(1 << index), Ordering::Release);
-        let queue = withdraw(&self.set.rx[index], &mut self.rx_installed, index)?;
+        let queue = withdraw(
+            &self.set.rx[index],
+            &mut self.rx_installed,
+            index,
+            &self.control,
+        )?;
         if let Some(descriptor) = queue.descriptor() {
             self.set.wakeups[self.set.receiver_of(index)]
                 .poller
@@ -122,14 +141,22 @@ impl<R: RxQueue, T> Session<R, T> {
     }
 
     pub(in crate::port) fn install_tx(&mut self, index: usize, queue: Box<T>) {
-        self.set.tx[index].store(Some(queue));
+        if self.tx_installed >> index & 1 != 0 {
+            return;
+        }
+        self.set.tx[index].put(queue);
         self.tx_installed |= 1 << index;
         self.set.tx_enabled.fetch_or(1 << index, Ordering::Release);
     }
 
     /// Frames for the queue wait in the backlogs until it is installed again or disabled.
     pub(in crate::port) fn withdraw_tx(&mut self, index: usize) -> Option<Box<T>> {
-        withdraw(&self.set.tx[index], &mut self.tx_installed, index)
+        withdraw(
+            &self.set.tx[index],
+            &mut self.tx_installed,
+            index,
+            &self.control,
+        )
     }
 
     pub(in crate::port) fn disable_tx(&mut self, index: usize) {

@@ -13,7 +13,7 @@ use super::memory::GuestMemory;
 use super::ring::{
     Addresses, DESCRIPTOR_LEN, Element, INDIRECT, NEXT, Ring, Walk, has_passed, table_entry,
 };
-use crate::frame::shared::prefetch;
+use crate::frame::shared::{prefetch, prefetch_to_write};
 use crate::port::peer::Fault;
 use crate::sys::shared_memory::Words;
 
@@ -247,7 +247,12 @@ impl Ring for Packed {
     fn prefetch(&mut self, count: usize) -> Result<(), Fault> {
         let first = usize::from(self.next & !WRAP);
         for index in (first..first + count).step_by(4) {
-            prefetch(&self.descriptors, 2 * index);
+            // The guest's empty buffers are there already, and each of their descriptors will be written.
+            if self.direction == 0 {
+                prefetch(&self.descriptors, 2 * index);
+            } else {
+                prefetch_to_write(&self.descriptors, 2 * index);
+            }
         }
         Ok(())
     }

@@ -203,6 +203,10 @@ fn reserve(
     Ok(refusal)
 }
 
+/// The header of a finished frame in one buffer. One that is built on the stack and read back in other
+/// widths makes the processor wait for all earlier writes.
+const PLAIN_HEADER: [u8; OFFLOAD_HEADER + 2] = [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 1, 0];
+
 /// The virtio-net header. A legacy device's is the first ten bytes.
 #[inline(always)]
 fn header(frame: &Frame<'_>, buffers: u16) -> [u8; OFFLOAD_HEADER + 2] {
@@ -260,21 +264,22 @@ impl Virtqueue {
         let mut bytes = 0;
         for (chain, position) in chains.iter().zip(reserved.positions()) {
             let frame = &frames[position];
-            let header = header(frame, counts[position]);
             bytes += u64::from(frame.wire_len);
-            if let ([buffer], None, true) = (chain, frame.tail, header_len == header.len())
-                && let Some((room, body)) = buffer.split_first_chunk::<{ OFFLOAD_HEADER + 2 }>()
+            if let ([buffer], None) = (chain, frame.tail)
+                && header_len == PLAIN_HEADER.len()
+                && frame.offload.is_finished()
+                && let Some((room, body)) = buffer.split_first_chunk::<{ PLAIN_HEADER.len() }>()
             {
                 // DPDK keeps the header in a cache line of its own, which stays shared if it is left alone.
-                let mut old = [0; OFFLOAD_HEADER + 2];
+                let mut old = [0; PLAIN_HEADER.len()];
                 shared::read(room, &mut old);
-                if old != header {
-                    shared::write(&header, room);
+                if old != PLAIN_HEADER {
+                    shared::write(&PLAIN_HEADER, room);
                 }
                 shared::write(frame.data, body);
             } else {
                 let mut to = Scatter::new(chain);
-                to.write(&header[..header_len]);
+                to.write(&header(frame, counts[position])[..header_len]);
                 to.write_frame(frame);
             }
         }
