@@ -59,7 +59,11 @@ def console(namespace: Namespace, command: Command, log: Path) -> Iterator[Conso
     with background(["ip", "netns", "exec", namespace.name, *command], log) as process:
         assert process.stdin
         wait_for("testpmd's prompt", lambda: PROMPT in log.read_text(), log)
-        yield Console(process.pid, process.stdin, log)
+        try:
+            yield Console(process.pid, process.stdin, log)
+        finally:
+            # At its prompt it sometimes misses SIGTERM, and it has nothing to clean up.
+            process.kill()
 
 
 def counter_gigahertz() -> float:

@@ -65,8 +65,9 @@ def guira_switch(bench: Bench, build: Path | None = None) -> Iterator[Switch]:
 
     def work() -> tuple[float, int]:
         stats = json.loads(run([guira.binary(), "show", "stats", "--json", "--control", control]))
-        if stats["forwarded"] < 0.9 * stats["frames"] and not bench.plan.smoke:
-            raise BenchError(f"the switch did not forward its frames: {stats['dropped']}")
+        # Only the frames that come before their destination has been learned are flooded.
+        if sum(stats["dropped"].values()) or stats["flooded"] > 1e6:
+            raise BenchError(f"frames were dropped or flooded: {stats['dropped']}, {stats['flooded']}")
         return stats["busy_seconds"] * 1e9, stats["frames"]
 
     command = bench.namespace.command([build or guira.binary(), "run", *ports, *options])

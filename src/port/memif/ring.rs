@@ -7,10 +7,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, fence};
 
-use crate::frame::shared::{self, SharedBytes, prefetch, prefetch_to_write};
+use arrayvec::ArrayVec;
+
+use crate::frame::shared::{SharedBytes, prefetch, prefetch_to_write};
 use crate::frame::{BATCH, Frame, FrameSet, OffloadSet};
 use crate::port::counters::{Loss, PortCounters};
-use crate::port::peer::{Chains, Fault, Intake, LONGEST_CHAIN, RxQueue, Scatter, TxQueue};
+use crate::port::peer::{
+    Chains, Fault, Intake, LONGEST_CHAIN, LONGEST_IN_RUN, Run, RxQueue, Scatter, TxQueue, write_run,
+};
 use crate::sys::eventfd::Eventfd;
 use crate::sys::shared_memory::{SharedMemory, Words};
 
@@ -103,6 +107,42 @@ impl Slots {
         &self.descriptors.as_chunks().0[self.slot(position)]
     }
 
+    /// The next `count` descriptors, or those of them that come before the ring's end.
+    #[inline(always)]
+    fn ahead(&self, count: u16) -> &[[AtomicU64; 2]] {
+        let rest = &self.descriptors.as_chunks().0[self.slot(self.next)..];
+        rest.get(..count.into()).unwrap_or(rest)
+    }
+
+    /// Takes up to a batch of frames, whatever their chains.
+    #[inline(never)]
+    fn take_chains<'a>(
+        &mut self,
+        regions: &'a [Arc<SharedMemory>],
+        chains: &mut Chains<'a>,
+    ) -> Result<(), Fault> {
+        let (mut next, mut len, mut find) = (self.next, 0, buffer_finder(regions));
+        while next != self.end && !chains.is_full() {
+            let descriptor = self.descriptor(next);
+            let [word, offset] = descriptor.each_ref().map(|word| word.load(Relaxed));
+            let buffer = find([word, offset])?;
+            prefetch(buffer, 0);
+            chains.push(buffer)?;
+            len += buffer.len();
+            next = next.wrapping_add(1);
+            if word & NEXT == 0 {
+                chains.end(std::mem::take(&mut len));
+            } else if next == self.end {
+                return Err(Fault::Chain);
+            } else {
+                // Some releases of DPDK set this flag and never clear it.
+                descriptor[0].store(word & !NEXT, Relaxed);
+            }
+        }
+        self.next = next;
+        Ok(())
+    }
+
     /// The descriptor of a client's empty buffer.
     #[inline(always)]
     fn own_descriptor(&self, first: u32, position: u16) -> [u64; 2] {
@@ -120,15 +160,33 @@ impl Slots {
     }
 }
 
+/// Finds a descriptor's buffer. It keeps the last one's region at hand.
 #[inline(always)]
-fn buffer(regions: &[Arc<SharedMemory>], [word, offset]: [u64; 2]) -> Result<&SharedBytes, Fault> {
-    let region = regions
-        .get(usize::from((word >> 16) as u16))
-        .ok_or(Fault::Address)?;
-    region
-        .get(offset as u32 as usize..)
-        .and_then(|rest| rest.get(..(word >> 32) as usize))
-        .ok_or(Fault::Address)
+fn buffer_finder<'a>(
+    regions: &'a [Arc<SharedMemory>],
+) -> impl FnMut([u64; 2]) -> Result<&'a SharedBytes, Fault> {
+    let (mut index, mut region): (usize, &SharedBytes) = (usize::MAX, &[]);
+    #[inline(always)]
+    move |[word, offset]| {
+        if std::mem::replace(&mut index, usize::from((word >> 16) as u16)) != index {
+            region = regions.get(index).ok_or(Fault::Address)?;
+        }
+        let rest = region.get(offset as u32 as usize..);
+        rest.and_then(|rest| rest.get(..(word >> 32) as usize))
+            .ok_or(Fault::Address)
+    }
+}
+
+/// An empty buffer's descriptor, once `len` bytes have been written into it.
+#[inline(always)]
+fn filled_with([word, offset]: [u64; 2], len: usize, flags: u64) -> [u64; 2] {
+    [(len as u64) << 32 | word & 0xffff_0000 | flags, offset]
+}
+
+#[inline(always)]
+fn store(descriptor: &[AtomicU64; 2], [word, offset]: [u64; 2]) {
+    descriptor[0].store(word, Relaxed);
+    descriptor[1].store(offset, Relaxed);
 }
 
 impl Ring {
@@ -205,31 +263,32 @@ impl RxQueue for Ring {
     }
 
     fn take<'a>(&'a mut self, intake: &mut Intake<'a, '_>) -> Result<(), Fault> {
-        let (slots, mut chains, mut len) = (&mut self.slots, Chains::new(), 0);
+        let (slots, mut run) = (&mut self.slots, Run::new());
         let count = slots.count(BATCH as u16)?.min(BATCH as u16);
         slots
             .lines(count)
             .for_each(|line| prefetch(&slots.descriptors, line));
-        let (mut next, end) = (slots.next, slots.end);
-        while next != end && !chains.is_full() {
-            let descriptor = slots.descriptor(next);
-            let [word, offset] = descriptor.each_ref().map(|word| word.load(Relaxed));
-            let buffer = buffer(&self.regions, [word, offset])?;
-            prefetch(buffer, 0);
-            chains.push(buffer)?;
-            len += buffer.len();
-            next = next.wrapping_add(1);
-            if word & NEXT == 0 {
-                chains.end(std::mem::take(&mut len));
-            } else if next == end {
-                return Err(Fault::Chain);
-            } else {
-                // Some releases of DPDK set this flag and never clear it.
-                descriptor[0].store(word & !NEXT, Relaxed);
+        let mut find = buffer_finder(&self.regions);
+        for descriptor in slots.ahead(count) {
+            let [word, offset] = [descriptor[0].load(Relaxed), descriptor[1].load(Relaxed)];
+            if word & NEXT != 0 || word >> 32 > LONGEST_IN_RUN as u64 {
+                break;
             }
+            run.push(find([word, offset])?);
         }
-        slots.next = next;
-        intake.push_chains(&chains, 0, OffloadSet::default());
+        if run.is_empty() {
+            let mut chains = Chains::new();
+            slots.take_chains(&self.regions, &mut chains)?;
+            intake.push_chains(chains.iter(), 0, OffloadSet::default());
+        } else {
+            slots.next = slots.next.wrapping_add(run.len() as u16);
+            run.iter().for_each(|buffer| prefetch(buffer, 0));
+            intake.push_chains(
+                run.iter().map(std::slice::from_ref),
+                0,
+                OffloadSet::default(),
+            );
+        }
         Ok(())
     }
 
@@ -240,13 +299,10 @@ impl RxQueue for Ring {
             return slots.header[TAIL].store(slots.next, Release);
         };
         for position in (0..slots.next.wrapping_sub(first)).map(|ahead| first.wrapping_add(ahead)) {
-            for (word, value) in slots
-                .descriptor(position)
-                .iter()
-                .zip(slots.own_descriptor(buffers, position))
-            {
-                word.store(value, Relaxed);
-            }
+            store(
+                slots.descriptor(position),
+                slots.own_descriptor(buffers, position),
+            );
         }
         slots.header[HEAD].store(slots.next.wrapping_add(slots.size), Release);
     }
@@ -272,103 +328,82 @@ impl Slots {
                 .map(|word| word.load(Relaxed)),
         }
     }
-
-    #[inline(always)]
-    fn fill(&self, position: u16, [word, offset]: [u64; 2], len: usize, flags: u64) {
-        let descriptor = self.descriptor(position);
-        descriptor[0].store((len as u64) << 32 | word & 0xffff_0000 | flags, Relaxed);
-        descriptor[1].store(offset, Relaxed);
-    }
-
-    /// Takes the buffers for a frame that does not fit one. `None` if they have yet to be offered.
-    #[inline(never)]
-    fn reserve_chain<'a>(
-        &mut self,
-        regions: &'a [Arc<SharedMemory>],
-        chains: &mut Chains<'a>,
-        len: usize,
-    ) -> Result<Option<Result<(), Loss>>, Fault> {
-        let (most, mut descriptors, mut room) = (
-            self.size.min(LONGEST_CHAIN as u16),
-            arrayvec::ArrayVec::<_, LONGEST_CHAIN>::new(),
-            0,
-        );
-        for ahead in 0..self.count(most)?.min(most) {
-            let descriptor = self.empty_at(self.next.wrapping_add(ahead));
-            let buffer = buffer(regions, descriptor)?;
-            descriptors.push((descriptor, buffer.len().min(len - room)));
-            chains.push(buffer)?;
-            room += buffer.len();
-            if room >= len {
-                for (number, (descriptor, len)) in descriptors.iter().enumerate() {
-                    self.fill(
-                        self.next,
-                        *descriptor,
-                        *len,
-                        if number < usize::from(ahead) { NEXT } else { 0 },
-                    );
-                    self.next = self.next.wrapping_add(1);
-                }
-                return Ok(Some(Ok(())));
-            }
-        }
-        chains.abandon();
-        Ok((descriptors.len() == usize::from(most)).then_some(Err(Loss::TooBig)))
-    }
 }
 
 impl Ring {
-    /// Sends as many frames as one set of chains holds. Returns whether the ring may have room for more.
+    /// Sends the first frames, for as long as each fits one buffer. Returns whether there was any.
     #[inline(always)]
-    fn send_some(
+    fn send_run(
         &mut self,
         frames: &[Frame<'_>],
         pending: &mut FrameSet,
         counters: &mut PortCounters,
     ) -> Result<bool, Fault> {
-        let (slots, mut chains, mut reserved, mut has_room) =
-            (&mut self.slots, Chains::new(), FrameSet::EMPTY, true);
+        let (slots, mut run) = (&mut self.slots, Run::new());
         let count = slots.count(pending.len() as u16)?.min(pending.len() as u16);
         slots
             .lines(count)
             .for_each(|line| prefetch_to_write(&slots.descriptors, line));
-        for (position, frame) in pending.positions().zip(pending.of(frames)) {
-            has_room = slots.next != slots.end || slots.count(1)? > 0;
-            if !has_room || chains.is_full() {
+        let (mut find, mut filled) = (buffer_finder(&self.regions), ArrayVec::<_, BATCH>::new());
+        let descriptors = slots.ahead(count);
+        for (ahead, frame) in (0..descriptors.len() as u16).zip(pending.of(frames)) {
+            let empty = slots.empty_at(slots.next.wrapping_add(ahead));
+            let buffer = find(empty)?;
+            if frame.len() > buffer.len() {
                 break;
             }
-            let (descriptor, len) = (slots.empty_at(slots.next), frame.len());
-            let buffer = buffer(&self.regions, descriptor)?;
-            if len <= buffer.len() {
-                prefetch_to_write(buffer, 0);
-                chains.push(buffer)?;
-                slots.fill(slots.next, descriptor, len, 0);
-                slots.next = slots.next.wrapping_add(1);
-            } else if let Some(outcome) = slots.reserve_chain(&self.regions, &mut chains, len)? {
-                if let Err(loss) = outcome {
-                    counters.count_lost(loss, 1);
-                    *pending = *pending & !FrameSet::only(position);
-                    continue;
-                }
-            } else {
-                has_room = false;
-                break;
-            }
-            chains.end(len);
-            reserved |= FrameSet::only(position);
+            run.push(buffer);
+            filled.push(filled_with(empty, frame.len(), 0));
         }
+        run.iter().for_each(|buffer| prefetch_to_write(buffer, 0));
+        write_run(&run, 0, frames, pending, counters);
+        for (descriptor, words) in descriptors.iter().zip(&filled) {
+            store(descriptor, *words);
+        }
+        slots.next = slots.next.wrapping_add(run.len() as u16);
+        Ok(!run.is_empty())
+    }
 
-        let mut bytes = 0;
-        for (chain, frame) in chains.iter().zip(reserved.of(frames)) {
-            bytes += u64::from(frame.wire_len);
-            match (chain, frame.tail) {
-                ([buffer], None) => drop(shared::write(frame.data, buffer)),
-                _ => Scatter::new(chain).write_frame(frame),
+    /// Sends the first frame in as many buffers as it takes. Returns false if those have yet to be offered.
+    #[inline(never)]
+    fn send_chain(
+        &mut self,
+        frames: &[Frame<'_>],
+        pending: &mut FrameSet,
+        counters: &mut PortCounters,
+    ) -> Result<bool, Fault> {
+        let Some((position, frame)) = pending.positions().zip(pending.of(frames)).next() else {
+            return Ok(false);
+        };
+        let (slots, mut find, mut left) =
+            (&mut self.slots, buffer_finder(&self.regions), frame.len());
+        let most = slots.size.min(LONGEST_CHAIN as u16);
+        let mut buffers = ArrayVec::<_, LONGEST_CHAIN>::new();
+        let mut filled = ArrayVec::<_, LONGEST_CHAIN>::new();
+        for ahead in 0..slots.count(most)?.min(most) {
+            let empty = slots.empty_at(slots.next.wrapping_add(ahead));
+            let buffer = find(empty)?;
+            let len = buffer.len().min(left);
+            left -= len;
+            buffers.push(buffer);
+            filled.push(filled_with(empty, len, if left > 0 { NEXT } else { 0 }));
+            if left == 0 {
+                Scatter::new(&buffers).write_frame(frame);
+                for words in filled {
+                    store(slots.descriptor(slots.next), words);
+                    slots.next = slots.next.wrapping_add(1);
+                }
+                counters.count_sent(frame);
+                *pending = *pending & !FrameSet::only(position);
+                return Ok(true);
             }
         }
-        counters.count_all_sent(reserved.len(), bytes);
-        *pending = *pending & !reserved;
-        Ok(has_room)
+        let is_too_big = buffers.len() == usize::from(most);
+        if is_too_big {
+            counters.count_lost(Loss::TooBig, 1);
+            *pending = *pending & !FrameSet::only(position);
+        }
+        Ok(is_too_big)
     }
 }
 
@@ -379,7 +414,10 @@ impl TxQueue for Ring {
         pending: &mut FrameSet,
         counters: &mut PortCounters,
     ) -> Result<bool, Fault> {
-        while !pending.is_empty() && self.send_some(frames, pending, counters)? {}
+        while !pending.is_empty()
+            && (self.send_run(frames, pending, counters)?
+                || self.send_chain(frames, pending, counters)?)
+        {}
         let slots = &self.slots;
         if std::mem::replace(&mut self.published, slots.next) != slots.next {
             slots.header[if slots.own_buffers.is_some() {

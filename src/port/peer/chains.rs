@@ -1,18 +1,26 @@
 //! A batch's buffers in a peer's memory, each frame's as one chain.
 //!
 //! A ring is walked for the whole batch before any buffer is touched. So each descriptor is read once,
-//! and the buffers' cache lines come from the peer's core side by side.
+//! and the buffers' cache lines come from the peer's core side by side. Frames of one buffer each, which
+//! most are, make a [`Run`], whose loops are much shorter.
 
 use arrayvec::ArrayVec;
 
 use super::fault::Fault;
 use crate::frame::shared::{self, SharedBytes};
-use crate::frame::{BATCH, BATCH_BYTES, Frame};
+use crate::frame::{BATCH, BATCH_BYTES, Frame, FrameSet};
+use crate::port::counters::PortCounters;
 
 /// The most buffers of one frame.
 pub(in crate::port) const LONGEST_CHAIN: usize = 256;
 /// A batch takes no further frame once it has this many buffers.
 pub(super) const MOST_BUFFERS: usize = 256;
+
+/// The longest buffer that a received run takes, so that a run keeps within [`BATCH_BYTES`].
+pub(in crate::port) const LONGEST_IN_RUN: usize = BATCH_BYTES / BATCH;
+
+/// One buffer for each of a ring's next frames.
+pub(in crate::port) type Run<'a> = ArrayVec<&'a SharedBytes, BATCH>;
 
 pub(in crate::port) struct Chains<'a> {
     buffers: ArrayVec<&'a SharedBytes, { MOST_BUFFERS + LONGEST_CHAIN }>,
@@ -77,6 +85,30 @@ impl<'a> Chains<'a> {
             self.buffers.get(range).unwrap_or_default()
         })
     }
+}
+
+/// Copies the first of the `pending` frames into the run's buffers, from `offset` on, and counts them as sent.
+#[inline(always)]
+pub(in crate::port) fn write_run(
+    run: &Run<'_>,
+    offset: usize,
+    frames: &[Frame<'_>],
+    pending: &mut FrameSet,
+    counters: &mut PortCounters,
+) {
+    let (mut bytes, mut left) = (0, pending.0);
+    for (buffer, frame) in run.iter().zip(pending.of(frames)) {
+        let room = buffer.get(offset..).unwrap_or_default();
+        if frame.tail.is_none() {
+            shared::write(frame.data, room);
+        } else {
+            Scatter::new(&[room]).write_frame(frame);
+        }
+        bytes += u64::from(frame.wire_len);
+        left &= left.wrapping_sub(1);
+    }
+    counters.count_all_sent(run.len() as u64, bytes);
+    *pending = FrameSet(left);
 }
 
 /// A position in a chain, from which its buffers are read or written as one run of bytes.

@@ -6,7 +6,7 @@
 
 use bumpalo::Bump;
 
-use super::chains::{Chains, LONGEST_CHAIN, MOST_BUFFERS, Scatter};
+use super::chains::{LONGEST_CHAIN, MOST_BUFFERS, Scatter};
 use crate::frame::shared::{self, SharedBytes, Tail};
 use crate::frame::{
     Batch, Frame, LONGEST_FROM_PEER, Nanos, OFFLOAD_HEADER, Offload, OffloadSet, PortId,
@@ -77,14 +77,16 @@ impl<'a> Intake<'a, '_> {
 
     /// Fills the empty batch. Each chain has `header_len` bytes before its frame, which may ask for `offloads`.
     #[inline(always)]
-    pub(in crate::port) fn push_chains(
+    pub(in crate::port) fn push_chains<'chain>(
         &mut self,
-        chains: &Chains<'a>,
+        chains: impl Iterator<Item = &'chain [&'a SharedBytes]>,
         header_len: usize,
         offloads: OffloadSet,
-    ) {
+    ) where
+        'a: 'chain,
+    {
         let (mut heads, now, port) = (std::mem::take(&mut self.heads), self.now, self.port);
-        for chain in chains.iter() {
+        for chain in chains {
             if let [buffer] = chain
                 && let Some((header, body)) = buffer.split_at_checked(header_len)
                 && body.len() <= HEAD

@@ -22,7 +22,7 @@ mod session;
 mod slot;
 
 pub(crate) use address::{Address, SocketSettings};
-pub(super) use chains::{Chains, LONGEST_CHAIN, Scatter};
+pub(super) use chains::{Chains, LONGEST_CHAIN, LONGEST_IN_RUN, Run, Scatter, write_run};
 pub(super) use device::{PeerDevice, Transport};
 pub(super) use endpoint::{Bound, Endpoint, Listener, bind, endpoint};
 pub(super) use fault::{End, Fault};

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, fence};
 use super::features::Features;
 use super::memory::GuestMemory;
 use super::ring::{
-    Addresses, DESCRIPTOR_LEN, Element, INDIRECT, NEXT, Ring, Walk, has_passed, table_entry,
+    Addresses, DESCRIPTOR_LEN, Element, INDIRECT, NEXT, Ring, WRITE, Walk, has_passed, table_entry,
 };
 use crate::frame::shared::{prefetch, prefetch_to_write};
 use crate::port::peer::Fault;
@@ -34,7 +34,7 @@ pub(super) struct Packed {
     device_event: Words<AtomicU16>,
     size: u16,
     next: u16,
-    /// [`WRITE`](super::ring::WRITE) in a ring that the guest receives on, and otherwise zero.
+    /// [`WRITE`] in a ring that the guest receives on, and otherwise zero.
     direction: u16,
     /// Whether one used descriptor stands for a whole batch (2.8.8).
     returns_batches: bool,
@@ -58,6 +58,11 @@ fn used_flags(position: u16) -> u16 {
     } else {
         0
     }
+}
+
+#[inline(always)]
+fn used_word(flags: u16, id: u16, len: u32) -> u64 {
+    u64::from(flags) << 48 | u64::from(id) << 32 | u64::from(len)
 }
 
 impl Packed {
@@ -105,10 +110,7 @@ impl Packed {
     #[inline(always)]
     fn mark_used(&self, position: u16, id: u16, len: u32) {
         let flags = used_flags(position) | self.direction;
-        self.descriptor(position)[1].store(
-            u64::from(flags) << 48 | u64::from(id) << 32 | u64::from(len),
-            Release,
-        );
+        self.descriptor(position)[1].store(used_word(flags, id, len), Release);
     }
 
     /// Every slot's flags at one moment, as nearly as a driver that is running allows.
@@ -257,6 +259,23 @@ impl Ring for Packed {
         Ok(())
     }
 
+    /// They end with the lap.
+    #[inline(always)]
+    fn singles(&self, direction: u16) -> impl Iterator<Item = (u64, u32, u16)> {
+        let rest = &self.descriptors.as_chunks::<2>().0[usize::from(self.next & !WRAP)..];
+        let wanted = direction | if self.next & WRAP != 0 { AVAIL } else { USED };
+        rest.iter().map_while(move |[address, word]| {
+            let (len, id, flags) = fields(word.load(Acquire));
+            (flags & (AVAIL | USED | NEXT | WRITE | INDIRECT) == wanted)
+                .then(|| (address.load(Relaxed), len, id))
+        })
+    }
+
+    #[inline(always)]
+    fn skip(&mut self, count: u16) {
+        self.next = self.after(self.next, count);
+    }
+
     #[inline(always)]
     fn take(&mut self, walk: &mut Walk<'_, '_>) -> Result<Option<Element>, Fault> {
         let (position, [address, word]) = (self.next, self.descriptor(self.next));
@@ -274,7 +293,6 @@ impl Ring for Packed {
         self.next = self.after(position, slots);
         Ok(Some(Element {
             id,
-            position,
             slots,
             written: 0,
         }))
@@ -282,28 +300,36 @@ impl Ring for Packed {
 
     #[inline(always)]
     fn publish(&mut self, elements: &[Element]) -> bool {
-        let (Some(first), Some(last)) = (elements.first(), elements.last()) else {
-            return false;
-        };
-        let laps = u16::from((first.position ^ self.next) & WRAP != 0);
-        let slots = ((self.next & !WRAP) + laps * self.size).wrapping_sub(first.position & !WRAP);
-        if self.returns_batches {
+        // A peer can offer a slot again before it has been returned, so the sum is bounded here.
+        let slots = elements
+            .iter()
+            .map(|element| u32::from(element.slots))
+            .sum::<u32>()
+            .min(self.size.into()) as u16;
+        if !self.returns_batches {
+            let (descriptors, size, direction) = (
+                self.descriptors.as_chunks::<2>().0,
+                self.size,
+                self.direction,
+            );
+            let (mut index, mut flags) = (self.next & !WRAP, used_flags(self.next) | direction);
+            let mut mark_previous = |id, len| {
+                if index == 0 {
+                    (index, flags) = (size, flags ^ (AVAIL | USED));
+                }
+                index -= 1;
+                descriptors[usize::from(index)][1].store(used_word(flags, id, len), Release);
+            };
+            for element in elements.iter().rev() {
+                (1..element.slots).for_each(|_| mark_previous(element.id, 0));
+                mark_previous(element.id, element.written);
+            }
+        } else if let Some(last) = elements.last() {
             // Drivers ignore the length of what they sent, so the last slot's can say where the batch began.
             if slots > 1 {
-                self.mark_used(
-                    self.after(last.position, last.slots - 1),
-                    last.id,
-                    slots.into(),
-                );
+                self.mark_used(self.before(self.next, 1), last.id, slots.into());
             }
-            self.mark_used(first.position, last.id, 0);
-        } else {
-            for element in elements.iter().rev() {
-                for follower in (1..element.slots).rev() {
-                    self.mark_used(self.after(element.position, follower), element.id, 0);
-                }
-                self.mark_used(element.position, element.id, element.written);
-            }
+            self.mark_used(self.before(self.next, slots), last.id, 0);
         }
         fence(SeqCst);
         self.wants_signal(slots)

@@ -21,10 +21,9 @@ pub(super) struct Addresses {
 
 /// A chain of descriptors that has been taken from a ring, and is to be returned as one.
 #[derive(Clone, Copy)]
+#[repr(align(8))]
 pub(super) struct Element {
     pub(super) id: u16,
-    /// The ring's position before it was taken.
-    pub(super) position: u16,
     /// The entries of the ring's descriptor table that it takes up.
     pub(super) slots: u16,
     /// The bytes that have been written into it.
@@ -45,6 +44,13 @@ pub(super) trait Ring {
 
     /// Starts to fetch the descriptors of the next `count` elements.
     fn prefetch(&mut self, count: usize) -> Result<(), Fault>;
+
+    /// The address, length and id of the next elements, for as long as each is one direct descriptor in
+    /// this direction. Anything wrong ends them too, and is left for [`Ring::take`] to find.
+    fn singles(&self, direction: u16) -> impl Iterator<Item = (u64, u32, u16)>;
+
+    /// Takes that many of the [`Ring::singles`].
+    fn skip(&mut self, count: u16);
 
     /// Takes the next element, and adds its buffers to the chain in hand.
     fn take(&mut self, walk: &mut Walk<'_, '_>) -> Result<Option<Element>, Fault>;
@@ -140,6 +146,21 @@ impl<'a, 'chains> Walk<'a, 'chains> {
         within(region, address)
             .get(..len as usize)
             .ok_or(Fault::Address)
+    }
+}
+
+/// Finds buffers that lie in one region each. It tries the region of the last one first.
+#[inline(always)]
+pub(super) fn buffer_finder<'a>(
+    memory: &'a GuestMemory,
+) -> impl FnMut(u64, u32) -> Option<&'a SharedBytes> {
+    let mut region: (u64, &SharedBytes) = (0, &[]);
+    #[inline(always)]
+    move |address, len| {
+        if address.wrapping_sub(region.0) >= region.1.len() as u64 {
+            region = memory.region_of(address)?;
+        }
+        within(region, address).get(..len as usize)
     }
 }
 

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, fence};
 
 use super::features::Features;
 use super::memory::GuestMemory;
-use super::ring::{Addresses, Element, INDIRECT, NEXT, Ring, Walk, has_passed, table_entry};
-use crate::frame::shared::{prefetch, prefetch_to_write};
+use super::ring::{Addresses, Element, INDIRECT, NEXT, Ring, WRITE, Walk, has_passed, table_entry};
+use crate::frame::shared::prefetch;
 use crate::port::peer::Fault;
 use crate::sys::shared_memory::Words;
 
@@ -155,8 +155,29 @@ impl Ring for Split {
                 2 * usize::from(self.head_at(self.next.wrapping_add(ahead))),
             );
         }
-        prefetch_to_write(&self.used_header, INDEX);
         Ok(())
+    }
+
+    #[inline(always)]
+    fn singles(&self, direction: u16) -> impl Iterator<Item = (u64, u32, u16)> {
+        let (heads, descriptors) = (
+            &self.available[ENTRIES..],
+            self.descriptors.as_chunks::<2>().0,
+        );
+        let (next, mask) = (self.next, self.size - 1);
+        (0..self.end.wrapping_sub(next)).map_while(move |ahead| {
+            let id = heads
+                .get(usize::from(next.wrapping_add(ahead) & mask))?
+                .load(Relaxed);
+            let [address, rest] = descriptors.get(usize::from(id))?;
+            let (address, len, flags, _) = fields([address.load(Relaxed), rest.load(Relaxed)]);
+            (flags & (NEXT | WRITE | INDIRECT) == direction).then_some((address, len, id))
+        })
+    }
+
+    #[inline(always)]
+    fn skip(&mut self, count: u16) {
+        self.next = self.next.wrapping_add(count);
     }
 
     #[inline(always)]
@@ -175,7 +196,6 @@ impl Ring for Split {
         self.next = position.wrapping_add(1);
         Ok(Some(Element {
             id,
-            position,
             slots,
             written: 0,
         }))
@@ -183,9 +203,10 @@ impl Ring for Split {
 
     #[inline(always)]
     fn publish(&mut self, elements: &[Element]) -> bool {
-        let entries = self.used.as_chunks::<2>().0;
-        for element in elements {
-            let [id, len] = &entries[self.slot(element.position)];
+        let (entries, mask) = (self.used.as_chunks::<2>().0, usize::from(self.size - 1));
+        let first = self.next.wrapping_sub(elements.len() as u16);
+        for (position, element) in (usize::from(first)..).zip(elements) {
+            let [id, len] = &entries[position & mask];
             // A driver that keeps its order makes the same entries on every lap. Left alone, their cache
             // lines stay shared.
             if [id.load(Relaxed), len.load(Relaxed)] != [element.id.into(), element.written] {
@@ -196,11 +217,7 @@ impl Ring for Split {
         self.used_header[INDEX].store(self.next, Release);
         fence(SeqCst);
         match self.available.get(ENTRIES + usize::from(self.size)) {
-            Some(event) => has_passed(
-                event.load(Relaxed),
-                self.next.wrapping_sub(elements.len() as u16),
-                self.next,
-            ),
+            Some(event) => has_passed(event.load(Relaxed), first, self.next),
             None => self.available[FLAGS].load(Relaxed) & NO_SIGNALS == 0,
         }
     }

@@ -8,12 +8,14 @@ use arrayvec::ArrayVec;
 use super::features::Features;
 use super::memory::GuestMemory;
 use super::packed::Packed;
-use super::ring::{Element, Ring, WRITE, Walk};
+use super::ring::{Element, Ring, WRITE, Walk, buffer_finder};
 use super::split::Split;
 use crate::frame::shared::{self, prefetch, prefetch_to_write};
 use crate::frame::{BATCH, Frame, FrameSet, Nanos, OFFLOAD_HEADER, OffloadSet};
 use crate::port::counters::{Loss, PortCounters};
-use crate::port::peer::{Chains, Fault, Intake, LONGEST_CHAIN, RxQueue, Scatter, TxQueue};
+use crate::port::peer::{
+    Chains, Fault, Intake, LONGEST_CHAIN, LONGEST_IN_RUN, Run, RxQueue, Scatter, TxQueue, write_run,
+};
 use crate::sys::clock;
 use crate::sys::eventfd::Eventfd;
 
@@ -93,26 +95,46 @@ impl Virtqueue {
     }
 }
 
-/// Takes up to a batch of the guest's frames.
+/// Takes a run of the ring's singles. `fit` gives the bytes to be written into a buffer of that length, or
+/// `None` to end the run.
 #[inline(always)]
-fn take_frames(
+fn take_run<'a>(
+    ring: &mut impl Ring,
+    memory: &'a GuestMemory,
+    direction: u16,
+    elements: &mut Elements,
+    mut fit: impl FnMut(usize) -> Option<u32>,
+) -> Run<'a> {
+    let (mut run, mut find) = (Run::new(), buffer_finder(memory));
+    for (address, len, id) in ring.singles(direction).take(BATCH) {
+        let (Some(written), Some(buffer)) = (fit(len as usize), find(address, len)) else {
+            break;
+        };
+        run.push(buffer);
+        elements.push(Element {
+            id,
+            slots: 1,
+            written,
+        });
+    }
+    ring.skip(run.len() as u16);
+    run
+}
+
+/// Takes up to a batch of the guest's frames, whatever their chains.
+fn take_chains(
     ring: &mut impl Ring,
     walk: &mut Walk<'_, '_>,
     elements: &mut Elements,
-    header_len: usize,
-    reads_header: bool,
 ) -> Result<(), Fault> {
-    ring.prefetch(BATCH)?;
     while !walk.chains.is_full()
         && let Some(element) = ring.take(walk)?
     {
-        if let [first, ..] = walk.chains.in_hand() {
-            if reads_header {
-                prefetch(first, 0);
-            }
-            prefetch(first, header_len);
-            prefetch(first, header_len + 59);
-        }
+        walk.chains
+            .in_hand()
+            .iter()
+            .take(2)
+            .for_each(|buffer| prefetch(buffer, 0));
         walk.chains.end(std::mem::take(&mut walk.len));
         elements.push(element);
     }
@@ -127,12 +149,25 @@ impl RxQueue for Virtqueue {
     }
 
     fn take<'a>(&'a mut self, intake: &mut Intake<'a, '_>) -> Result<(), Fault> {
-        let (mut chains, header_len) = (Chains::new(), self.features.header_len());
-        let mut walk = Walk::new(&self.memory, &mut chains, 0, self.features.has_indirect());
-        let reads_header = !self.offloads.is_empty();
-        with_ring!(&mut self.layout, ring => take_frames(ring, &mut walk, &mut self.elements, header_len, reads_header))?;
-        if self.discard_from.is_none() {
-            intake.push_chains(&chains, header_len, self.offloads);
+        let (header_len, is_enabled) = (self.features.header_len(), self.discard_from.is_none());
+        let run = with_ring!(&mut self.layout, ring => {
+            ring.prefetch(BATCH)?;
+            take_run(ring, &self.memory, 0, &mut self.elements, |len| (len <= LONGEST_IN_RUN).then_some(0))
+        });
+        if run.is_empty() {
+            let mut chains = Chains::new();
+            let mut walk = Walk::new(&self.memory, &mut chains, 0, self.features.has_indirect());
+            with_ring!(&mut self.layout, ring => take_chains(ring, &mut walk, &mut self.elements))?;
+            if is_enabled {
+                intake.push_chains(chains.iter(), header_len, self.offloads);
+            }
+        } else if is_enabled {
+            run.iter().for_each(|buffer| prefetch(buffer, header_len));
+            intake.push_chains(
+                run.iter().map(std::slice::from_ref),
+                header_len,
+                self.offloads,
+            );
         }
         Ok(())
     }
@@ -182,11 +217,11 @@ fn reserve(
             .map_err(|_| Fault::Chain)?;
         let count = elements.len() - first;
         if walk.len >= len {
-            if let [first, ..] = walk.chains.in_hand() {
-                prefetch(first, 0);
-                prefetch_to_write(first, OFFLOAD_HEADER + 2);
-                prefetch_to_write(first, len.min(OFFLOAD_HEADER + 2 + 64) - 1);
-            }
+            walk.chains
+                .in_hand()
+                .iter()
+                .take(1)
+                .for_each(|buffer| prefetch_to_write(buffer, 0));
             walk.len = 0;
             walk.chains.end(len);
             return Ok(Reserved::Elements(count as u16));
@@ -219,9 +254,50 @@ fn header(frame: &Frame<'_>, buffers: u16) -> [u8; OFFLOAD_HEADER + 2] {
 }
 
 impl Virtqueue {
-    /// Sends as many frames as one set of chains holds. Returns whether the ring may have room for more.
+    /// Sends the first frames, for as long as each is finished and fits a single descriptor. Returns whether
+    /// there was any.
     #[inline(always)]
-    fn send_some(
+    fn send_run(
+        &mut self,
+        frames: &[Frame<'_>],
+        pending: &mut FrameSet,
+        counters: &mut PortCounters,
+    ) -> Result<bool, Fault> {
+        const HEADER: usize = PLAIN_HEADER.len();
+        if self.features.header_len() != HEADER {
+            return Ok(false);
+        }
+        let mut next = pending.of(frames);
+        let fit = |room| {
+            let frame = next.next().filter(|frame| frame.offload.is_finished())?;
+            (HEADER + frame.len() <= room).then_some((HEADER + frame.len()) as u32)
+        };
+        let run = with_ring!(&mut self.layout, ring => {
+            ring.prefetch(pending.len() as usize)?;
+            take_run(ring, &self.memory, WRITE, &mut self.elements, fit)
+        });
+        drop(next);
+        run.iter()
+            .for_each(|buffer| prefetch_to_write(buffer, HEADER));
+        run.iter().for_each(|buffer| prefetch(buffer, 0));
+        write_run(&run, HEADER, frames, pending, counters);
+        // DPDK keeps the header in a cache line of its own, which stays shared if it is left alone.
+        for room in run
+            .iter()
+            .filter_map(|buffer| buffer.first_chunk::<HEADER>())
+        {
+            let mut old = [0; HEADER];
+            shared::read(room, &mut old);
+            if old != PLAIN_HEADER {
+                shared::write(&PLAIN_HEADER, room);
+            }
+        }
+        Ok(!run.is_empty())
+    }
+
+    /// Sends as many frames as one set of chains holds. Returns whether the ring may have room for more.
+    #[inline(never)]
+    fn send_chains(
         &mut self,
         frames: &[Frame<'_>],
         pending: &mut FrameSet,
@@ -240,7 +316,6 @@ impl Virtqueue {
         );
         let (mut reserved, mut counts, mut has_room) = (FrameSet::EMPTY, [0; BATCH], true);
         with_ring!(&mut self.layout, ring => {
-            ring.prefetch(pending.len() as usize)?;
             for (position, frame) in pending.positions().zip(pending.of(frames)) {
                 if walk.chains.is_full() {
                     break;
@@ -265,23 +340,9 @@ impl Virtqueue {
         for (chain, position) in chains.iter().zip(reserved.positions()) {
             let frame = &frames[position];
             bytes += u64::from(frame.wire_len);
-            if let ([buffer], None) = (chain, frame.tail)
-                && header_len == PLAIN_HEADER.len()
-                && frame.offload.is_finished()
-                && let Some((room, body)) = buffer.split_first_chunk::<{ PLAIN_HEADER.len() }>()
-            {
-                // DPDK keeps the header in a cache line of its own, which stays shared if it is left alone.
-                let mut old = [0; PLAIN_HEADER.len()];
-                shared::read(room, &mut old);
-                if old != PLAIN_HEADER {
-                    shared::write(&PLAIN_HEADER, room);
-                }
-                shared::write(frame.data, body);
-            } else {
-                let mut to = Scatter::new(chain);
-                to.write(&header(frame, counts[position])[..header_len]);
-                to.write_frame(frame);
-            }
+            let mut to = Scatter::new(chain);
+            to.write(&header(frame, counts[position])[..header_len]);
+            to.write_frame(frame);
         }
         counters.count_all_sent(reserved.len(), bytes);
         *pending = *pending & !reserved;
@@ -298,9 +359,10 @@ impl TxQueue for Virtqueue {
     ) -> Result<bool, Fault> {
         let mut has_room = true;
         while has_room && !pending.is_empty() {
-            has_room = self
-                .send_some(frames, pending, counters)
-                .inspect_err(|_| self.elements.clear())?;
+            has_room = self.send_run(frames, pending, counters)?
+                || self
+                    .send_chains(frames, pending, counters)
+                    .inspect_err(|_| self.elements.clear())?;
             self.publish();
         }
         Ok(true)
