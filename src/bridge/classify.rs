@@ -145,7 +145,10 @@ impl<'bridge> FrameContext<'_, 'bridge> {
             self.batch.destinations.correct(key, new);
         }
         match learning {
-            Learning::Moved if self.batch.flaps.moved(key, self.now) => {
+            // If another worker has just moved the station, `old` does not say where it was.
+            Learning::Moved
+                if old.port() != new.port() && self.batch.flaps.moved(key, self.now) =>
+            {
                 let (vlan, address) = station_of(key);
                 let from = fdb.overlays.resolve(key, old).port();
                 let ports = [from.min(self.ingress), from.max(self.ingress)];

@@ -17,6 +17,9 @@ const SPARSE_ENTRIES: usize = 8_192;
 /// A sparse table also has this many slots for each entry. Then 15 keys in 16 are in the first way,
 /// which is tried before the hints.
 const SPARSE_SLOTS_PER_ENTRY: usize = 32;
+/// A larger table with this many slots for each entry has 19 keys in 20 in its first two ways. Trying those in
+/// turn reads fewer cache lines than the hints would.
+const LIGHT_SLOTS_PER_ENTRY: usize = 8;
 /// Searching up to this many keys in full is quicker than waiting for memory in one more round.
 const FULL_SEARCH_KEYS: u32 = 6;
 
@@ -76,6 +79,11 @@ impl Table {
         let mut found = 0;
         if entries < SPARSE_ENTRIES && entries * SPARSE_SLOTS_PER_ENTRY <= self.slots() {
             found = kernel.in_first_way(self, keys, wanted, values);
+        } else if entries * LIGHT_SLOTS_PER_ENTRY <= self.slots() {
+            for way in 0..2 {
+                let left = wanted & !found;
+                found |= self.in_way(kernel, keys, left, values, way);
+            }
         }
         if found != wanted {
             found |= self.find_hinted(kernel, keys, wanted & !found, values);
@@ -98,6 +106,27 @@ impl Table {
             let candidate = geometry.candidate(geometry.mix(keys[i]), 0);
             diffs[i] = word(slots, candidate.index) ^ candidate.tag;
         });
+        kernel.extract(&diffs, values)
+    }
+
+    /// Looks for the `wanted` keys in one way, whose slots are not likely to be in cache.
+    #[inline(always)]
+    fn in_way(
+        &self,
+        kernel: impl Kernel,
+        keys: &[u64; BATCH],
+        wanted: u64,
+        values: &mut [u16; BATCH],
+        way: usize,
+    ) -> u64 {
+        let (geometry, slots) = (self.geometry, &*self.store.slots);
+        let (mut diffs, mut indexes) = ([u64::MAX; BATCH], [0; BATCH]);
+        for_each_bit(wanted, |i| {
+            let candidate = geometry.candidate(geometry.mix(keys[i]), way);
+            (diffs[i], indexes[i]) = (candidate.tag, candidate.index);
+            prefetch(slots, candidate.index);
+        });
+        for_each_bit(wanted, |i| diffs[i] ^= word(slots, indexes[i]));
         kernel.extract(&diffs, values)
     }
 

@@ -280,3 +280,24 @@ fn readers_miss_no_key_and_see_no_torn_value_under_churn_at_95_percent_load() {
         assert!(table.moves() > 200_000, "the keys hardly moved");
     }
 }
+
+/// A batch tries the first way, the first two or the hints, according to the load.
+#[test]
+fn batches_find_the_same_at_every_load() {
+    for simd in Simd::available() {
+        let table = Table::with_simd(&options(1 << 17), simd).unwrap();
+        let mut writer = table.try_writer().unwrap();
+        let (keys, mut values) = ((0..40_000).collect::<Vec<_>>(), vec![None; 40_000]);
+        for entries in [4_000, 16_000, 30_000] {
+            (table.len() as u64..entries).for_each(|key| push(&mut writer, key, key as u16));
+            assert_eq!(table.get_batch(&keys, &mut values), entries as usize);
+            let wanted = keys
+                .iter()
+                .map(|key| (*key < entries).then_some(*key as u16));
+            assert!(
+                wanted.eq(values.iter().copied()),
+                "{simd}, {entries} entries"
+            );
+        }
+    }
+}

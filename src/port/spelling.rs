@@ -148,3 +148,42 @@ pub(crate) fn with_absolute_paths(text: &str) -> String {
     }
     format!("{kind}:{}", items.join(","))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_port_is_named_after_its_socket_and_known_by_its_spelling() {
+        for (text, name, identity) in [
+            (
+                "vhost:/run/vm1.sock,group=kvm",
+                "vm1",
+                "vhost:/run/vm1.sock",
+            ),
+            ("vhost-client:vm1", "vm1", "vhost-client:vm1"),
+            ("memif:@m,secret=a=b,id=7", "m-7", "memif:@m,id=7"),
+            ("stream:[::1]:5000", "stream-5000", "stream:[::1]:5000"),
+            ("dgram:a.sock,b.sock", "a", "dgram:a.sock"),
+        ] {
+            let spec: PortSpec = text.parse().unwrap();
+            assert_eq!([spec.default_name(), spec.identity()], [name, identity]);
+        }
+    }
+
+    #[test]
+    fn a_wrong_spelling_is_told_its_fix() {
+        for (text, phrase) in [
+            ("vhost:", "use one like"),
+            ("vhost:a,id=1", "use group=VALUE"),
+            ("memif:a,id=x", "a whole number"),
+            ("memif-client:a,queues=65", "from 1 to 64"),
+            ("dgram:a.sock", "an address is missing"),
+            ("vhost-user:a", "vhost, memif, stream or dgram"),
+            (&format!("vhost:{}", "a".repeat(108)), "a shorter folder"),
+        ] {
+            let message = text.parse::<PortSpec>().unwrap_err();
+            assert!(message.contains(phrase), "{text}: {message}");
+        }
+    }
+}

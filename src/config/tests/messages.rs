@@ -128,3 +128,21 @@ fn faults_in_arguments_quote_the_argument() {
         assert!(message.starts_with(&format!("--set '{argument}': {expected}")), "{message}");
     }
 }
+
+#[test]
+#[rustfmt::skip]
+fn a_peers_table_says_what_it_lacks() {
+    for (table, phrase) in [
+        ("vhost = 'a.sock'", "{ path = "),
+        ("vhost = {}", "`vhost` has no `path`"),
+        ("vhost = { pth = 'a' }", "did you mean `path`?"),
+        ("memif = { path = 'a', queues = 2 }", "remove `queues`"),
+        ("memif = { path = 'a', secret = '1234567890123456789012345' }", "at most 24 bytes"),
+        ("dgram = { local = 'a.sock' }", "has no `remote`"),
+        ("dgram = { local = 'a.sock', remote = '127.0.0.1:1' }", "different kinds of address"),
+        ("tap = 't0'\nvhost = { path = 'a' }", "`tap`"),
+    ] {
+        let message = first_line(format!("[[port]]\nname = 'a'\n{table}"));
+        assert!(message.contains(phrase), "{table}: {message}");
+    }
+}

@@ -138,6 +138,7 @@ fn memif_server() -> Vec<u8> {
         write(384 + 128, &MEMIF_FRAMES),
         write(384 + 64, &[3]),
         run(),
+        run(),
     ];
     script.concat()
 }

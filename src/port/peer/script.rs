@@ -87,11 +87,7 @@ pub(in crate::port) fn play<K: Transport>(
         Step::Send => {
             let (file, event) = (memory.as_fd(), event.as_fd());
             let choices: [&[BorrowedFd<'_>]; 4] = [&[], &[file], &[event], &[file, file]];
-            drop(unix::send(
-                far.as_fd(),
-                data,
-                choices[usize::from(argument % 4)],
-            ));
+            let _ = unix::send(far.as_fd(), data, choices[usize::from(argument % 4)]);
         }
         Step::Write => drop(memory.write_at(data, argument.into())),
         Step::Shrink => drop(memory.set_len(argument.into())),
