@@ -43,7 +43,9 @@ class Console:
         start = len(self.log.read_text())
         self.keyboard.write(f"{command}\n")
         self.keyboard.flush()
-        wait_for(f"the answer to {command!r}", lambda: PROMPT in self.log.read_text()[start:], self.log)
+        wait_for(
+            f"the answer to {command!r}", lambda: PROMPT in self.log.read_text()[start:], self.log
+        )
         return self.log.read_text()[start:]
 
     def mpps(self, seconds: float) -> float:
@@ -68,7 +70,10 @@ def console(namespace: Namespace, command: Command, log: Path) -> Iterator[Conso
 
 def counter_gigahertz() -> float:
     """The rate of the time-stamp counter, in whose cycles DPDK and VPP count their work."""
-    return float(re.findall(r"bogomips\s*: (.*)", Path("/proc/cpuinfo").read_text(), re.IGNORECASE)[0]) / 2000
+    return (
+        float(re.findall(r"bogomips\s*: (.*)", Path("/proc/cpuinfo").read_text(), re.IGNORECASE)[0])
+        / 2000
+    )
 
 
 def pass_through_mpps(plan: Plan, files: Sequence[Path]) -> float:

@@ -67,7 +67,9 @@ def guira_switch(bench: Bench, build: Path | None = None) -> Iterator[Switch]:
         stats = json.loads(run([guira.binary(), "show", "stats", "--json", "--control", control]))
         # Only the frames that come before their destination has been learned are flooded.
         if sum(stats["dropped"].values()) or stats["flooded"] > 1e6:
-            raise BenchError(f"frames were dropped or flooded: {stats['dropped']}, {stats['flooded']}")
+            raise BenchError(
+                f"frames were dropped or flooded: {stats['dropped']}, {stats['flooded']}"
+            )
         return stats["busy_seconds"] * 1e9, stats["frames"]
 
     command = bench.namespace.command([build or guira.binary(), "run", *ports, *options])
@@ -176,7 +178,9 @@ def rig(plan: Plan, kind: str, start: Starter, files: Sequence[Path]) -> Iterato
     with (
         bench_for(plan, kind) as bench,
         start(bench) as switch,
-        generator(bench, switch, files, *(offering if files else ["--forward-mode=mac"])) as console,
+        generator(
+            bench, switch, files, *(offering if files else ["--forward-mode=mac"])
+        ) as console,
     ):
         made = Rig(switch, console)
         try:
@@ -210,7 +214,9 @@ def compare_once(
 ) -> list[dict[str, Rate]]:
     """The rates with `files`, or else with each of `CIRCULATING`."""
     with ExitStack() as undo:
-        rigs = {name: undo.enter_context(rig(plan, kind, it, files)) for name, it in starters.items()}
+        rigs = {
+            name: undo.enter_context(rig(plan, kind, it, files)) for name, it in starters.items()
+        }
         if files:
             return [in_slices(plan, rigs)]
         results = []
@@ -286,7 +292,8 @@ def against_ovs(plan: Plan) -> list[Row]:
         starters: dict[str, Starter] = {"guira": guira_switch, **peers}
         with huge_pages(1536):
             mpps = take_turns(
-                plan, {name: partial(settled_mpps, plan, it, files) for name, it in starters.items()}
+                plan,
+                {name: partial(settled_mpps, plan, it, files) for name, it in starters.items()},
             )
         name, theirs = best({name: mpps[name] for name in peers})
         work, peer = f"{TITLES['packed']}, {hosts:,} hosts", f"Open vSwitch, DPDK, {name}"

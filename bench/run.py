@@ -55,7 +55,9 @@ AGAINST_ITSELF = ["release", "ports"]
 RINGS = ["rings", "rings-ovs", "wire"]
 TABLES = {
     "<!-- bench/run.py --write rings rings-ovs wire -->": RINGS,
-    "<!-- bench/run.py --write -->": [name for name in SUITES if name not in RINGS + AGAINST_ITSELF],
+    "<!-- bench/run.py --write -->": [
+        name for name in SUITES if name not in RINGS + AGAINST_ITSELF
+    ],
     "<!-- bench/run.py --write release ports -->": AGAINST_ITSELF,
 }
 

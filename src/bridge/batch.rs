@@ -21,7 +21,9 @@ pub(super) struct BatchState {
     pub(super) sources: Lookups,
     pub(super) destinations: Lookups,
     pub(super) ingress: [PortId; BATCH],
+    /// Valid only for the frames in `classified`. The others took the fast path.
     pub(super) outcomes: [Outcome; BATCH],
+    pub(super) classified: FrameSet,
     /// Under `filtering`, the fields of each frame's [`VlanTagging`](super::vlan::VlanTagging).
     pub(super) tags: [u32; BATCH],
     pub(super) came_tagged: FrameSet,
@@ -125,6 +127,7 @@ impl BatchState {
             destinations: Lookups::EMPTY,
             ingress: [PortId::default(); BATCH],
             outcomes: [Outcome::default(); BATCH],
+            classified: FrameSet::EMPTY,
             tags: [0; BATCH],
             came_tagged: FrameSet::EMPTY,
             lack_tag: FrameSet::EMPTY,
@@ -150,7 +153,7 @@ impl BatchState {
         self.egress[..rules.ports.len()].fill(FrameSet::EMPTY);
         self.flooded = FrameSet::EMPTY;
         self.to_one_vtep = FrameSet::EMPTY;
-        self.outcomes = [Outcome::default(); BATCH];
+        self.classified = FrameSet::EMPTY;
         self.filtering = filtering;
         self.punted = false;
     }
@@ -170,16 +173,20 @@ impl BatchState {
         frames: &[Frame<'_>],
         deadline: Nanos,
     ) -> (usize, Nanos) {
-        let (mut count, mut latest) = (frames.len().min(BATCH), 0);
+        let mut frames = &frames[..frames.len().min(BATCH)];
+        let latest_of = |frames: &[Frame<'_>]| {
+            frames
+                .iter()
+                .fold(0, |latest, frame| frame.time.max(latest))
+        };
+        let mut latest = latest_of(frames);
+        if latest >= deadline {
+            frames = before(frames, deadline);
+            latest = latest_of(frames);
+        }
+        let count = frames.len();
         let (mut refused, mut groups, mut run) = (FrameSet::EMPTY, FrameSet::EMPTY, Run::NONE);
-        for (i, frame) in frames.iter().enumerate().take(BATCH) {
-            if frame.time > latest {
-                if frame.time >= deadline && i > 0 {
-                    count = i;
-                    break;
-                }
-                latest = frame.time;
-            }
+        for (i, frame) in (0..BATCH).zip(frames) {
             self.ingress[i] = frame.ingress;
             let admitted = Header::parse(frame.data)
                 .filter(|header| header.source.is_station())
@@ -196,7 +203,7 @@ impl BatchState {
             let Some((header, vlan)) = admitted else {
                 // No station has the key zero, so nothing is ever found or corrected for it.
                 (self.sources.keys[i], self.destinations.keys[i]) = (0, 0);
-                refused |= FrameSet::only(i);
+                refused |= rarely(i);
                 continue;
             };
             self.sources.keys[i] = key(vlan, header.source);
@@ -323,4 +330,12 @@ impl BatchState {
 #[inline]
 fn rarely(position: usize) -> FrameSet {
     FrameSet::only(position)
+}
+
+/// The first frame and those behind it, up to one that is later than all of them and not before `deadline`.
+#[cold]
+fn before<'a, 'frame>(frames: &'a [Frame<'frame>], deadline: Nanos) -> &'a [Frame<'frame>] {
+    let first = frames.first().map_or(0, |frame| frame.time);
+    let is_early = |frame: &&Frame<'_>| frame.time < deadline || frame.time <= first;
+    &frames[..frames.iter().take_while(is_early).count()]
 }

@@ -50,6 +50,7 @@ impl<'bridge> FrameContext<'_, 'bridge> {
             Verdict::Drop(reason) => counters.dropped[reason as usize] += 1,
         }
         self.batch.outcomes[self.position] = Outcome { verdict, learning };
+        self.batch.classified |= FrameSet::only(self.position);
     }
 
     fn classify(

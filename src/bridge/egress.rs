@@ -38,7 +38,11 @@ impl<'a> Egress<'a> {
     }
 
     pub(crate) fn outcome(self, position: usize) -> Outcome {
-        self.batch.outcomes[position]
+        if self.batch.classified.contains(position) {
+            self.batch.outcomes[position]
+        } else {
+            Outcome::default()
+        }
     }
 
     /// `None` for a frame that was admitted to no VLAN.

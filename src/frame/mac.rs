@@ -64,7 +64,8 @@ impl Mac {
 
     /// Whether a station may send from this address.
     pub(crate) const fn is_station(self) -> bool {
-        !self.is_group() && self.0 != 0
+        // With the group bit as the sign, one comparison also rules out zero.
+        self.0.rotate_left(23).cast_signed() > 0
     }
 
     /// Returns the last octet if this is an 802.1D reserved address, `01:80:c2:00:00:0x`.
