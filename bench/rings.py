@@ -200,7 +200,7 @@ def rig(plan: Plan, kind: str, start: Starter, files: Sequence[Path]) -> Iterato
 def in_slices(plan: Plan, rigs: Mapping[str, Rig]) -> dict[str, Rate]:
     """The speed of a cache line between two virtual cores changes within seconds, so turns are short."""
     slices: dict[str, list[Rate]] = {name: [] for name in rigs}
-    for number in range(max(1, round(plan.seconds / 4 / SLICE))):
+    for number in range(max(1, round(plan.seconds / 2 / SLICE))):
         for name in list(rigs)[:: -1 if number % 2 else 1]:
             slices[name].append(rigs[name].measure(SLICE))
     return {
@@ -258,7 +258,7 @@ def rows_of(title: str, rounds: Sequence[Mapping[str, Rate]], kind: str) -> list
 
 def against_testpmd(plan: Plan) -> list[Row]:
     install("dpdk", "dpdk-dev")
-    crowd, rows = 1000 if plan.smoke else 100_000, []
+    plan, crowd, rows = plan.shorter(), 1000 if plan.smoke else 100_000, []
     files = guira.two_sides(plan, crowd, frames_for(crowd))
     with huge_pages(1536):
         for kind in KINDS:

@@ -142,7 +142,7 @@ impl Drivers {
                 cores,
             ),
             PortSpec::Stream(socket) => PeerDevice::boxed(Stream(socket), cores),
-            PortSpec::Dgram(settings) => PeerDevice::boxed(Dgram(settings), cores),
+            PortSpec::Dgram(settings) => PeerDevice::boxed(Dgram::new(settings), cores),
         }
     }
 }

@@ -18,6 +18,8 @@ use super::waker::Waker;
 /// Enough for every port to have all its regions.
 const MOST_MAPPINGS: usize = 1 << 15;
 
+const PAGE_SIZES: [usize; 4] = [4 << 10, 64 << 10, 2 << 20, 1 << 30];
+
 /// Tells a port's thread that its peer's memory has gone.
 pub(crate) struct Alarm {
     raised: AtomicBool,
@@ -123,9 +125,15 @@ fn replace_mapping_at(address: usize) -> bool {
         ProtFlags::READ | ProtFlags::WRITE,
         MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE,
     );
-    // SAFETY: the registration allows this, and the faulting thread keeps the mapping alive.
-    let replaced =
-        unsafe { mmap_anonymous(range.start as *mut _, range.len(), access, kind) }.is_ok();
+    let replace = |part: Range<usize>| {
+        // SAFETY: the registration allows this, and the faulting thread keeps the mapping alive.
+        unsafe { mmap_anonymous(part.start as *mut _, part.len(), access, kind) }.is_ok()
+    };
+    // A limit on memory may refuse the whole. Then one page must do, of whichever size the mapping has.
+    let page = |size: usize| {
+        (address & !(size - 1)).max(range.start)..((address | (size - 1)) + 1).min(range.end)
+    };
+    let replaced = replace(range.clone()) || PAGE_SIZES.map(page).into_iter().any(replace);
     // SAFETY: that mapping's registration owns the alarm.
     let alarm = unsafe { &*entry.alarm.load(SeqCst) };
     alarm.raised.store(true, SeqCst);

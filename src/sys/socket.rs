@@ -86,6 +86,14 @@ pub(crate) fn unsent_bytes(socket: impl AsFd) -> usize {
     bytes.max(0) as usize
 }
 
+/// Keeps a Unix socket's peer from passing descriptors, on Linux 6.16 or later. Whoever reads one closes it,
+/// and the peer can make that wait.
+pub(crate) fn refuse_descriptors(socket: impl AsFd) {
+    /// From `asm-generic/socket.h`; the `libc` crate lacks it.
+    const SO_PASSRIGHTS: i32 = 83;
+    let _ = set_u32_option(&socket, libc::SOL_SOCKET, SO_PASSRIGHTS, [0]);
+}
+
 pub(crate) fn send_buffer_bytes(socket: impl AsFd) -> usize {
     sockopt::socket_send_buffer_size(socket).unwrap_or(0)
 }

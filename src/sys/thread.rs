@@ -5,10 +5,12 @@ use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use super::process;
 use super::waker::Waker;
+
+const PATIENCE: Duration = Duration::from_secs(3);
 
 /// A thread that keeps off the workers' cores. Dropping this stops it, and waits for it.
 pub(crate) struct ServiceThread {
@@ -65,12 +67,32 @@ impl ServiceThread {
             thread: Some(thread),
         })
     }
+
+    fn stop(&self) {
+        self.control.stopping.store(true, Ordering::Release);
+        self.control.waker.wake();
+    }
+
+    /// Stops a thread that another program can hold in a system call, and leaves it behind if that takes long.
+    pub(crate) fn stop_or_detach(&mut self) {
+        self.stop();
+        let start = Instant::now();
+        while self
+            .thread
+            .as_ref()
+            .is_some_and(|thread| !thread.is_finished())
+        {
+            if start.elapsed() > PATIENCE {
+                self.thread = None;
+            }
+            thread::sleep(Duration::from_micros(200));
+        }
+    }
 }
 
 impl Drop for ServiceThread {
     fn drop(&mut self) {
-        self.control.stopping.store(true, Ordering::Release);
-        self.control.waker.wake();
+        self.stop();
         if let Some(thread) = self.thread.take() {
             // A panic has been printed already, and this may be running because of another.
             let _ = thread.join();

@@ -76,7 +76,7 @@ pub(crate) fn path_mtu(from: IpAddr, to: SocketAddr) -> io::Result<u32> {
 }
 
 /// Returns the number of datagrams dropped because the socket's buffer was full.
-pub(crate) fn drops(socket: &UdpSocket) -> u32 {
+pub(crate) fn drops(socket: impl AsFd) -> u32 {
     option::<[u32; 9]>(socket, libc::SOL_SOCKET, libc::SO_MEMINFO)
         .map_or(0, |counts| counts[libc::SK_MEMINFO_DROPS as usize])
 }
@@ -153,11 +153,13 @@ pub(crate) struct Received {
     pub(crate) size: Option<u16>,
 }
 
-/// Receives into the first few of `buffers`, and describes each message in `received`.
+/// Receives into the first few of `buffers`, and describes each message in `received`. Without
+/// `coalesces` there is no room for control messages, in which a Unix socket would deliver descriptors.
 pub(crate) fn receive(
     socket: impl AsFd,
     buffers: &mut [[u8; LONGEST]],
     received: &mut arrayvec::ArrayVec<Received, AT_ONCE>,
+    coalesces: bool,
 ) -> Result<(), Errno> {
     type Parts = (libc::sockaddr_in6, libc::iovec, SegmentSize<i32>);
     // SAFETY: both hold only integers and raw pointers, for which zero is valid.
@@ -174,8 +176,10 @@ pub(crate) fn receive(
         let header = &mut message.msg_hdr;
         header.msg_name = std::ptr::from_mut(from).cast();
         header.msg_namelen = size_of_val(from) as _;
-        header.msg_control = std::ptr::from_mut(control).cast();
-        header.msg_controllen = size_of_val(control) as _;
+        if coalesces {
+            header.msg_control = std::ptr::from_mut(control).cast();
+            header.msg_controllen = size_of_val(control) as _;
+        }
         header.msg_iov = vector;
         header.msg_iovlen = 1;
     }

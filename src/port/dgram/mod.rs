@@ -4,7 +4,7 @@
 use std::convert::Infallible;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 use arrayvec::ArrayVec;
@@ -18,7 +18,8 @@ use super::peer::{
     Transport, TxQueue,
 };
 use crate::frame::{Frame, FrameSet};
-use crate::sys::socket::enlarge_buffers;
+use crate::sync::lock;
+use crate::sys::socket::{enlarge_buffers, refuse_descriptors};
 use crate::sys::udp::{self, AT_ONCE, GsoMessage, LONGEST, Received};
 
 const SOCKET_BYTES: usize = 4 << 20;
@@ -61,7 +62,20 @@ impl DgramSettings {
     }
 }
 
-pub(super) struct Dgram(pub(super) DgramSettings);
+pub(super) struct Dgram {
+    settings: DgramSettings,
+    /// The open socket, and its count of drops when that was last taken.
+    drops: Mutex<(Weak<OwnedFd>, u32)>,
+}
+
+impl Dgram {
+    pub(super) fn new(settings: DgramSettings) -> Dgram {
+        Dgram {
+            settings,
+            drops: Mutex::default(),
+        }
+    }
+}
 
 /// Its one connection is the socket itself.
 struct Socket(Bound);
@@ -82,10 +96,11 @@ impl Transport for Dgram {
     const DRIVER: &str = "dgram";
 
     fn endpoint(&self) -> Result<Box<dyn Endpoint>, OpenError> {
-        let bound = peer::bind(&self.0.local, SocketType::DGRAM)?;
+        let bound = peer::bind(&self.settings.local, SocketType::DGRAM)?;
         enlarge_buffers(&bound.socket, SOCKET_BYTES);
+        refuse_descriptors(&bound.socket);
         // The kernel then drops the datagrams of anyone else. A Unix socket has its file's mode for that.
-        if let Address::Inet(remote) = &self.0.remote {
+        if let Address::Inet(remote) = &self.settings.remote {
             rustix::net::connect(&bound.socket, remote).map_err(|error| {
                 OpenError::new(format!(
                     "cannot reach {remote}: {error}; check the route to it"
@@ -95,16 +110,26 @@ impl Transport for Dgram {
         Ok(Box::new(Socket(bound)))
     }
 
+    fn take_drops(&self) -> u64 {
+        let (socket, counted) = &mut *lock(&self.drops);
+        let drops = socket.upgrade().map_or(*counted, udp::drops);
+        drops.wrapping_sub(std::mem::replace(counted, drops)).into()
+    }
+
     fn serve(
         &self,
         socket: OwnedFd,
         session: &mut Session<Reader, Writer>,
     ) -> Result<Infallible, End> {
-        let (socket, is_udp) = (Arc::new(socket), matches!(self.0.remote, Address::Inet(_)));
+        let (socket, is_udp) = (
+            Arc::new(socket),
+            matches!(self.settings.remote, Address::Inet(_)),
+        );
+        *lock(&self.drops) = (Arc::downgrade(&socket), 0);
         if is_udp {
             session.set_mtu(UDP_MTU);
         }
-        let remote = self.0.remote.for_kernel().map_err(End::fault)?;
+        let remote = self.settings.remote.for_kernel().map_err(End::fault)?;
         session.install_tx(
             0,
             Box::new(Writer {
@@ -142,6 +167,7 @@ impl RxQueue for Reader {
             &*self.socket,
             self.bytes.as_chunks_mut().0,
             &mut self.received,
+            false,
         );
         Ok(received != Err(Errno::AGAIN))
     }

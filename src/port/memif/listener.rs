@@ -49,7 +49,13 @@ type Inboxes = Arc<Mutex<HashMap<u32, Arc<Inbox>>>>;
 struct Socket {
     group: Option<String>,
     inboxes: Inboxes,
-    _thread: ServiceThread,
+    thread: ServiceThread,
+}
+
+impl Drop for Socket {
+    fn drop(&mut self) {
+        self.thread.stop_or_detach();
+    }
 }
 
 /// The listening sockets of one switch.
@@ -90,7 +96,7 @@ impl Listeners {
                 Arc::new(Socket {
                     group: settings.socket.group.clone(),
                     inboxes,
-                    _thread: thread.map_err(failed)?,
+                    thread: thread.map_err(failed)?,
                 })
             }
         };

@@ -24,6 +24,11 @@ pub(in crate::port) trait Transport: Send + Sync + 'static {
 
     fn endpoint(&self) -> Result<Box<dyn Endpoint>, OpenError>;
 
+    /// The frames that the kernel has dropped on the way in, since the last call.
+    fn take_drops(&self) -> u64 {
+        0
+    }
+
     /// Talks to one peer until that ends. The queues that it leaves installed are then dropped.
     fn serve(
         &self,
@@ -44,12 +49,13 @@ struct Open<K: Transport> {
     /// The refused frames when the drops, and when the warnings, were last taken.
     counted: u64,
     warned_of: u64,
-    _thread: ServiceThread,
+    thread: ServiceThread,
 }
 
 impl<K: Transport> Drop for Open<K> {
     fn drop(&mut self) {
         self.control.is_stopping.store(true, Ordering::Release);
+        self.thread.stop_or_detach();
     }
 }
 
@@ -101,7 +107,7 @@ impl<K: Transport> Device for PeerDevice<K> {
             control,
             counted: 0,
             warned_of: 0,
-            _thread: thread.map_err(failed)?,
+            thread: thread.map_err(failed)?,
         });
         Ok(queues)
     }
@@ -128,7 +134,7 @@ impl<K: Transport> Device for PeerDevice<K> {
     fn take_drops(&mut self) -> u64 {
         self.open.as_mut().map_or(0, |open| {
             let refused = open.set.refused.load(Ordering::Relaxed);
-            refused - std::mem::replace(&mut open.counted, refused)
+            refused - std::mem::replace(&mut open.counted, refused) + self.transport.take_drops()
         })
     }
 
@@ -139,7 +145,7 @@ impl<K: Transport> Device for PeerDevice<K> {
         let mut warnings = std::mem::take(&mut lock(&open.control.report).warnings);
         let refused = open.set.refused.load(Ordering::Relaxed);
         if std::mem::replace(&mut open.warned_of, refused) != refused {
-            warnings.push(("refused", "its peer has sent frames that are too long or have a bad offload header; they count in rx_dropped".to_owned()));
+            warnings.push(("refused", "its peer has sent frames that are too long, have a bad offload header or are on a queue that it has disabled; they count in rx_dropped".to_owned()));
         }
         warnings
     }

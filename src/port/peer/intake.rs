@@ -30,7 +30,8 @@ pub(in crate::port) struct Intake<'a, 'batch> {
     tails: &'a Bump,
     now: Nanos,
     port: PortId,
-    pub(super) refused: u64,
+    /// The frames that were taken from the queue and are not in the batch.
+    pub(in crate::port) refused: u64,
 }
 
 impl Staging {

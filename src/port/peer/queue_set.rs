@@ -43,7 +43,7 @@ pub(super) struct QueueSet<R, T> {
     pub(super) mtu: AtomicU32,
     /// One for each worker.
     pub(super) wakeups: Box<[Wakeups]>,
-    /// The frames that were too long, or had a bad offload header.
+    /// The frames that were too long, had a bad offload header, or were on a disabled queue.
     pub(super) refused: AtomicU64,
     pub(super) fault: AtomicCell<Option<Fault>>,
     /// Wakes the port's thread.

@@ -108,7 +108,7 @@ impl<R, T: TxQueue> Outputs<R, T> {
         if let Some(mut queue) = slot.take() {
             match queue.send(frames, &mut left, counters) {
                 Ok(true) => self.unflushed &= !bit,
-                Ok(false) => self.unflushed |= bit & !self.stalled,
+                Ok(false) => self.unflushed |= bit,
                 Err(fault) => self.set.fail(fault),
             }
             slot.put(queue);
@@ -190,6 +190,11 @@ impl<R, T: TxQueue> PeerSender<R, T> {
         }
     }
 
+    #[inline]
+    fn has_waiting(&self) -> bool {
+        !self.backlog.is_empty() || self.outputs.unflushed & !self.outputs.stalled != 0
+    }
+
     /// Sends from the backlog until a queue is full.
     #[inline(never)]
     fn drain(&mut self, counters: &mut PortCounters) {
@@ -200,16 +205,17 @@ impl<R, T: TxQueue> PeerSender<R, T> {
                 .send_oldest(|frames| outputs.send(frames, FrameSet::first(frames.len()), counters))
         {
         }
+        outputs.unflushed &= outputs.set.tx_enabled.load(Ordering::Acquire);
         for queue in ones(outputs.unflushed) {
             outputs.send_on(queue, &[], FrameSet::EMPTY, counters);
         }
-        if self.backlog.len() < before || self.backlog.is_empty() && outputs.unflushed == 0 {
+        if self.backlog.len() < before || !self.has_waiting() {
             self.stuck_since = None;
             return;
         }
         let now = clock::now();
         if now - *self.stuck_since.get_or_insert(now) > PATIENCE {
-            outputs.stalled |= outputs.full | std::mem::take(&mut outputs.unflushed);
+            self.outputs.stalled |= self.outputs.full | self.outputs.unflushed;
             self.stuck_since = None;
         }
     }
@@ -277,14 +283,16 @@ impl<R: Send, T: TxQueue> Transmit for PeerSender<R, T> {
     }
 
     fn flush(&mut self, counters: &mut PortCounters) -> Result<bool, PortError> {
-        if self.has_backlog() {
+        // A stalled queue is no backlog, but the rest of its last frame must still leave.
+        let is_empty = |sender: &Self| sender.backlog.is_empty() && sender.outputs.unflushed == 0;
+        if !is_empty(self) {
             self.drain(counters);
         }
-        Ok(!self.has_backlog())
+        Ok(is_empty(self))
     }
 
     fn has_backlog(&self) -> bool {
-        !self.backlog.is_empty() || self.outputs.unflushed != 0
+        self.has_waiting()
     }
 
     fn discard_backlog(&mut self, counters: &mut PortCounters) {

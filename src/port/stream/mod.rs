@@ -17,6 +17,7 @@ use super::peer::{
     TxQueue,
 };
 use crate::frame::{Frame, FrameSet};
+use crate::sys::socket::refuse_descriptors;
 
 const PREFIX: usize = 4;
 /// The size of QEMU's own buffer. A longer length means that the stream has lost its place.
@@ -31,7 +32,13 @@ impl Transport for Stream {
     const DRIVER: &str = "stream";
 
     fn endpoint(&self) -> Result<Box<dyn Endpoint>, OpenError> {
-        peer::endpoint(&self.0, SocketType::STREAM)
+        // A connection inherits this from the socket that listens.
+        peer::endpoint(&self.0, SocketType::STREAM).inspect(|endpoint| {
+            endpoint
+                .descriptor()
+                .into_iter()
+                .for_each(refuse_descriptors)
+        })
     }
 
     fn serve(
@@ -39,6 +46,7 @@ impl Transport for Stream {
         connection: OwnedFd,
         session: &mut Session<Reader, Writer>,
     ) -> Result<Infallible, End> {
+        refuse_descriptors(&connection);
         let socket = Arc::new(connection);
         let buffer = || vec![0; BUFFER_LEN].into();
         session.install_tx(

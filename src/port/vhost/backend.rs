@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use super::features::Features;
 use super::memory::GuestMemory;
 use super::message::{self, *};
-use super::packed::Packed;
+use super::packed::{Packed, WRAP};
 use super::ring::{Addresses, WRITE};
 use super::split::Split;
 use super::virtqueue::{Layout, Virtqueue};
@@ -39,6 +39,8 @@ struct Vring {
     is_enabled: bool,
     /// Where the ring stood when it was last made or withdrawn, while that still holds.
     position: Option<u16>,
+    /// Where it stood when it was stopped, unless the front end has given another base since.
+    stopped_at: Option<u16>,
     is_running: bool,
 }
 
@@ -162,8 +164,16 @@ impl Backend {
                     (vring.addresses, vring.position) = (Some(addresses), None)
                 })?;
             }
-            // A ring shows its own position, which after a crash the front end does not know.
-            SET_VRING_BASE => self.vrings[ring_index(message.u32(0)?)?].base = message.u32(4)?,
+            // After a crash the front end does not know the position. So it is believed only if this
+            // connection gave it, and otherwise the ring shows its own.
+            SET_VRING_BASE => {
+                let (vring, base) = (
+                    &mut self.vrings[ring_index(message.u32(0)?)?],
+                    message.u32(4)?,
+                );
+                (vring.base, vring.stopped_at) =
+                    (base, vring.stopped_at.filter(|at| *at == base as u16));
+            }
             SET_VRING_ENABLE => {
                 let is_enabled = message.u32(4)? != 0;
                 self.change(ring_index(message.u32(0)?)?, queues, |vring| {
@@ -214,9 +224,9 @@ impl Backend {
             1
         };
         self.change(index, queues, |vring| {
+            vring.stopped_at = vring.position.take().or(vring.stopped_at);
             vring.base = vring
-                .position
-                .take()
+                .stopped_at
                 .map_or(vring.base, |position| u32::from(position) * halves);
             (vring.is_started, vring.kick) = (false, None);
         })?;
@@ -251,6 +261,7 @@ impl Backend {
             vring.addresses,
             vring.is_started,
         ) {
+            let stopped_at = vring.stopped_at.take().filter(|at| at & !WRAP < size);
             let layout = if features.is_packed() {
                 Packed::new(
                     memory,
@@ -258,7 +269,7 @@ impl Backend {
                     size,
                     features,
                     if to_guest { WRITE } else { 0 },
-                    vring.position,
+                    vring.position.or(stopped_at),
                 )
                 .map(Layout::Packed)
             } else {

@@ -20,7 +20,7 @@ use crate::sys::shared_memory::Words;
 const AVAIL: u16 = 1 << 7;
 const USED: u16 = 1 << 15;
 /// The top bit of a position is its wrap counter.
-const WRAP: u16 = 1 << 15;
+pub(super) const WRAP: u16 = 1 << 15;
 /// The flags of an event suppression structure (2.8.14). Zero asks for every signal.
 const NO_SIGNALS: u16 = 1;
 const SIGNAL_AT_POSITION: u16 = 2;

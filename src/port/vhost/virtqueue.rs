@@ -169,6 +169,9 @@ impl RxQueue for Virtqueue {
                 self.offloads,
             );
         }
+        if !is_enabled {
+            intake.refused += self.elements.len() as u64;
+        }
         Ok(())
     }
 

@@ -50,6 +50,7 @@ impl Receive for Receiver {
                 &self.underlay.listeners[self.queue],
                 self.buffers.as_chunks_mut().0,
                 &mut self.received,
+                true,
             );
             self.next = (0, 0);
         }

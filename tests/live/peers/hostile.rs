@@ -13,7 +13,7 @@ use crate::harness::peers::vhost::*;
 use crate::harness::peers::{
     CANARY, Link, MemifClient, Memory, StreamPeer, assert_passes, event, send_with, signal,
 };
-use crate::harness::{Lab, Switch};
+use crate::harness::{Lab, Switch, wait_until};
 use crate::support::number;
 
 /// Sets its flag when dropped, so that a failed assertion ends the other thread too.
@@ -85,8 +85,8 @@ impl Range<'_> {
     }
 }
 
-/// Runs `work` while a vhost-user port and a memif port exchange frames, and returns the switch's log.
-fn on_range(lab: &Lab, work: impl FnOnce(&mut Range<'_>)) -> String {
+/// Runs `work` while a vhost-user port and a memif port exchange frames.
+fn on_range(lab: &Lab, work: impl FnOnce(&mut Range<'_>)) {
     let switch = launch(
         lab,
         &[
@@ -115,16 +115,15 @@ fn on_range(lab: &Lab, work: impl FnOnce(&mut Range<'_>)) -> String {
         })
     });
     assert!(number(&switch.port("a"), "/rx") > 0);
-    let log = switch.process.log();
     switch.stop();
-    log
 }
 
 #[test]
 fn each_misdeed_in_a_ring_ends_only_that_connection_with_its_reason() {
     const END: u64 = GUEST_ADDRESS + Memory::LEN as u64;
     const BUFFER: u64 = GUEST_ADDRESS + (12 << 20);
-    let chains: [(&str, &[(u64, u32, u16)]); 8] = [
+    type Chain = &'static [(u64, u32, u16)];
+    let chains: [(&str, Chain); 8] = [
         ("outside the memory", &[(END - 60, 72, 0)]),
         ("outside the memory", &[(GUEST_ADDRESS - 8, 72, 0)]),
         ("outside the memory", &[(u64::MAX - 8, 72, 0)]),
@@ -135,7 +134,7 @@ fn each_misdeed_in_a_ring_ends_only_that_connection_with_its_reason() {
         ("wrong direction", &[(BUFFER, 72, WRITE)]),
     ];
     let lab = lab!();
-    let log = on_range(&lab, |range| {
+    on_range(&lab, |range| {
         for layout in [MODERN, MODERN | PACKED] {
             for (reason, chain) in chains {
                 let mut guest = range.guest(layout | INDIRECT_TABLES);
@@ -185,13 +184,11 @@ fn each_misdeed_in_a_ring_ends_only_that_connection_with_its_reason() {
             raw.0.write_all(b"GET / HTTP/1.1\r\n").unwrap()
         });
         range.check_watch();
+        for port in ["vm", "app", "raw"] {
+            let line = format!("{port}: the connection was closed, because");
+            wait_until(&line, || range.switch.process.log().contains(&line));
+        }
     });
-    for port in ["vm", "app", "raw"] {
-        assert!(
-            log.contains(&format!("{port}: the connection was closed, because")),
-            "{log}"
-        );
-    }
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Ports with a peer in each command that takes a port, and the rules for their sockets.
 
+use std::os::fd::AsFd;
 use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
@@ -7,7 +8,8 @@ use super::{assorted, await_up, launch};
 use crate::harness::frames::{BROADCAST, frame, numbered, station};
 use crate::harness::peers::vhost::{MERGEABLE, MODERN, PACKED};
 use crate::harness::peers::{
-    DgramPeer, FrontEnd, Link, MemifClient, StreamPeer, assert_gets, assert_passes,
+    DgramPeer, FrontEnd, Link, MemifClient, StreamPeer, assert_gets, assert_passes, event,
+    send_with,
 };
 use crate::harness::{Driver, Lab, Signal, wait_until};
 use crate::pcap::{Packet, decode, encode};
@@ -303,4 +305,69 @@ fn a_switch_whose_peers_are_idle_sleeps_and_wakes_for_each() {
     }
     // A worker that polled would have run for most of that second.
     assert!(running_milliseconds() - before < 100);
+}
+
+#[test]
+fn a_stream_that_stalls_inside_a_frame_gets_the_rest_when_it_reads_again() {
+    let lab = lab!();
+    let switch = lab.launch("guira run stream:a.sock stream:b.sock");
+    let [mut a, mut b] = ["a.sock", "b.sock"].map(|path| StreamPeer::connect(&lab, path));
+    await_up(&switch, &["a", "b"]);
+    let frames: Vec<_> = (0..12)
+        .map(|serial| frame(station(1), station(2), serial, 60_001))
+        .collect();
+    frames.iter().for_each(|frame| a.put(frame));
+    wait_until("every frame to be sent or lost", || {
+        let port = switch.port("b");
+        number(&port, "/tx") + number(&port, "/tx_dropped_by/full") == 12
+    });
+    let sent = number(&switch.port("b"), "/tx") as usize;
+    assert!(sent < 12);
+    assert_gets(&mut b, &frames[..sent]);
+}
+
+#[test]
+fn descriptors_that_come_with_frames_are_not_kept() {
+    let lab = lab!();
+    let switch = lab.launch("guira run dgram:a.sock,far.sock stream:b.sock");
+    let (mut a, mut b) = (
+        DgramPeer::open(&lab, "far.sock", "a.sock"),
+        StreamPeer::connect(&lab, "b.sock"),
+    );
+    await_up(&switch, &["a", "b"]);
+    let open = || {
+        std::fs::read_dir(format!("/proc/{}/fd", switch.process.id()))
+            .unwrap()
+            .count()
+    };
+    let (before, [last, other]) = (
+        open(),
+        [60, 61].map(|len| frame(station(1), station(2), 0, len)),
+    );
+    for _ in 0..50 {
+        send_with(&a.0, &other, &[event().as_fd()]);
+        a.put(&last);
+        while b.get() != last {}
+    }
+    assert!(open() <= before);
+}
+
+#[test]
+fn datagrams_that_overflow_the_socket_are_counted() {
+    let lab = lab!();
+    lab.sh("ip link set lo up");
+    let switch = lab.launch("guira run dgram:127.0.0.1:5000,127.0.0.1:5001 stream:b.sock");
+    await_up(&switch, &["dgram-5000"]);
+    let socket = lab.within(|| std::net::UdpSocket::bind("127.0.0.1:5001").unwrap());
+    let long = frame(station(1), station(2), 0, 60_000);
+    switch.process.signal(Signal::STOP);
+    for _ in 0..900 {
+        socket.send_to(&long, "127.0.0.1:5000").unwrap();
+    }
+    switch.process.signal(Signal::CONT);
+    wait_until("every frame to be received or dropped", || {
+        let port = switch.port("dgram-5000");
+        number(&port, "/rx") + number(&port, "/rx_dropped") == 900
+    });
+    assert!(number(&switch.port("dgram-5000"), "/rx_dropped") > 0);
 }

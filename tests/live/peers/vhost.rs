@@ -364,3 +364,34 @@ fn a_paused_guest_and_a_small_mtu_are_counted_losses() {
     exchange(&mut guest, &mut far, 8);
     exchange(&mut guest, &mut far, 100);
 }
+
+#[test]
+fn a_guest_that_is_paused_in_the_middle_of_a_chain_goes_on() {
+    let lab = lab!();
+    let (switch, mut far) = start(&lab, "");
+    let mut guest = plug(&lab, &switch, MODERN | PACKED, 32);
+    guest.queues[1].start_chain();
+    guest.start_ring_at(1, guest.stop_ring(1));
+    let sent = frame(station(1), station(2), 0, 60);
+    let pieces = [&[0; 12][..], &sent].map(|bytes| {
+        let buffer = guest.queues[1].allocate(bytes.len());
+        guest.memory.write(buffer.0, bytes);
+        buffer
+    });
+    guest.queues[1].offer(pieces.into(), 0, false);
+    assert_gets(&mut far, &[sent]);
+}
+
+#[test]
+fn frames_on_a_disabled_queue_are_counted() {
+    let lab = lab!();
+    let (switch, _far) = start(&lab, "");
+    let mut guest = plug(&lab, &switch, MODERN, 32);
+    guest.tell(SET_VRING_ENABLE, &ring_state(1, 0), &[]);
+    std::thread::sleep(Duration::from_millis(600));
+    numbered(station(1), station(2), 5)
+        .iter()
+        .for_each(|frame| guest.put(frame));
+    switch.await_port("vm", "/rx_dropped", 5);
+    assert_eq!(switch.port("vm")["rx"], 0);
+}

@@ -35,7 +35,7 @@ impl Link for StreamPeer {
     }
 }
 
-pub struct DgramPeer(UnixDatagram);
+pub struct DgramPeer(pub UnixDatagram);
 
 impl DgramPeer {
     pub fn open(lab: &Lab, own: &str, port: &str) -> DgramPeer {

@@ -119,12 +119,17 @@ impl FrontEnd {
         );
     }
 
+    /// It gives no true position, like a front end whose back end has crashed.
     pub fn start_ring(&self, index: usize) {
+        self.start_ring_at(index, u16::MAX);
+    }
+
+    pub fn start_ring_at(&self, index: usize, base: u16) {
         let queue = &self.queues[index];
         let [descriptors, device, driver] =
             [queue.descriptors, queue.device, queue.driver].map(|at| USER_ADDRESS + at as u64);
         self.tell(SET_VRING_NUM, &ring_state(index, queue.size), &[]);
-        self.tell(SET_VRING_BASE, &ring_state(index, 0), &[]);
+        self.tell(SET_VRING_BASE, &ring_state(index, base.into()), &[]);
         self.tell(
             SET_VRING_ADDR,
             &[index as u64, descriptors, device, driver, 0],

@@ -172,6 +172,15 @@ impl Virtqueue {
         self.memory.set_u16(at + 14, self.lap_flags(slot, true));
     }
 
+    /// Makes a packed ring look as it does between the writes of a chain that starts with the next slot.
+    pub fn start_chain(&self) {
+        let slot = self.slots_offered + 1;
+        self.memory.set_u16(
+            self.descriptors + 16 * (slot % self.size) + 14,
+            self.lap_flags(slot, false),
+        );
+    }
+
     /// The id and length of the next used entry. It asks for a signal first, in case there is none.
     fn used_entry(&self) -> Option<(u16, u32)> {
         let memory = &self.memory;
