@@ -129,9 +129,10 @@ def generator(
         for number, socket in enumerate(switch.sockets)
     ]
     captures = [f"net_pcap{port},rx_pcap={file},infinite_rx=1" for port, file in enumerate(files)]
-    command = dpdk.testpmd(
-        [*rings, *captures], "-i", "--rxd=1024", "--txd=1024", *options, core=OTHER_CORE
-    )
+    # By default it frees sent buffers only when its ring is full. Behind a switch that keeps up, that is a
+    # thousand at once, which overflow its cache of buffers and slow it down.
+    sizes = ["--rxd=1024", "--txd=1024", "--txfreet=960"]
+    command = dpdk.testpmd([*rings, *captures], "-i", *sizes, *options, core=OTHER_CORE)
     with dpdk.console(bench.namespace, command, bench.folder / "generator.log") as console:
         wait_for("the links", lambda: console.ask("show port summary all").count(" up ") >= 2)
         yield console

@@ -84,6 +84,10 @@ impl Table {
                 let left = wanted & !found;
                 found |= self.in_way(kernel, keys, left, values, way);
             }
+            let left = wanted & !found;
+            if left.count_ones() <= FULL_SEARCH_KEYS {
+                return found | self.search_in_full(left, |i| self.geometry.mix(keys[i]), values);
+            }
         }
         if found != wanted {
             found |= self.find_hinted(kernel, keys, wanted & !found, values);
@@ -172,14 +176,25 @@ impl Table {
             found = kernel.extract(&diffs, values);
         }
 
-        let doubtful = likely & !found;
-        for i in ones(doubtful) {
-            geometry
-                .candidates(mixed[i])
-                .for_each(|candidate| prefetch(slots, candidate.index));
+        found | self.search_in_full(likely & !found, |i| mixed[i], values)
+    }
+
+    /// Searches every way and the queue, after starting to fetch all the slots.
+    #[inline(always)]
+    fn search_in_full(
+        &self,
+        wanted: u64,
+        key: impl Fn(usize) -> MixedKey,
+        values: &mut [u16; BATCH],
+    ) -> u64 {
+        for i in ones(wanted) {
+            self.geometry
+                .candidates(key(i))
+                .for_each(|candidate| prefetch(&self.store.slots, candidate.index));
         }
-        for i in ones(doubtful) {
-            if let Some(value) = self.get_mixed(mixed[i]) {
+        let mut found = 0;
+        for i in ones(wanted) {
+            if let Some(value) = self.get_mixed(key(i)) {
                 values[i] = value;
                 found |= 1 << i;
             }
