@@ -17,7 +17,9 @@ const USUAL_LIMIT: usize = 4 * PortId::LIMIT;
 const CHECK_PERIOD: Nanos = 20_000;
 /// A queue that stays active for this many frames leaves the epoll set, since the kernel does work
 /// for each frame that arrives on a descriptor in one.
-const BUSY_FRAMES: usize = 1024;
+const BUSY_FRAMES: usize = 16;
+/// A queue that stays active for this many frames is streaming.
+const STREAM_FRAMES: usize = 1024;
 /// How long an input pauses when the links are full.
 const BACKOFF: Nanos = 20_000;
 const WAKER_TOKEN: u64 = u64::MAX;
@@ -216,7 +218,7 @@ impl Sources {
                 RxStatus::More => pass.busy = true,
                 RxStatus::Waiting if consumer.now() < source.last_frame + self.linger => {
                     pass.lingering = true;
-                    pass.streaming |= source.frames_since_parked > BUSY_FRAMES;
+                    pass.streaming |= source.frames_since_parked > STREAM_FRAMES;
                 }
                 RxStatus::Waiting if !source.receiver.prepare_to_wait(consumer.now()) => {
                     pass.lingering = true

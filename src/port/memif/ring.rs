@@ -37,12 +37,16 @@ const BUFFER_LEN: u32 = 2048;
 /// One more cache line keeps the starts of the buffers from sharing a few cache sets.
 const BUFFER_STRIDE: u32 = BUFFER_LEN + 64;
 
+/// A client sends the shortest frames from buffers of this size, which lie side by side behind the others.
+/// That takes far fewer pages, and lets both processors fetch ahead.
+const SHORT_BUFFER_LEN: u32 = 64;
+
 pub(super) fn ring_len(log2_size: u8) -> u32 {
     (HEADER_LEN + (16 << log2_size)).next_multiple_of(HEADER_LEN)
 }
 
 pub(super) fn buffers_len(log2_size: u8) -> u32 {
-    BUFFER_STRIDE << log2_size
+    (BUFFER_STRIDE + SHORT_BUFFER_LEN) << log2_size
 }
 
 #[derive(Clone, Copy)]
@@ -317,10 +321,17 @@ impl RxQueue for Ring {
 }
 
 impl Slots {
-    /// The next empty buffer's descriptor.
+    /// The descriptor of an empty buffer, for a frame of `len` bytes.
     #[inline(always)]
-    fn empty_at(&self, position: u16) -> [u64; 2] {
+    fn empty_at(&self, position: u16, len: usize) -> [u64; 2] {
         match self.own_buffers {
+            Some(buffers) if len <= SHORT_BUFFER_LEN as usize => {
+                let first = buffers + u32::from(self.size) * BUFFER_STRIDE;
+                [
+                    u64::from(SHORT_BUFFER_LEN) << 32,
+                    u64::from(first + self.slot(position) as u32 * SHORT_BUFFER_LEN),
+                ]
+            }
             Some(buffers) => self.own_descriptor(buffers, position),
             None => self
                 .descriptor(position)
@@ -347,7 +358,7 @@ impl Ring {
         let (mut find, mut filled) = (buffer_finder(&self.regions), ArrayVec::<_, BATCH>::new());
         let descriptors = slots.ahead(count);
         for (ahead, frame) in (0..descriptors.len() as u16).zip(pending.of(frames)) {
-            let empty = slots.empty_at(slots.next.wrapping_add(ahead));
+            let empty = slots.empty_at(slots.next.wrapping_add(ahead), frame.len());
             let buffer = find(empty)?;
             if frame.len() > buffer.len() {
                 break;
@@ -381,7 +392,7 @@ impl Ring {
         let mut buffers = ArrayVec::<_, LONGEST_CHAIN>::new();
         let mut filled = ArrayVec::<_, LONGEST_CHAIN>::new();
         for ahead in 0..slots.count(most)?.min(most) {
-            let empty = slots.empty_at(slots.next.wrapping_add(ahead));
+            let empty = slots.empty_at(slots.next.wrapping_add(ahead), frame.len());
             let buffer = find(empty)?;
             let len = buffer.len().min(left);
             left -= len;

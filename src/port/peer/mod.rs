@@ -12,6 +12,7 @@ mod device;
 mod endpoint;
 mod fault;
 mod intake;
+mod moderation;
 mod queue;
 mod queue_set;
 mod receiver;

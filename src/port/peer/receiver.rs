@@ -8,6 +8,7 @@ use std::sync::atomic::{Ordering, fence};
 use std::time::Duration;
 
 use super::intake::Staging;
+use super::moderation::Moderation;
 use super::queue::RxQueue;
 use super::queue_set::{MOST_QUEUES, QueueSet};
 use crate::frame::{Batch, Nanos, ones};
@@ -32,6 +33,7 @@ pub(super) struct PeerReceiver<R: RxQueue, T> {
     /// Since when the peer has been asked to signal.
     signalled_since: Option<Nanos>,
     busy_poll: bool,
+    moderation: Moderation,
     staging: Staging,
 }
 
@@ -54,6 +56,7 @@ impl<R: RxQueue, T> PeerReceiver<R, T> {
             lends_buffers: false,
             signalled_since: None,
             busy_poll,
+            moderation: Moderation::default(),
             staging: Staging::new(),
         }
     }
@@ -121,12 +124,13 @@ impl<R: RxQueue, T> PeerReceiver<R, T> {
 impl<R: RxQueue, T: Send> Receive for PeerReceiver<R, T> {
     fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<RxStatus, PortError> {
         self.release();
-        if !self.hold_ready() {
+        if self.moderation.is_paused(now) || !self.hold_ready() {
             return Ok(RxStatus::Waiting);
         }
         if self.signalled_since.take().is_some() {
             self.want_signals(false);
         }
+        let queues = self.enabled().count_ones();
         let Some((index, queue)) = &mut self.held else {
             return Ok(RxStatus::Waiting);
         };
@@ -140,6 +144,9 @@ impl<R: RxQueue, T: Send> Receive for PeerReceiver<R, T> {
                 .refused
                 .fetch_add(intake.refused, Ordering::Relaxed);
         }
+        if !self.busy_poll {
+            self.moderation.record(now, batch.len(), queues);
+        }
         Ok(RxStatus::More)
     }
 
@@ -150,7 +157,7 @@ impl<R: RxQueue, T: Send> Receive for PeerReceiver<R, T> {
     fn prepare_to_wait(&mut self, now: Nanos) -> bool {
         self.release();
         self.put_back();
-        if self.busy_poll && self.enabled() != 0 {
+        if self.busy_poll && self.enabled() != 0 || self.moderation.is_paused(now) {
             return false;
         }
         let Some(since) = self.signalled_since else {
