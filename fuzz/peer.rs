@@ -6,7 +6,8 @@ fn write_seeds() {
     let corpus = std::path::PathBuf::from(std::env::args_os().next_back().unwrap_or_default());
     if corpus.is_dir() {
         for (number, seed) in guira::fuzzing::seeds().iter().enumerate() {
-            std::fs::write(corpus.join(format!("seed-{number}")), seed).expect("the corpus is writable");
+            std::fs::write(corpus.join(format!("seed-{number}")), seed)
+                .expect("the corpus is writable");
         }
     }
 }
