@@ -29,7 +29,7 @@ pub use namespace::Namespace;
 pub use process::Process;
 pub use rustix::process::Signal;
 pub use switch::Switch;
-pub use traffic::{assert_carries, assert_connected, await_path, streaming};
+pub use traffic::{Finish, assert_carries, assert_connected, await_path, streaming};
 pub use wire::{Offload, Wire};
 
 /// How long anything may take. Only a failing test waits this long.

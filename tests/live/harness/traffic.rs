@@ -42,15 +42,17 @@ pub fn await_path(from: &Host, to: &Host) {
     while receiver.receive() != last {}
 }
 
+/// Sets its flag when dropped, so that a failed assertion ends the other thread too.
+pub struct Finish<'a>(pub &'a AtomicBool);
+
+impl Drop for Finish<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
 /// Runs `work` under a numbered stream between two hosts, which must lose nothing.
 pub fn streaming<T>(from: &Host, to: &Host, work: impl FnOnce() -> T) -> T {
-    struct Finish<'a>(&'a AtomicBool);
-    impl Drop for Finish<'_> {
-        fn drop(&mut self) {
-            self.0.store(true, Ordering::Relaxed);
-        }
-    }
-
     let (sender, receiver, finished) = (from.wire(), to.wire(), AtomicBool::new(false));
     // Learned first, so that the stream is not flooded to other hosts.
     assert_carries(&receiver, &[&sender], &[frame(to.mac, from.mac, 0, 60)]);

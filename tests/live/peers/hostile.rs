@@ -13,17 +13,8 @@ use crate::harness::peers::vhost::*;
 use crate::harness::peers::{
     CANARY, Link, MemifClient, Memory, StreamPeer, assert_passes, event, send_with, signal,
 };
-use crate::harness::{Lab, Switch, wait_until};
+use crate::harness::{Finish, Lab, Switch, wait_until};
 use crate::support::number;
-
-/// Sets its flag when dropped, so that a failed assertion ends the other thread too.
-struct Finish<'a>(&'a AtomicBool);
-
-impl Drop for Finish<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Ordering::Relaxed);
-    }
-}
 
 /// Runs `work` while another thread repeats `step`.
 fn beside(mut step: impl FnMut() + Send, work: impl FnOnce()) {
