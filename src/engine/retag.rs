@@ -2,6 +2,7 @@
 
 use crate::bridge::Retagging;
 use crate::capture::MAX_FRAME;
+use crate::frame::shared::copy_private;
 use crate::frame::{BATCH, Batch, Frame, FrameSet};
 
 const ADDRESSES: usize = 12;
@@ -32,14 +33,7 @@ fn copy<'a, const ADDED: usize>(
     let data = room.split_off_mut(..ADDRESSES + ADDED + rest.len())?;
     data[..ADDRESSES].copy_from_slice(addresses);
     data[ADDRESSES..][..ADDED].copy_from_slice(&tag);
-    let tail = &mut data[ADDRESSES + ADDED..];
-    // For the shortest frames, two moves of a fixed size cost far less than a call.
-    if let Some(second @ 0..=32) = rest.len().checked_sub(32) {
-        tail[..32].copy_from_slice(&rest[..32]);
-        tail[second..][..32].copy_from_slice(&rest[second..][..32]);
-    } else {
-        tail.copy_from_slice(rest);
-    }
+    copy_private(rest, &mut data[ADDRESSES + ADDED..]);
     let growth = ADDED as i16 - removed as i16;
     Some(Frame {
         data,

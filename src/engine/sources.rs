@@ -18,6 +18,8 @@ const CHECK_PERIOD: Nanos = 20_000;
 /// A queue that stays active for this many frames leaves the epoll set, since the kernel does work
 /// for each frame that arrives on a descriptor in one.
 const BUSY_FRAMES: usize = 16;
+/// Such a queue stays out across a gap this long between bursts, while others keep the worker awake.
+const BURST_GAP: Nanos = 1_000_000;
 /// A queue that stays active for this many frames is streaming.
 const STREAM_FRAMES: usize = 1024;
 /// How long an input pauses when the links are full.
@@ -69,6 +71,8 @@ pub(super) struct Sources {
     /// The number of parked queues that are in the epoll set.
     watched: usize,
     last_check: Nanos,
+    /// When any queue last had a frame.
+    last_frame: Nanos,
     /// How long a queue stays active after its last frame.
     linger: Nanos,
 }
@@ -97,6 +101,16 @@ impl Source {
         (self.is_active, self.status, self.frames_since_parked) = (true, RxStatus::More, 0);
         active.push(index);
         self.is_registered
+    }
+
+    /// When the queue is parked if no frame comes. The worker is awake until `awake_until` anyway.
+    #[inline]
+    fn active_until(&self, linger: Nanos, awake_until: Nanos) -> Nanos {
+        if self.frames_since_parked > BUSY_FRAMES {
+            awake_until.min(self.last_frame + BURST_GAP)
+        } else {
+            self.last_frame + linger
+        }
     }
 
     #[inline]
@@ -135,6 +149,7 @@ impl Sources {
             poller: Poller::new()?,
             watched: 0,
             last_check: 0,
+            last_frame: 0,
             linger,
         })
     }
@@ -213,10 +228,12 @@ impl Sources {
             && let Some(Some(source)) = self.all.get_mut(index)
         {
             source.serve(&self.poller, consumer)?;
+            self.last_frame = self.last_frame.max(source.last_frame);
+            let active_until = source.active_until(self.linger, self.last_frame + self.linger);
             let status = source.status;
             match status {
                 RxStatus::More => pass.busy = true,
-                RxStatus::Waiting if consumer.now() < source.last_frame + self.linger => {
+                RxStatus::Waiting if consumer.now() < active_until => {
                     pass.lingering = true;
                     pass.streaming |= source.frames_since_parked > STREAM_FRAMES;
                 }

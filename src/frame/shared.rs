@@ -81,6 +81,15 @@ pub(crate) fn pass(from: &SharedBytes, to: &SharedBytes) -> usize {
     len
 }
 
+/// Like [`read`], between two private buffers.
+#[inline(always)]
+pub(crate) fn copy_private(from: &[u8], to: &mut [u8]) -> usize {
+    let len = from.len().min(to.len());
+    // SAFETY: both slices are that long.
+    unsafe { copy(from.as_ptr(), to.as_mut_ptr(), len) };
+    len
+}
+
 /// Starts to fetch the cache line of `items[index]`, which need not exist.
 #[inline(always)]
 pub(crate) fn prefetch<T>(items: &[T], index: usize) {
