@@ -2,9 +2,11 @@
 
 import sys
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
+from tempfile import TemporaryDirectory
 from typing import TypeVar
 
 from machine import BenchError
@@ -86,6 +88,37 @@ def take_turns(
             samples[name].append(contenders[name]())
             print(f"  {name}: {samples[name][-1]}", file=sys.stderr)
     return samples
+
+
+# Sets a contender up, and gives a function that measures it.
+Launch = Callable[[Plan], AbstractContextManager[Callable[[], Sample]]]
+TURNS_A_LAUNCH = 6
+
+
+def stay_up(plan: Plan, launches: Mapping[str, Launch[Sample]]) -> dict[str, list[Sample]]:
+    """Like `take_turns`, for contenders that take long to set up and cost nothing while idle.
+
+    They stay up for several turns, which are then close in time. The order of launching reverses too,
+    since the first to start gets other memory, which alone can be worth several percent.
+    """
+    samples: dict[str, list[Sample]] = {name: [] for name in launches}
+    for number in range(0, plan.rounds, TURNS_A_LAUNCH):
+        with ExitStack() as undo:
+            contenders = {}
+            for name in list(launches)[:: -1 if number // TURNS_A_LAUNCH % 2 else 1]:
+                own = replace(
+                    plan, scratch=Path(undo.enter_context(TemporaryDirectory(dir=plan.scratch)))
+                )
+                contenders[name] = undo.enter_context(launches[name](own))
+            turns = replace(plan, rounds=min(TURNS_A_LAUNCH, plan.rounds - number))
+            for name, more in take_turns(turns, contenders).items():
+                samples[name] += more
+    return samples
+
+
+def once(plan: Plan, launch: Launch[Sample]) -> Sample:
+    with launch(plan) as measure:
+        return measure()
 
 
 def settled(plan: Plan, rate_over: Callable[[float], float]) -> float:

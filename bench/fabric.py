@@ -1,18 +1,19 @@
 """Two nodes with a host each, joined by VXLAN: Guira beside the kernel's bridge and device."""
 
+import itertools
 import json
 import shutil
 import struct
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
 import guira
-from compare import Plan, Row, take_turns
-from live import iperf_gbits
+from compare import Plan, Row, stay_up, take_turns
+from live import iperf
 from machine import OTHER_CORE, PROJECT, SWITCH_CORE, background, install, run
 from network import Namespace, namespaces, started, wait_for
 
@@ -101,15 +102,19 @@ def kernel_node(node: Node, evpn: bool) -> Iterator[Counter]:
 
 # Whether the underlay has its offloads turned off, and what the rows call that.
 LINKS = [(True, "packets of 1,550 bytes"), (False, "veth's offloads")]
-WAYS = ["into", "out of"]
+WAYS = {"into": [], "out of": ["--reverse"]}
 
 
-def vxlan_gbits(plan: Plan, ours: bool, cut: bool) -> list[float]:
-    """The rate each way. Node 1 is the one measured, and node 2 is always the kernel's."""
+@contextmanager
+def vxlan_gbits(
+    first: Callable[[Node, bool], AbstractContextManager[Counter]], cut: bool, way: str, plan: Plan
+) -> Iterator[Callable[[], float]]:
+    """Node 1 is the one measured, and node 2 is always the kernel's."""
     with (
         two_nodes(plan) as nodes,
-        (guira_node if ours else kernel_node)(nodes[0], False),
+        first(nodes[0], False),
         kernel_node(nodes[1], False),
+        iperf(plan, [node.host for node in nodes]) as gbits,
     ):
         for node in nodes if cut else []:
             features = [
@@ -120,32 +125,21 @@ def vxlan_gbits(plan: Plan, ours: bool, cut: bool) -> list[float]:
             node.space.run(
                 "ethtool", "-K", "eth0", *(word for name in features for word in [name, "off"])
             )
-        hosts = [node.host for node in nodes]
-        return [iperf_gbits(plan, hosts), iperf_gbits(plan, hosts, "--reverse")]
+        gbits(*WAYS[way])
+        yield partial(gbits, *WAYS[way])
 
 
 def throughput(plan: Plan) -> list[Row]:
     install("iperf3", "ethtool")
     rows = []
-    for cut, link in LINKS:
-        rates = take_turns(
-            plan,
-            {
-                "guira": partial(vxlan_gbits, plan, True, cut),
-                "kernel": partial(vxlan_gbits, plan, False, cut),
-            },
-        )
-        for way, name in enumerate(WAYS):
-            ours, theirs = ([both[way] for both in rates[who]] for who in ["guira", "kernel"])
-            rows.append(
-                Row(
-                    f"Live TCP {name} VXLAN, {link}",
-                    "Gbit/s",
-                    ours,
-                    "Linux bridge and VXLAN",
-                    theirs,
-                )
-            )
+    for (cut, link), way in itertools.product(LINKS, WAYS):
+        launches = {
+            name: partial(vxlan_gbits, node, cut, way)
+            for name, node in [("guira", guira_node), ("kernel", kernel_node)]
+        }
+        rates = stay_up(plan.finest(), launches)
+        work, peer = f"Live TCP {way} VXLAN, {link}", "Linux bridge and VXLAN"
+        rows.append(Row(work, "Gbit/s", rates["guira"], peer, rates["kernel"]))
     return rows
 
 

@@ -13,9 +13,8 @@ from machine import PROJECT, SWITCH_CORE, Command, pinned, run
 @cache
 def binary() -> Path:
     """This also builds the one peer that is written in Rust."""
-    subprocess.run(
-        ["cargo", "build", "--release", "--locked", "--bins", "--examples"], cwd=PROJECT, check=True
-    )
+    targets = ["--bins", "--example=hashbrown"]
+    subprocess.run(["cargo", "build", "--release", "--locked", *targets], cwd=PROJECT, check=True)
     return PROJECT / "target/release/guira"
 
 

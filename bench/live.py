@@ -2,17 +2,17 @@
 
 import json
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
 
 import dpdk
 import guira
 import ovs
-from compare import Plan, Row, best, take_turns
+from compare import Plan, Row, best, once, stay_up, take_turns
 from machine import BenchError, cpu_seconds, huge_pages, install, run
-from network import Namespace, Network, guira_switch, linux_bridge, network, started
+from network import Namespace, Network, guira_switch, linux_bridge, network, started, wait_for
 
 Switch = Callable[[Network], AbstractContextManager[int | None]]
 
@@ -38,31 +38,39 @@ def idle(plan: Plan) -> list[Row]:
     ]
 
 
-def iperf_gbits(plan: Plan, hosts: list[Namespace], *options: str) -> float:
-    """From the first host to the second, which is 192.0.2.2."""
+@contextmanager
+def iperf(plan: Plan, hosts: list[Namespace]) -> Iterator[Callable[..., float]]:
+    """Gives a function from iperf3's options to Gbit/s from the first host to the second, 192.0.2.2."""
     client, server = hosts
-    listen = server.command(["iperf3", "-s", "--forceflush"])
-    with started(listen, plan.scratch / "iperf.log", "listening"):
-        # iperf3 times only whole seconds, so a shorter run sends what 20 Gbit/s would carry.
-        megabytes = 50 if plan.smoke else round(2500 * plan.seconds)
+    # iperf3 times only whole seconds, so a shorter run sends what the last one's rate would carry.
+    megabytes, log = 50, plan.scratch / "iperf.log"
+
+    def gbits(*options: str) -> float:
+        nonlocal megabytes
         amount = ["-n", f"{megabytes}M"] if plan.seconds < 1 else ["-t", str(round(plan.seconds))]
+        turns = log.read_text().count("listening")
         result = json.loads(client.run("iperf3", "-c", "192.0.2.2", "--json", *amount, *options))
-    return float(result["end"]["sum_received"]["bits_per_second"]) / 1e9
+        wait_for("iperf3 to listen again", lambda: log.read_text().count("listening") > turns)
+        rate = float(result["end"]["sum_received"]["bits_per_second"]) / 1e9
+        megabytes = 10 * round(12.5 * rate * plan.seconds + 1)
+        return rate
+
+    with started(server.command(["iperf3", "-s", "--forceflush"]), log, "listening"):
+        yield gbits
 
 
-def tcp_gbits(plan: Plan, switch: Switch) -> float:
-    with network(plan, hosts=2) as net, switch(net):
-        return iperf_gbits(plan, net.hosts)
+@contextmanager
+def tcp_gbits(switch: Switch, plan: Plan) -> Iterator[Callable[[], float]]:
+    with network(plan, hosts=2) as net, switch(net), iperf(plan, net.hosts) as gbits:
+        gbits()
+        yield gbits
 
 
 def tcp(plan: Plan) -> list[Row]:
     install("iperf3")
-    rates = take_turns(
-        plan,
-        {
-            "guira": lambda: tcp_gbits(plan, guira_switch),
-            "bridge": lambda: tcp_gbits(plan, linux_bridge),
-        },
+    rates = stay_up(
+        plan.finest(),
+        {"guira": partial(tcp_gbits, guira_switch), "bridge": partial(tcp_gbits, linux_bridge)},
     )
     return [
         Row(
@@ -128,11 +136,12 @@ class Delivery:
     limited_by: str
 
 
-def deliver(plan: Plan, switch: Switch) -> Delivery:
+@contextmanager
+def deliver(switch: Switch, plan: Plan) -> Iterator[Callable[[], Delivery]]:
     """Offers 64-byte frames both ways as fast as one core can."""
     with network(plan, hosts=1) as net, switch(net) as process:
 
-        def offer(seconds: float) -> tuple[float, dict[str, float], str]:
+        def offer(seconds: float) -> Delivery:
             options = ["--tests=overload", "--sizes=64", f"--seconds={seconds}", "--json"]
             start, before = time.monotonic(), cpu_seconds(process) if process else 0
             result = json.loads(
@@ -141,11 +150,12 @@ def deliver(plan: Plan, switch: Switch) -> Delivery:
             used = cpu_seconds(process) - before if process else 0
             # A switch that polls is busy while the tester starts and ends too, which is left out.
             polled = used > 0.95 * (time.monotonic() - start)
-            return (seconds if polled else used), result["overload"], result["limited_by"]
+            trial = result["overload"]
+            cpu_ns = (seconds if polled else used) * 1e9 / trial["delivered"]
+            return Delivery(trial["delivered_pps"] / 1e3, cpu_ns, result["limited_by"])
 
         offer(0.1)
-        used, trial, limit = offer(plan.seconds)
-    return Delivery(trial["delivered_pps"] / 1e3, used * 1e9 / trial["delivered"], limit)
+        yield partial(offer, plan.seconds)
 
 
 def small_frames(plan: Plan) -> list[Row]:
@@ -163,7 +173,7 @@ def small_frames(plan: Plan) -> list[Row]:
     switches = ours | peers | {"Linux bridge": linux_bridge}
     with huge_pages(512):
         results = take_turns(
-            plan, {name: partial(deliver, plan, switch) for name, switch in switches.items()}
+            plan, {name: partial(once, plan, partial(deliver, it)) for name, it in switches.items()}
         )
     kpps = {name: [result.kpps for result in samples] for name, samples in results.items()}
     cpu = {name: [result.cpu_ns_a_frame for result in samples] for name, samples in results.items()}

@@ -1,7 +1,8 @@
 """Today's build beside the released one, which no row may fall behind."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,7 +11,7 @@ import fabric
 import guira
 import in_memory
 import live
-from compare import Plan, Row, take_turns
+from compare import Launch, Plan, Row, stay_up
 from machine import BOTH_CORES, PROJECT, BenchError, install, run
 from network import guira_switch
 
@@ -35,33 +36,27 @@ def released_binary() -> Path:
     return binary
 
 
-def against_release(plan: Plan) -> list[Row]:
-    install("iperf3", "ethtool")
+@contextmanager
+def kpps(driver: str, plan: Plan) -> Iterator[Callable[[], float]]:
+    with live.deliver(partial(guira_switch, driver=driver), plan) as offer:
+        yield lambda: offer().kpps
+
+
+def compare(plan: Plan, work: str, unit: str, launch: Launch[float]) -> Row:
     released = guira.binary() if plan.smoke else released_binary()
-    plan, rows = plan.finest(), []
+    samples = stay_up(
+        plan, {"today": launch, "released": lambda own: launch(replace(own, build=released))}
+    )
+    return Row(work, unit, samples["today"], f"Release {COMMIT[:7]}", samples["released"], TARGET)
 
-    def compare(
-        works: list[str], unit: str, measure: Callable[[Plan], Sequence[float]], plan: Plan = plan
-    ) -> None:
-        """One measurement gives a figure for each of `works`."""
-        builds = {"today": plan, "released": replace(plan, build=released)}
-        samples = take_turns(plan, {name: partial(measure, it) for name, it in builds.items()})
-        for index, work in enumerate(works):
-            ours, theirs = ([sample[index] for sample in samples[name]] for name in builds)
-            rows.append(Row(work, unit, ours, f"Release {COMMIT[:7]}", theirs, TARGET))
 
-    def compare_one(work: str, unit: str, measure: Callable[[Plan], float]) -> None:
-        compare([work], unit, lambda plan: [measure(plan)])
-
+def in_memory_rows(plan: Plan) -> list[Row]:
     def pipeline(*options: str | int, cores: str | None = None) -> Callable[[Plan], float]:
         return lambda plan: float(guira.pipeline(plan, *options, cores=cores)["mpps"])
 
-    def kpps(driver: str, plan: Plan) -> float:
-        return live.deliver(plan, partial(guira_switch, driver=driver)).kpps
-
     frames = in_memory.frames_for(1000)
     files = guira.two_sides(plan, hosts=1000, frames=frames)
-    in_memory_rows: dict[str, Callable[[Plan], float]] = {
+    measures: dict[str, Callable[[Plan], float]] = {
         **{
             f"Pipeline, {hosts:,} hosts": pipeline("--hosts", hosts)
             for hosts in ([1000] if plan.smoke else [2, 1000, 100_000, 1_000_000])
@@ -72,16 +67,28 @@ def against_release(plan: Plan) -> list[Row]:
         "With `--state`": in_memory.state_mpps,
         "`replay --loop`, 1,000 hosts": partial(in_memory.looped_mpps, files=files, frames=frames),
     }
-    for work, measure in in_memory_rows.items():
-        compare_one(work, "Mpps", measure)
-    for driver in ["packet", "xdp"]:
-        compare_one(f"Live 64-byte frames, `{driver}`", "kpps", partial(kpps, driver))
-    compare_one(
-        "Live TCP, default offloads", "Gbit/s", partial(live.tcp_gbits, switch=guira_switch)
-    )
-    # A fabric takes long to set up, so it gets half the rounds.
-    fewer = replace(plan, rounds=(plan.rounds + 1) // 2)
-    for cut, link in fabric.LINKS:
-        works = [f"Live TCP {way} VXLAN, {link}" for way in fabric.WAYS]
-        compare(works, "Gbit/s", partial(fabric.vxlan_gbits, ours=True, cut=cut), fewer)
-    return rows
+
+    def launch(
+        measure: Callable[[Plan], float], plan: Plan
+    ) -> AbstractContextManager[Callable[[], float]]:
+        return nullcontext(partial(measure, plan))
+
+    return [compare(plan, work, "Mpps", partial(launch, it)) for work, it in measures.items()]
+
+
+def live_rows(plan: Plan) -> list[Row]:
+    install("iperf3", "ethtool")
+    rows = [
+        compare(plan, f"Live 64-byte frames, `{driver}`", "kpps", partial(kpps, driver))
+        for driver in ["packet", "xdp"]
+    ]
+    streams = {"Live TCP, default offloads": partial(live.tcp_gbits, guira_switch)} | {
+        f"Live TCP {way} VXLAN, {link}": partial(fabric.vxlan_gbits, fabric.guira_node, cut, way)
+        for cut, link in fabric.LINKS
+        for way in fabric.WAYS
+    }
+    return rows + [compare(plan, work, "Gbit/s", launch) for work, launch in streams.items()]
+
+
+def against_release(plan: Plan) -> list[Row]:
+    return in_memory_rows(plan.finest()) + live_rows(plan.finest())

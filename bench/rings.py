@@ -1,5 +1,6 @@
 """Switches between two shared-memory rings, with testpmd or `guira bench wire` as the far ends."""
 
+import itertools
 import json
 import os
 import re
@@ -10,13 +11,13 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from statistics import mean
+from statistics import mean, median
 from tempfile import TemporaryDirectory
 
 import dpdk
 import guira
 import ovs
-from compare import Plan, Row, best, settled, take_turns
+from compare import Launch, Plan, Row, best, settled, stay_up, take_turns
 from in_memory import frames_for
 from machine import OTHER_CORE, SWITCH_CORE, BenchError, huge_pages, install, run
 from network import Namespace, Network, namespaces, started, wait_for
@@ -146,6 +147,22 @@ class Rate:
     busy_ns: float
 
 
+@contextmanager
+def signalled(first: signal.Signals, last: signal.Signals, processes: list[int]) -> Iterator[None]:
+    for process in processes:
+        os.kill(process, first)
+    try:
+        yield
+    finally:
+        for process in processes:
+            os.kill(process, last)
+
+
+# A contender that polls must be suspended while another is measured.
+suspended = partial(signalled, signal.SIGSTOP, signal.SIGCONT)
+running = partial(signalled, signal.SIGCONT, signal.SIGSTOP)
+
+
 @dataclass(frozen=True)
 class Rig:
     """A switch with its generator. Both are suspended unless they are in use."""
@@ -153,17 +170,17 @@ class Rig:
     switch: Switch
     console: dpdk.Console
 
-    def signal(self, number: signal.Signals) -> None:
-        for process in [self.switch.process, self.console.process]:
-            os.kill(process, number)
-
     @contextmanager
     def running(self) -> Iterator[dpdk.Console]:
-        self.signal(signal.SIGCONT)
-        try:
+        with running([self.switch.process, self.console.process]):
             yield self.console
-        finally:
-            self.signal(signal.SIGSTOP)
+
+    def circulate(self, size: int, burst: int, bursts: int) -> None:
+        with self.running() as console:
+            for command in ["stop", f"set txpkts {size - 4}", f"set burst {burst}"]:
+                console.ask(command)
+            console.ask("set flush_rx on")
+            console.ask(f"start tx_first {bursts}")
 
     def measure(self, seconds: float) -> Rate:
         with self.running():
@@ -183,19 +200,15 @@ def rig(plan: Plan, kind: str, start: Starter, files: Sequence[Path]) -> Iterato
             bench, switch, files, *(offering if files else ["--forward-mode=mac"])
         ) as console,
     ):
-        made = Rig(switch, console)
-        try:
-            with made.running():
-                if files:
-                    console.ask("start")
-                    time.sleep(0.3)
-                else:
-                    summary = console.ask("show port summary all")
-                    for port, address in enumerate(re.findall(r"\n\d\s+(\S{17})\s", summary)[::-1]):
-                        console.ask(f"set eth-peer {port} {address}")
-            yield made
-        finally:
-            made.signal(signal.SIGCONT)
+        if files:
+            console.ask("start")
+            time.sleep(0.3)
+        else:
+            summary = console.ask("show port summary all")
+            for port, address in enumerate(re.findall(r"\n\d\s+(\S{17})\s", summary)[::-1]):
+                console.ask(f"set eth-peer {port} {address}")
+        with suspended([switch.process, console.process]):
+            yield Rig(switch, console)
 
 
 def in_slices(plan: Plan, rigs: Mapping[str, Rig]) -> dict[str, Rate]:
@@ -223,11 +236,7 @@ def compare_once(
         results = []
         for size, burst, bursts in CIRCULATING:
             for own in rigs.values():
-                with own.running() as console:
-                    for command in ["stop", f"set txpkts {size - 4}", f"set burst {burst}"]:
-                        console.ask(command)
-                    console.ask("set flush_rx on")
-                    console.ask(f"start tx_first {bursts}")
+                own.circulate(size, burst, bursts)
             results.append(in_slices(plan, rigs))
         return results
 
@@ -263,9 +272,11 @@ def against_testpmd(plan: Plan) -> list[Row]:
     files = guira.two_sides(plan, crowd, frames_for(crowd))
     with huge_pages(1536):
         for kind in KINDS:
+            # The first to start gets other memory, which alone can be worth several percent.
+            orders = itertools.cycle([SWITCHES, dict(reversed(SWITCHES.items()))])
             rounds = [
-                compare_once(plan, kind, SWITCHES, []) + compare_once(plan, kind, SWITCHES, files)
-                for _ in range(plan.rounds)
+                compare_once(plan, kind, order, []) + compare_once(plan, kind, order, files)
+                for order in itertools.islice(orders, plan.rounds)
             ]
             small, large, alone, many = zip(*rounds, strict=True)
             trips = {name: [2 / rates[name].mpps for rates in alone] for name in SWITCHES}
@@ -302,30 +313,54 @@ def against_ovs(plan: Plan) -> list[Row]:
     return rows
 
 
-def wire_mpps(plan: Plan, start: Starter) -> float:
+@contextmanager
+def wire_mpps(start: Starter, plan: Plan) -> Iterator[Callable[[], float]]:
     """The rate delivered on both ports together, in a trial that must lose nothing through Guira."""
     with bench_for(plan, "memif") as bench, start(bench) as switch:
         tester = replace(bench.namespace, core=OTHER_CORE)
         ports = [f"memif-client:{socket}" for socket in switch.sockets]
-        load = ["--tests=overload", "--sizes=64", "--hosts=1000", "--gbps=100"]
-        result = tester.run(
-            guira.binary(), "bench", "wire", *ports, *load, f"--seconds={plan.seconds}", "--json"
-        )
-    trial = json.loads(result)["sizes"][0]["overload"]
-    if start is guira_switch and trial["delivered"] != trial["sent"]:
-        raise BenchError(f"frames were lost: {trial}")
-    return float(trial["delivered_pps"]) / 1e6
+        load = ["--tests=overload", "--sizes=64", "--hosts=1000", "--gbps=100", "--json"]
+
+        def measure() -> float:
+            with running([switch.process]):
+                result = tester.run(
+                    guira.binary(), "bench", "wire", *ports, *load, f"--seconds={plan.seconds}"
+                )
+            trial = json.loads(result)["sizes"][0]["overload"]
+            if start is guira_switch and trial["delivered"] != trial["sent"]:
+                raise BenchError(f"frames were lost: {trial}")
+            return float(trial["delivered_pps"]) / 1e6
+
+        with suspended([switch.process]):
+            yield measure
+
+
+@contextmanager
+def exchange_mpps(plan: Plan) -> Iterator[Callable[[], float]]:
+    """What two cores exchange with no switch: on each, testpmd sends back what the other sent."""
+    with rig(plan, "memif", testpmd_switch, []) as own:
+        own.circulate(*CIRCULATING[0])
+        yield lambda: own.measure(plan.seconds).mpps
 
 
 def line_rate(plan: Plan) -> list[Row]:
+    """The target is the line's rate, unless the cores cannot exchange that much with no switch."""
     install("dpdk", "dpdk-dev")
-    plan = plan.shorter()
-    with huge_pages(256):
-        rates = take_turns(
-            plan, {name: partial(wire_mpps, plan, it) for name, it in SWITCHES.items()}
-        )
+    plan = plan.finest()
+    peers: dict[str, Launch[float]] = {
+        "Through testpmd, no switching": partial(wire_mpps, testpmd_switch),
+        "Two testpmds, nothing between": exchange_mpps,
+    }
+    launches: dict[str, Launch[float]] = {"guira": partial(wire_mpps, guira_switch), **peers}
+    with huge_pages(1024):
+        rates = stay_up(plan, launches)
     work, line = "`bench wire` over memif, 1,000 hosts", [TEN_GIGABIT_MPPS] * plan.rounds
+    fastest, most = best({name: rates[name] for name in peers})
+    is_possible = max(median(most), median(rates["guira"])) >= TEN_GIGABIT_MPPS
     return [
-        Row(work, "Mpps", rates["guira"], "10 GbE's line rate", line, 1),
-        Row(work, "Mpps", rates["guira"], PASS_THROUGH, rates["testpmd"]),
+        Row(work, "Mpps", rates["guira"], "10 GbE's line rate", line, 1 if is_possible else None),
+        *(
+            Row(work, "Mpps", rates["guira"], name, rates[name], 0.9 if name == fastest else None)
+            for name in peers
+        ),
     ]
