@@ -4,6 +4,7 @@
 //! layouts of virtio 1.2, and `virtqueue` moves frames through either.
 
 mod backend;
+mod bursts;
 mod features;
 mod memory;
 mod message;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use arrayvec::ArrayVec;
 
+use super::bursts::Bursts;
 use super::features::Features;
 use super::memory::GuestMemory;
 use super::packed::Packed;
@@ -55,6 +56,7 @@ pub(in crate::port) struct Virtqueue {
     /// For a disabled ring, when its frames start to be discarded.
     discard_from: Option<Nanos>,
     elements: Elements,
+    bursts: Bursts,
 }
 
 impl Virtqueue {
@@ -76,6 +78,7 @@ impl Virtqueue {
             call,
             discard_from,
             elements: Elements::new(),
+            bursts: Bursts::default(),
         })
     }
 
@@ -150,10 +153,20 @@ impl RxQueue for Virtqueue {
 
     fn take<'a>(&'a mut self, intake: &mut Intake<'a, '_>) -> Result<(), Fault> {
         let (header_len, is_enabled) = (self.features.header_len(), self.discard_from.is_none());
-        let run = with_ring!(&mut self.layout, ring => {
-            ring.prefetch(BATCH)?;
-            take_run(ring, &self.memory, 0, &mut self.elements, |len| (len <= LONGEST_IN_RUN).then_some(0))
-        });
+        with_ring!(&mut self.layout, ring => ring.prefetch(BATCH))?;
+        let mut places = 0..BATCH;
+        if let Layout::Packed(ring) = &self.layout
+            && let available @ 1.. = ring.singles(0).take(BATCH).count()
+        {
+            places.end = self
+                .bursts
+                .ready(ring.position().into(), available, clock::now);
+            if places.is_empty() {
+                return Ok(());
+            }
+        }
+        let fit = |len| places.next().filter(|_| len <= LONGEST_IN_RUN).map(|_| 0);
+        let run = with_ring!(&mut self.layout, ring => take_run(ring, &self.memory, 0, &mut self.elements, fit));
         if run.is_empty() {
             let mut chains = Chains::new();
             let mut walk = Walk::new(&self.memory, &mut chains, 0, self.features.has_indirect());
