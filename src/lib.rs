@@ -49,4 +49,4 @@ mod testing;
 pub use cli::run_command;
 pub use frame::{Mac, ParseMacError};
 #[cfg(fuzzing)]
-pub use port::fuzzing;
+pub use {frame::fuzzing as fuzz_offload, port::fuzzing as fuzz_peer};

@@ -11,6 +11,8 @@ mod frames;
 #[allow(dead_code, reason = "shared with the command's tests")]
 #[path = "cli/pcap.rs"]
 mod pcap;
+#[path = "../src/frame/samples.rs"]
+mod samples;
 mod support;
 
 #[global_allocator]

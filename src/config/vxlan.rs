@@ -1,7 +1,7 @@
 //! A port's `vxlan` table, and the rules between VXLAN ports.
 
 use std::collections::HashMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use super::error::{Fault, Place};
 use super::key::{Key, put, read_table};
@@ -9,8 +9,8 @@ use super::model::Config;
 use super::value::Value;
 use crate::bridge::VlanSettings;
 use crate::frame::{Vlan, VtepId, vxlan};
-use crate::port::PortSpec;
 use crate::port::vxlan::VxlanSettings;
+use crate::port::{InterfaceName, PortSpec};
 
 const IANA_PORT: u16 = 4789;
 const EXAMPLE: &str = r#"{ vni = 10, local = "192.0.2.1", remotes = ["192.0.2.2"] }"#;
@@ -18,35 +18,63 @@ const EXAMPLE: &str = r#"{ vni = 10, local = "192.0.2.1", remotes = ["192.0.2.2"
 #[derive(Default)]
 struct Written {
     vni: Option<u32>,
-    local: Option<IpAddr>,
-    remotes: Option<Vec<(IpAddr, Place)>>,
+    local: Option<Endpoint>,
+    remotes: Option<Vec<Endpoint>>,
     port: Option<u16>,
     evpn: bool,
+    offload: Option<bool>,
+}
+
+/// An address, with the interface that follows it behind a `%`.
+struct Endpoint {
+    ip: IpAddr,
+    zone: Option<InterfaceName>,
+    place: Place,
 }
 
 #[rustfmt::skip]
 const KEYS: &[Key<Written>] = &[
     ("vni", |w, v| put(&mut w.vni, v.integer(0..=vxlan::LAST_VNI).map(Some))),
     ("local", |w, v| put(&mut w.local, endpoint(v).map(Some))),
-    ("remotes", |w, v| put(&mut w.remotes, v.list(|v| Ok((endpoint(v)?, v.place))).map(Some))),
+    ("remotes", |w, v| put(&mut w.remotes, v.list(endpoint).map(Some))),
     ("port", |w, v| put(&mut w.port, v.integer(1..=u16::MAX).map(Some))),
     ("evpn", |w, v| put(&mut w.evpn, v.boolean())),
+    ("offload", |w, v| put(&mut w.offload, v.boolean().map(Some))),
 ];
 
-fn endpoint(value: Value<'_>) -> Result<IpAddr, Fault> {
-    let is_usable = |address: &IpAddr| match address {
-        IpAddr::V4(address) => !address.is_broadcast(),
-        IpAddr::V6(address) => !address.is_unicast_link_local(),
-    } && !address.is_unspecified() && !address.is_multicast();
-    let address = value
-        .as_text()
-        .and_then(|text| text.trim().parse::<IpAddr>().ok());
-    address
-        .map(|address| address.to_canonical())
-        .filter(is_usable)
-        .ok_or_else(|| {
-            value.expected(r#"one machine's routable IPv4 or IPv6 address, such as "192.0.2.1""#)
+fn endpoint(value: Value<'_>) -> Result<Endpoint, Fault> {
+    let parse = |text: &str| {
+        let (address, zone) = text
+            .split_once('%')
+            .map_or((text, None), |(address, zone)| (address, Some(zone)));
+        let ip = address.parse::<IpAddr>().ok()?.to_canonical();
+        let zone = zone.map(str::parse).transpose().ok()?;
+        let is_one_machine =
+            ip != Ipv4Addr::BROADCAST && !ip.is_unspecified() && !ip.is_multicast();
+        (is_one_machine && (ip.is_ipv6() || zone.is_none())).then_some(Endpoint {
+            ip,
+            zone,
+            place: value.place,
         })
+    };
+    value.as_text().and_then(|text| parse(text.trim())).ok_or_else(|| {
+        value.expected(r#"one machine's routable or link-local address, such as "192.0.2.1" or "fe80::1%eth0""#)
+    })
+}
+
+/// The one interface that any of the endpoints name.
+fn zone_of<'a>(
+    endpoints: impl Iterator<Item = &'a Endpoint>,
+) -> Result<Option<InterfaceName>, Fault> {
+    let mut zones =
+        endpoints.filter_map(|endpoint| Some((endpoint.zone.as_ref()?, endpoint.place)));
+    let first = zones.next().map(|(zone, _)| zone);
+    match (first, zones.find(|(zone, _)| Some(*zone) != first)) {
+        (Some(first), Some((other, place))) => Err(place.fault(format!(
+            "a port's endpoints are on one interface, but these name {first} and {other}; use one"
+        ))),
+        _ => Ok(first.cloned()),
+    }
 }
 
 pub(super) fn spec(value: Value<'_>) -> Result<PortSpec, Fault> {
@@ -63,9 +91,12 @@ pub(super) fn spec(value: Value<'_>) -> Result<PortSpec, Fault> {
         }
         (listed, _) => listed.unwrap_or_default(),
     };
-    if let Some((other, place)) = listed
+    let (zone, local) = (zone_of([&local].into_iter().chain(&listed))?, local.ip);
+    if let Some(Endpoint {
+        ip: other, place, ..
+    }) = listed
         .iter()
-        .find(|(remote, _)| remote.is_ipv4() != local.is_ipv4())
+        .find(|remote| remote.ip.is_ipv4() != local.is_ipv4())
     {
         return Err(place.fault(format!(
             "{other} and the local {local} are of different IP versions; use one"
@@ -74,7 +105,7 @@ pub(super) fn spec(value: Value<'_>) -> Result<PortSpec, Fault> {
     // All nodes can have the same list.
     let mut remotes: Vec<IpAddr> = listed
         .into_iter()
-        .map(|(remote, _)| remote)
+        .map(|remote| remote.ip)
         .filter(|remote| *remote != local)
         .collect();
     remotes.sort();
@@ -90,6 +121,8 @@ pub(super) fn spec(value: Value<'_>) -> Result<PortSpec, Fault> {
         local: (local, written.port.unwrap_or(IANA_PORT)).into(),
         remotes,
         evpn: written.evpn,
+        zone,
+        offload: written.offload.unwrap_or(true),
     }))
 }
 

@@ -1,15 +1,25 @@
 //! Addresses, identities and checked views of frames. Everything here is pure.
 
 mod batch;
+mod checksum;
+pub(crate) mod detect;
 pub(crate) mod finish;
 mod flow;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod header;
 mod ids;
+mod layers;
 mod mac;
 pub(crate) mod membership;
+pub(crate) mod merge;
 mod offload;
+#[cfg(any(test, fuzzing))]
+mod samples;
 mod sets;
 pub(crate) mod shared;
+#[cfg(test)]
+mod tests;
 mod vteps;
 pub(crate) mod vxlan;
 
@@ -19,6 +29,7 @@ pub(crate) use flow::flow_hash;
 pub(crate) use header::{CUSTOMER_TAG, Header, SERVICE_TAG, payload_of};
 pub use ids::{Nanos, PortId};
 pub(crate) use ids::{Vlan, VtepId};
+pub(crate) use layers::is_tcp;
 pub(crate) use mac::as_text as mac_as_text;
 pub use mac::{Mac, ParseMacError};
 pub(crate) use offload::{OFFLOAD_HEADER, Offload, OffloadSet};

@@ -119,6 +119,21 @@ impl FrameSet {
         )
     }
 
+    /// Divides the set, in order, into each one of `singles` and the runs between them.
+    #[inline]
+    pub(crate) fn split_at_each(mut self, singles: FrameSet) -> impl Iterator<Item = FrameSet> {
+        std::iter::from_fn(move || {
+            let first = self.positions().next()?;
+            let part = match (self & singles).positions().next() {
+                Some(single) if single == first => FrameSet::only(first),
+                Some(single) => self & FrameSet::first(single),
+                None => self,
+            };
+            self = self & !part;
+            Some(part)
+        })
+    }
+
     /// The members among `frames`, in order.
     #[inline(always)]
     pub fn of<T>(self, frames: &[T]) -> impl Iterator<Item = &T> {

@@ -64,9 +64,10 @@ pub(super) fn unwrap_frame(
         bytes[start + 12..][..4].copy_from_slice(&tag);
         offload = offload.shifted(4);
     }
+    let data = bytes.get(start..).unwrap_or_default();
     Frame {
-        offload,
-        ..Frame::new(bytes.get(start..).unwrap_or_default(), now, port)
+        offload: offload.checked(data, data.len()),
+        ..Frame::new(data, now, port)
     }
 }
 

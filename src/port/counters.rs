@@ -27,8 +27,8 @@ counters! {
 
 counters! {
     pub(crate) struct Losses {
-        full: u64,
-        too_big: u64,
+        pub(super) full: u64,
+        pub(super) too_big: u64,
         link_down: u64,
         error: u64,
     }
@@ -53,6 +53,7 @@ impl Loss {
         match error {
             Errno::AGAIN | Errno::NOBUFS | Errno::NOMEM => Loss::Full,
             Errno::MSGSIZE => Loss::TooBig,
+            Errno::NETUNREACH | Errno::HOSTUNREACH | Errno::ADDRNOTAVAIL => Loss::LinkDown,
             // A TAP device gives the last two when it is down or deleted.
             Errno::NETDOWN | Errno::NXIO | Errno::NODEV | Errno::IO | Errno::BADFD => {
                 Loss::LinkDown
@@ -79,6 +80,13 @@ impl PortCounters {
     pub(crate) fn count_all_sent(&mut self, frames: u64, bytes: u64) {
         self.tx += frames;
         self.tx_bytes += bytes;
+    }
+
+    /// Takes back frames that were counted as sent, and that a queue dropped afterwards.
+    pub(crate) fn count_late_losses(&mut self, frames: u64) {
+        let frames = frames.min(self.tx);
+        self.tx -= frames;
+        self.count_lost(Loss::Full, frames);
     }
 
     /// Counts this many frames that did not leave.

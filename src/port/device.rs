@@ -36,6 +36,11 @@ pub trait Device: Any + Send {
         0
     }
 
+    /// The number of frames that the senders counted as sent and that were dropped afterwards, since the last call.
+    fn take_late_losses(&mut self) -> u64 {
+        0
+    }
+
     /// Warnings for the log, each with a word for its kind. The switch asks a few times a second, and
     /// logs each kind at most once a minute.
     fn take_warnings(&mut self) -> Vec<(&'static str, String)> {
@@ -118,6 +123,8 @@ pub struct DeviceInfo {
     /// The longest payload that the port sends; zero if it has no limit, or is closed.
     pub mtu: u32,
     pub(crate) peer: Option<PeerStatus>,
+    /// The index of the kernel's interface, from the device's check on. An interface can have many names.
+    pub(crate) interface: Option<u32>,
 }
 
 /// What a port has seen of its peers, since it was opened.
@@ -137,6 +144,7 @@ impl DeviceInfo {
             mode: String::new(),
             mtu: 0,
             peer: None,
+            interface: None,
         }
     }
 }

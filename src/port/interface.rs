@@ -1,16 +1,16 @@
 //! Ports on interfaces that exist already, through the `packet`, `xdp` or `socket` driver.
 
 use std::fmt;
-use std::net::IpAddr;
 use std::str::FromStr;
 use std::sync::{Arc, Mutex};
 
 use super::device::{Device, DeviceEvent, DeviceInfo, OpenError, OpenParams, Queues};
 use super::netdev::{
-    self, Context, DriverQueues, InterfaceName, LinkMonitor, LinkState, LinkTracker, OsError,
-    Raised, Watch,
+    self, Context, DriverQueues, Growth, HostStack, InterfaceName, LateLosses, LinkMonitor,
+    LinkState, LinkTracker, OsError, Raised, Watch, numa_warning,
 };
 use super::{packet, socket, xdp};
+use crate::sync::lock;
 use crate::sys::link::Link;
 use crate::sys::packet::PacketSocket;
 
@@ -55,6 +55,8 @@ pub(super) struct InterfaceDevice {
     /// Follows the link while the device is open, and waits for the name while that is missing.
     watch: Option<Watch>,
     open: Option<Open>,
+    /// The interface that was last found under the name.
+    index: Option<u32>,
 }
 
 /// Dropping this undoes what opening did to the interface.
@@ -63,6 +65,10 @@ struct Open {
     mode: String,
     state: Arc<LinkState>,
     take_drops: Box<dyn FnMut() -> u64 + Send>,
+    rx_missed: Growth,
+    late_losses: LateLosses,
+    /// What the watch has noticed of the host's use of the interface.
+    host_warning: Arc<Mutex<Option<String>>>,
     /// Keeps the interface promiscuous, and shows whether it has ever been away.
     _anchor: Arc<PacketSocket>,
     _raised: Raised,
@@ -83,6 +89,7 @@ impl InterfaceDevice {
             areas,
             watch: None,
             open: None,
+            index: None,
         }
     }
 
@@ -121,11 +128,23 @@ impl InterfaceDevice {
 
         let mut tracker = LinkTracker::new(found, state.clone(), params.events.clone());
         queues.link_up = tracker.link().running;
+        let (index, mut host) = (tracker.link().index, HostStack::new(driver != Driver::Xdp));
+        let links = Link::all().context("list the interfaces")?;
+        queues.warnings.splice(0..0, host.update(index, &links));
         queues
             .warnings
-            .splice(0..0, address_warning(tracker.link()));
+            .extend(numa_warning(tracker.link(), self.links.worker_cores()));
+        let (rx_missed, late_losses) = (
+            Growth(tracker.link().rx_missed),
+            LateLosses::new(tracker.link(), state.clone()),
+        );
+        let host_warning = Arc::<Mutex<_>>::default();
+        let own_warning = host_warning.clone();
         let (events, own_anchor) = (params.events.clone(), anchor.clone());
         self.watch = Some(self.links.watch(move |links| {
+            if let Some(warning) = host.update(index, links) {
+                *lock(&own_warning) = Some(warning);
+            }
             match tracker
                 .find(links)
                 .filter(|link| own_anchor.is_attached() && suits(link))
@@ -139,6 +158,9 @@ impl InterfaceDevice {
             mode,
             state,
             take_drops,
+            rx_missed,
+            late_losses,
+            host_warning,
             _anchor: anchor,
             _raised: raised,
         });
@@ -149,7 +171,7 @@ impl InterfaceDevice {
     fn await_name(&mut self, params: &OpenParams) -> bool {
         let (name, events) = (self.name.clone(), params.events.clone());
         let watch = self.links.watch(move |links| {
-            if links.iter().any(|link| link.name == *name) {
+            if links.iter().any(|link| link.has_name(&name)) {
                 events.send(DeviceEvent::QueuesChanged);
             }
         });
@@ -160,8 +182,8 @@ impl InterfaceDevice {
 
 impl Device for InterfaceDevice {
     fn check(&mut self) -> Result<(), OpenError> {
-        let found = netdev::find(&self.name)?;
-        found
+        self.index = netdev::find(&self.name)?.map(|link| link.index);
+        self.index
             .map(drop)
             .ok_or_else(|| netdev::unknown_interface(&self.name))
     }
@@ -173,6 +195,7 @@ impl Device for InterfaceDevice {
             error.will_signal = self.await_name(params);
             return Err(error);
         };
+        self.index = Some(found.index);
         self.open_link(params, found).map_err(|error| {
             let fix = (self.driver == Driver::Xdp).then(|| xdp::fix_for(&error));
             error.explain(&self.name, fix)
@@ -182,37 +205,44 @@ impl Device for InterfaceDevice {
     fn close(&mut self) {
         self.watch = None;
         self.open = None;
+        self.index = None;
     }
 
     fn info(&self) -> DeviceInfo {
-        match &self.open {
-            Some(open) => DeviceInfo {
-                peer: None,
-                driver: open.driver.to_string(),
-                mode: open.mode.clone(),
-                mtu: open.state.mtu(),
-            },
-            None => DeviceInfo::new(self.driver.to_string()),
+        let mut info = DeviceInfo::new(
+            self.open
+                .as_ref()
+                .map_or(self.driver, |open| open.driver)
+                .to_string(),
+        );
+        if let Some(open) = &self.open {
+            (info.mode, info.mtu) = (open.mode.clone(), open.state.mtu());
         }
+        info.interface = self.index;
+        info
     }
 
     fn take_drops(&mut self) -> u64 {
-        self.open.as_mut().map_or(0, |open| (open.take_drops)())
+        let (Some(open), Some(index)) = (&mut self.open, self.index) else {
+            return 0;
+        };
+        let link = Link::numbered(index).ok().flatten();
+        (open.take_drops)() + link.map_or(0, |link| open.rx_missed.to(link.rx_missed))
     }
-}
 
-fn address_warning(link: &Link) -> Option<String> {
-    let interface = pnet_datalink::interfaces()
-        .into_iter()
-        .find(|interface| interface.index == link.index)?;
-    let routable = |address: &IpAddr| !matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
-    let address = interface
-        .ips
-        .iter()
-        .map(|network| network.ip())
-        .find(routable)?;
-    Some(format!(
-        "{} has the address {address}, so this machine answers there too, and only to that link; to put the machine on the switch, move the address to a tap: port",
-        link.name
-    ))
+    fn take_late_losses(&mut self) -> u64 {
+        self.open.as_mut().map_or(0, |open| open.late_losses.take())
+    }
+
+    fn take_warnings(&mut self) -> Vec<(&'static str, String)> {
+        let Some(open) = &self.open else {
+            return Vec::new();
+        };
+        let host = lock(&open.host_warning).take().map(|text| ("host", text));
+        let too_big = open
+            .state
+            .take_too_big(&self.name)
+            .map(|text| ("too_big", text));
+        host.into_iter().chain(too_big).collect()
+    }
 }

@@ -64,6 +64,12 @@ impl PortSpec {
             |socket| socket.address.short_name(self.key()),
         );
         match self {
+            // An alternative name can be longer than a port's.
+            PortSpec::Interface(..) | PortSpec::Tap(_) => name
+                .char_indices()
+                .take_while(|(at, _)| *at < 56)
+                .map(|(_, c)| c)
+                .collect(),
             PortSpec::Memif(MemifSettings { id: id @ 1.., .. }) => format!("{name}-{id}"),
             _ => name,
         }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::layout::PortEntry;
 use crate::engine::WorkerPool;
-use crate::frame::PortId;
+use crate::frame::{OffloadSet, PortId};
 use crate::port::vxlan::{Tunnel, TunnelStatus, VxlanDevice};
 use crate::port::{
     Detached, Device, FinishOffloads, OpenError, OpenParams, PeerStatus, PortCounters, PortSpec,
@@ -73,6 +73,17 @@ pub struct PortStatus {
     /// What the port has received, sent and lost.
     #[serde(flatten)]
     pub counters: PortCounters,
+    /// The highest that `counters.tx` has been. That falls when a queue drops a frame after it was counted.
+    #[serde(skip)]
+    pub(crate) highest_tx: u64,
+}
+
+/// What a port's devices have counted, and not its workers.
+#[derive(Clone, Copy, Default)]
+pub(super) struct DeviceCounts {
+    rx_dropped: u64,
+    late_losses: u64,
+    highest_tx: u64,
 }
 
 pub(super) struct Port {
@@ -86,7 +97,7 @@ pub(super) struct Port {
     pub(super) last_error: Option<OpenError>,
     /// For each receive queue, its worker.
     workers: Vec<usize>,
-    rx_dropped: u64,
+    counts: DeviceCounts,
 }
 
 /// Queues that the workers have handed back. Closing a socket can take tens of milliseconds, so a
@@ -94,7 +105,7 @@ pub(super) struct Port {
 pub(super) type Returned = (Vec<Box<dyn Receive>>, Vec<Box<dyn Transmit>>);
 
 impl Port {
-    pub(super) fn new(id: PortId, device: Box<dyn Device>, rx_dropped: u64) -> Port {
+    pub(super) fn new(id: PortId, device: Box<dyn Device>, counts: DeviceCounts) -> Port {
         Port {
             id,
             device,
@@ -102,7 +113,7 @@ impl Port {
             serial: 0,
             last_error: None,
             workers: Vec::new(),
-            rx_dropped,
+            counts,
         }
     }
 
@@ -113,9 +124,18 @@ impl Port {
             .cloned()
     }
 
-    pub(super) fn rx_dropped(&mut self) -> u64 {
-        self.rx_dropped += self.device.take_drops();
-        self.rx_dropped
+    pub(super) fn device_counts(&mut self) -> DeviceCounts {
+        self.counts.rx_dropped += self.device.take_drops();
+        self.counts.late_losses += self.device.take_late_losses();
+        self.counts
+    }
+
+    /// Completes the workers' counters with the device's.
+    pub(super) fn add_drops(&mut self, counters: &mut PortCounters) {
+        let counts = self.device_counts();
+        counters.rx_dropped = counts.rx_dropped;
+        counters.count_late_losses(counts.late_losses);
+        self.counts.highest_tx = counts.highest_tx.max(counters.tx);
     }
 
     /// The status without its counts.
@@ -137,6 +157,7 @@ impl Port {
             vxlan: self.tunnel().map(|tunnel| tunnel.status()),
             peer: info.peer,
             counters: PortCounters::default(),
+            highest_tx: self.counts.highest_tx,
         }
     }
 
@@ -146,7 +167,7 @@ impl Port {
             if queues.takes_offloads {
                 sender
             } else {
-                Box::new(FinishOffloads::new(sender))
+                Box::new(FinishOffloads::new(sender, OffloadSet::default()))
             }
         };
         let senders = std::mem::take(&mut queues.senders)
@@ -208,7 +229,7 @@ impl Port {
             std::iter::repeat_with(|| Some(Box::new(Detached) as _)),
             true,
         );
-        self.rx_dropped();
+        self.device_counts();
         self.condition = PortCondition::Absent;
         (receivers, senders)
     }

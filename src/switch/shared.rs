@@ -88,7 +88,7 @@ impl Shared {
             .workers
             .call_all(Stats::new(), |worker, stats| worker.add_to(stats));
         for (id, _, mut port) in snapshot.each_port() {
-            stats.ports[id.index()].rx_dropped = port.rx_dropped();
+            port.add_drops(&mut stats.ports[id.index()]);
         }
         stats
     }

@@ -1,4 +1,4 @@
-//! The XDP program that hands each frame to its queue's socket, loaded with bare bpf(2) calls.
+//! The few instructions of BPF that ports need, loaded with bare bpf(2) calls.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, FromRawFd, OwnedFd};
@@ -11,8 +11,11 @@ const MAP_UPDATE_ELEM: i32 = 2;
 const PROG_LOAD: i32 = 5;
 const LINK_CREATE: i32 = 28;
 const MAP_TYPE_XSKMAP: u32 = 17;
+const PROG_TYPE_SOCKET_FILTER: u32 = 1;
+const PROG_TYPE_SCHED_CLS: u32 = 3;
 const PROG_TYPE_XDP: u32 = 6;
 const ATTACH_TYPE_XDP: u32 = 37;
+const ATTACH_TYPE_TCX_INGRESS: u32 = 46;
 const HAS_FRAGS: u32 = 1 << 5;
 const GENERIC_MODE: u32 = 1 << 1;
 const NATIVE_MODE: u32 = 1 << 2;
@@ -53,8 +56,12 @@ fn instruction(code: u8, destination: u8, source: u8, offset: i16, value: i32) -
     Instruction(code, registers, offset, value)
 }
 
-/// Loads the program, which redirects each frame to the socket that `sockets` has for its queue.
-fn load(sockets: &OwnedFd, flags: u32) -> io::Result<OwnedFd> {
+fn load(
+    kind: u32,
+    name: &[u8; 16],
+    instructions: &[Instruction],
+    flags: u32,
+) -> io::Result<OwnedFd> {
     #[repr(C)]
     struct Load {
         kind: u32,
@@ -65,6 +72,67 @@ fn load(sockets: &OwnedFd, flags: u32) -> io::Result<OwnedFd> {
         flags: u32,
         name: [u8; 16],
     }
+    let request = Load {
+        kind,
+        count: instructions.len() as u32,
+        instructions: instructions.as_ptr().expose_provenance() as u64,
+        licence: c"MIT".as_ptr().expose_provenance() as u64,
+        no_log: [0; 5],
+        flags,
+        name: *name,
+    };
+    // SAFETY: the kernel only reads the instructions and the licence, and both outlive the call.
+    unsafe { create(PROG_LOAD, &request) }
+}
+
+/// Runs a program on an interface until the returned descriptor is closed, as it is however the process ends.
+fn attach(program: &OwnedFd, interface: u32, hook: u32, flags: u32) -> io::Result<OwnedFd> {
+    // SAFETY: the attributes hold no address.
+    unsafe {
+        create(
+            LINK_CREATE,
+            &[program.as_raw_fd() as u32, interface, hook, flags],
+        )
+    }
+}
+
+/// Drops these EtherTypes on an interface, after packet sockets have had them, until the returned descriptor
+/// is closed. This needs Linux 6.6.
+pub(crate) fn drop_at_ingress(interface: u32, ether_types: &[u16]) -> io::Result<OwnedFd> {
+    let mut instructions = vec![
+        instruction(0x61, 2, 1, 16, 0), // r2 = context.protocol
+        instruction(0xb7, 0, 0, 0, 2),  // r0 = TCX_DROP
+    ];
+    for (distance, kind) in (1..=ether_types.len() as i16).rev().zip(ether_types) {
+        instructions.push(instruction(0x15, 2, 0, distance, kind.to_be().into())); // exit if r2 is this
+    }
+    instructions.push(instruction(0xb7, 0, 0, 0, -1)); // r0 = TCX_NEXT
+    instructions.push(instruction(0x95, 0, 0, 0, 0)); // exit
+    let program = load(
+        PROG_TYPE_SCHED_CLS,
+        b"guira_no_host\0\0\0",
+        &instructions,
+        0,
+    )?;
+    attach(&program, interface, ATTACH_TYPE_TCX_INGRESS, 0)
+}
+
+/// A program that gives a TAP device's queue by the hash of the sender's socket.
+pub(crate) fn steering_by_socket() -> io::Result<OwnedFd> {
+    let instructions = [
+        instruction(0x61, 0, 1, 68, 0), // r0 = context.hash
+        instruction(0x95, 0, 0, 0, 0),  // exit
+    ];
+    load(
+        PROG_TYPE_SOCKET_FILTER,
+        b"guira_steer\0\0\0\0\0",
+        &instructions,
+        0,
+    )
+}
+
+/// Loads the program that redirects each frame to the socket that `sockets` has for its queue.
+fn load_redirect(sockets: &OwnedFd, flags: u32) -> io::Result<OwnedFd> {
     let instructions = [
         instruction(0x61, 2, 1, 16, 0), // r2 = context.rx_queue_index
         instruction(0x18, 1, 1, 0, sockets.as_raw_fd()), // r1 = the map, in two instructions
@@ -73,20 +141,10 @@ fn load(sockets: &OwnedFd, flags: u32) -> io::Result<OwnedFd> {
         instruction(0x85, 0, 0, 0, 51), // call bpf_redirect_map
         instruction(0x95, 0, 0, 0, 0), // exit
     ];
-    let request = Load {
-        kind: PROG_TYPE_XDP,
-        count: instructions.len() as u32,
-        instructions: instructions.as_ptr().expose_provenance() as u64,
-        licence: c"MIT".as_ptr().expose_provenance() as u64,
-        no_log: [0; 5],
-        flags,
-        name: *b"guira_redirect\0\0",
-    };
-    // SAFETY: the kernel only reads the instructions and the licence, and both outlive the call.
-    unsafe { create(PROG_LOAD, &request) }
+    load(PROG_TYPE_XDP, b"guira_redirect\0\0", &instructions, flags)
 }
 
-/// The program and its map of sockets.
+/// The XDP program and its map of sockets.
 pub(crate) struct Redirect {
     sockets: OwnedFd,
     program: OwnedFd,
@@ -97,7 +155,7 @@ impl Redirect {
         // SAFETY: the attributes hold no address.
         let sockets = unsafe { create(MAP_CREATE, &[MAP_TYPE_XSKMAP, 4, 4, queues as u32]) }?;
         // Before Linux 5.18 a program cannot declare that it takes frames in several buffers.
-        let program = load(&sockets, HAS_FRAGS).or_else(|_| load(&sockets, 0))?;
+        let program = load_redirect(&sockets, HAS_FRAGS).or_else(|_| load_redirect(&sockets, 0))?;
         Ok(Redirect { sockets, program })
     }
 
@@ -118,21 +176,9 @@ impl Redirect {
         .map(drop)
     }
 
-    /// Runs the program on an interface until the returned descriptor is closed, as it is however
-    /// the process ends.
+    /// The program runs until the returned descriptor is closed.
     pub(crate) fn attach(&self, interface: u32, native: bool) -> io::Result<OwnedFd> {
         let mode = if native { NATIVE_MODE } else { GENERIC_MODE };
-        // SAFETY: the attributes hold no address.
-        unsafe {
-            create(
-                LINK_CREATE,
-                &[
-                    self.program.as_raw_fd() as u32,
-                    interface,
-                    ATTACH_TYPE_XDP,
-                    mode,
-                ],
-            )
-        }
+        attach(&self.program, interface, ATTACH_TYPE_XDP, mode)
     }
 }

@@ -2,7 +2,7 @@
 //! a bridge with a VXLAN device for the other nodes' stations, and a veth for this node's.
 
 use std::io;
-use std::net::{IpAddr, UdpSocket};
+use std::net::IpAddr;
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::RouteNetlinkMessage::{DelLink, NewLink, SetLink};
@@ -13,6 +13,7 @@ use netlink_packet_route::link::{
 
 use super::link::{Link, link_message};
 use super::netlink::Netlink;
+use super::udp::spare_port;
 
 /// This alias tells the devices that a killed switch left behind from anyone else's.
 const ALIAS: &str = "Guira's EVPN shadow";
@@ -110,7 +111,7 @@ impl FrrNetdevs {
         peer.set_enabled(true)?;
 
         // The device gets an unused UDP port, so that it takes none of the switch's datagrams.
-        let spare_port = UdpSocket::bind((local, 0))?.local_addr()?.port();
+        let spare_port = spare_port(local)?;
         let settings = InfoData::Vxlan(vec![
             InfoVxlan::Id(vni),
             match local {

@@ -10,7 +10,7 @@ use netlink_packet_route::neighbour::{
     NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
 };
 
-use super::netlink::{Netlink, attribute, read_u32};
+use super::netlink::{Netlink, attribute, read_ip, read_u32};
 use crate::frame::Mac;
 
 /// The size of `struct ndmsg`, which precedes an entry's attributes.
@@ -38,12 +38,7 @@ impl Neighbour {
     /// addresses.
     pub(crate) fn parse(message: &[u8]) -> Option<Neighbour> {
         let (header, attributes) = message.split_at_checked(HEADER_LEN)?;
-        let endpoint = attribute(attributes, libc::NDA_DST).and_then(|bytes| {
-            <[u8; 4]>::try_from(bytes)
-                .map(IpAddr::from)
-                .or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from))
-                .ok()
-        });
+        let endpoint = attribute(attributes, libc::NDA_DST).and_then(read_ip);
         let is_station = header[10] & libc::NTF_SELF == 0
             && u16::from_ne_bytes([header[8], header[9]]) & libc::NUD_PERMANENT == 0;
         let neighbour = Neighbour {

@@ -4,6 +4,7 @@
 //! time, so that a message or attribute that a newer kernel adds or widens cannot stop the reader.
 
 use std::io;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use netlink_packet_core::{
@@ -24,13 +25,26 @@ const RECEIVE_BUFFER_LEN: usize = 64 << 10;
 /// An rtnetlink socket.
 pub(crate) struct Netlink(OwnedFd);
 
-/// Returns the value of the first attribute of `kind`, if one comes before any malformed attribute.
+/// Returns the values of the attributes of `kind` that come before any malformed attribute.
+pub(super) fn each_attribute(attributes: &[u8], kind: u16) -> impl Iterator<Item = &[u8]> {
+    let all = NlasIterator::new(attributes).map_while(Result::ok);
+    all.filter(move |found| found.kind() == kind)
+        .filter_map(|found| {
+            let len = found.value_length();
+            found.into_inner().get(4..4 + len)
+        })
+}
+
 pub(super) fn attribute(attributes: &[u8], kind: u16) -> Option<&[u8]> {
-    let found = NlasIterator::new(attributes)
-        .map_while(Result::ok)
-        .find(|found| found.kind() == kind)?;
-    let len = found.value_length();
-    found.into_inner().get(4..4 + len)
+    each_attribute(attributes, kind).next()
+}
+
+pub(super) fn read_ip(bytes: &[u8]) -> Option<IpAddr> {
+    let version_6 = |_| <[u8; 16]>::try_from(bytes).map(IpAddr::from);
+    <[u8; 4]>::try_from(bytes)
+        .map(IpAddr::from)
+        .or_else(version_6)
+        .ok()
 }
 
 pub(super) fn read_u32(bytes: &[u8]) -> Option<u32> {
@@ -44,7 +58,7 @@ pub(super) fn read_string(bytes: &[u8]) -> String {
 }
 
 /// Splits a datagram into its messages, stopping at one whose length is impossible.
-fn messages(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
+pub(super) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
     std::iter::from_fn(move || {
         let len = NetlinkBuffer::new_checked(datagram).ok()?.length() as usize;
         let message = NetlinkBuffer::new(datagram.get(..len)?);

@@ -1,12 +1,16 @@
 //! AF_PACKET sockets, all of which put an offload header before each frame. See packet(7).
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use libc::SOL_PACKET;
-use rustix::net::{AddressFamily, SocketFlags, SocketType, socket_with};
+use rustix::io::Errno;
+use rustix::net::{
+    AddressFamily, SendFlags, SocketAddrAny, SocketFlags, SocketType, sendmsg_addr, socket_with,
+};
 
 use super::socket::{self, checked, set_u32_option};
+use crate::frame::{OFFLOAD_HEADER, OffloadSet};
 
 /// The four bytes of a VLAN tag that the kernel took out of a frame.
 pub(crate) type Tag = [u8; 4];
@@ -21,6 +25,32 @@ pub(super) fn stripped_tag(status: u32, kind: u16, control: u16) -> Option<Tag> 
     };
     (status & libc::TP_STATUS_VLAN_VALID != 0)
         .then(|| (u32::from(kind) << 16 | u32::from(control)).to_be_bytes())
+}
+
+fn link_address(interface: u32, protocol: u16) -> libc::sockaddr_ll {
+    libc::sockaddr_ll {
+        sll_family: libc::AF_PACKET as u16,
+        sll_protocol: protocol.to_be(),
+        sll_ifindex: interface as i32,
+        sll_hatype: 0,
+        sll_pkttype: 0,
+        sll_halen: 0,
+        sll_addr: [0; 8],
+    }
+}
+
+/// The offloads that packet sockets and TAP devices take. UDP segmentation came with Linux 6.2.
+pub(crate) fn kernel_offloads() -> OffloadSet {
+    let system = rustix::system::uname();
+    let release = system.release().to_string_lossy();
+    let mut numbers = release
+        .split(|c: char| !c.is_ascii_digit())
+        .map(|number| number.parse().unwrap_or(0u32));
+    if (numbers.next(), numbers.next()) >= (Some(6), Some(2)) {
+        OffloadSet::TCP.with(OffloadSet::UDP)
+    } else {
+        OffloadSet::TCP
+    }
 }
 
 pub(crate) struct PacketSocket(OwnedFd);
@@ -60,16 +90,23 @@ impl PacketSocket {
     }
 
     fn bind(&self, interface: u32, protocol: u16) -> io::Result<()> {
-        let address = libc::sockaddr_ll {
-            sll_family: libc::AF_PACKET as u16,
-            sll_protocol: protocol.to_be(),
-            sll_ifindex: interface as i32,
-            sll_hatype: 0,
-            sll_pkttype: 0,
-            sll_halen: 0,
-            sll_addr: [0; 8],
-        };
-        socket::bind(self, &address)
+        socket::bind(self, &link_address(interface, protocol))
+    }
+
+    /// Sends one frame, behind its offload header, through any interface.
+    pub(crate) fn send_through(&self, interface: u32, parts: &[IoSlice<'_>]) -> Result<(), Errno> {
+        let address = link_address(interface, 0);
+        // SAFETY: this is a whole `sockaddr_ll`, which is shorter than `sockaddr_storage`.
+        let address =
+            unsafe { SocketAddrAny::read((&raw const address).cast(), size_of_val(&address) as _) };
+        sendmsg_addr(
+            self,
+            &address,
+            parts,
+            &mut Default::default(),
+            SendFlags::empty(),
+        )
+        .map(drop)
     }
 
     /// Returns false once the socket's interface has been deleted or moved away, even if it has
@@ -157,7 +194,7 @@ impl PacketSocket {
         #[repr(C)]
         struct Control(libc::cmsghdr, libc::tpacket_auxdata);
 
-        let mut header = [0u8; crate::frame::OFFLOAD_HEADER];
+        let mut header = [0u8; OFFLOAD_HEADER];
         let mut vector = libc::iovec {
             iov_base: header.as_mut_ptr().cast(),
             iov_len: header.len(),

@@ -16,42 +16,60 @@ use super::mapping::Mapping;
 use super::packet::{PacketSocket, Tag, stripped_tag};
 use crate::frame::OFFLOAD_HEADER;
 
+/// The length of a receive slot, and of the smallest send slot.
 const SLOT_LEN: usize = 2048;
 const BLOCK_LEN: usize = 64 << 10;
 const SLOT_HEADER_LEN: usize = size_of::<tpacket2_hdr>();
 const RECEIVE_SLOTS: usize = 2048;
-const SEND_SLOTS: usize = 512;
+const MOST_SEND_SLOTS: usize = 512;
+const MOST_SEND_BYTES: usize = 4 << 20;
 
-/// The mapped slots of one ring. Slot numbers wrap around at `COUNT`.
-struct Slots<const COUNT: usize>(Mapping);
+/// The mapped slots of one ring. Slot numbers wrap around.
+struct Slots {
+    mapping: Mapping,
+    /// Both are powers of two.
+    count: usize,
+    len: usize,
+}
 
-impl<const COUNT: usize> Slots<COUNT> {
-    fn new(socket: &PacketSocket, ring: i32) -> io::Result<Self> {
+impl Slots {
+    fn new(socket: &PacketSocket, ring: i32, count: usize, len: usize) -> io::Result<Slots> {
         socket.set(
             libc::PACKET_VERSION,
             [libc::tpacket_versions::TPACKET_V2 as u32],
         )?;
+        let block = len.max(BLOCK_LEN);
         socket.set(
             ring,
-            [BLOCK_LEN, COUNT * SLOT_LEN / BLOCK_LEN, SLOT_LEN, COUNT].map(|n| n as u32),
+            [block, count * len / block, len, count].map(|n| n as u32),
         )?;
-        Mapping::new(socket, 0, COUNT * SLOT_LEN).map(Slots)
+        let mapping = Mapping::new(socket, 0, count * len)?;
+        Ok(Slots {
+            mapping,
+            count,
+            len,
+        })
+    }
+
+    #[inline(always)]
+    fn offset(&self, slot: usize) -> usize {
+        (slot & (self.count - 1)) * self.len
     }
 
     #[inline(always)]
     fn start(&self, slot: usize) -> *mut u8 {
-        self.0.at(slot % COUNT * SLOT_LEN)
+        self.mapping.at(self.offset(slot))
     }
 
     #[inline(always)]
     fn status(&self, slot: usize) -> &AtomicU32 {
         // SAFETY: each slot starts with its status, which neither side reaches in any other way.
-        unsafe { self.0.atomic(slot % COUNT * SLOT_LEN) }
+        unsafe { self.mapping.atomic(self.offset(slot)) }
     }
 }
 
 pub(crate) struct ReceiveRing {
-    slots: Slots<RECEIVE_SLOTS>,
+    slots: Slots,
     /// The slots from `returned` up to `next` are lent to the caller, and not yet back with the
     /// kernel.
     returned: usize,
@@ -73,7 +91,7 @@ impl ReceiveRing {
     pub(crate) fn new(socket: &PacketSocket) -> io::Result<ReceiveRing> {
         socket.set(libc::PACKET_COPY_THRESH, [1])?;
         Ok(ReceiveRing {
-            slots: Slots::new(socket, libc::PACKET_RX_RING)?,
+            slots: Slots::new(socket, libc::PACKET_RX_RING, RECEIVE_SLOTS, SLOT_LEN)?,
             returned: 0,
             next: 0,
         })
@@ -117,20 +135,35 @@ impl ReceiveRing {
 /// A transmit ring. The kernel sends only within a `send` call on the socket, which this ring's
 /// owner makes, so between calls a slot that the kernel has not taken can be changed or withdrawn.
 pub(crate) struct SendRing {
-    slots: Slots<SEND_SLOTS>,
+    slots: Slots,
     /// The slots from `first` up to `next` have been filled and are not known to be taken.
     first: usize,
     next: usize,
 }
 
 impl SendRing {
-    pub(crate) const LONGEST_FRAME: usize = SLOT_LEN - SLOT_HEADER_LEN - OFFLOAD_HEADER;
+    const OVERHEAD: usize = SLOT_HEADER_LEN + OFFLOAD_HEADER;
 
-    pub(crate) fn new(socket: &PacketSocket) -> io::Result<SendRing> {
+    /// The longest frame that a ring holds if it was made for `longest`.
+    pub(crate) fn capacity_for(longest: usize) -> usize {
+        (longest + SendRing::OVERHEAD)
+            .next_power_of_two()
+            .max(SLOT_LEN)
+            - SendRing::OVERHEAD
+    }
+
+    #[inline]
+    pub(crate) fn capacity(&self) -> usize {
+        self.slots.len - SendRing::OVERHEAD
+    }
+
+    pub(crate) fn new(socket: &PacketSocket, longest: usize) -> io::Result<SendRing> {
+        let len = SendRing::capacity_for(longest) + SendRing::OVERHEAD;
+        let count = MOST_SEND_SLOTS.min(MOST_SEND_BYTES / len);
         // Without this, one malformed slot would stop the ring for good.
         socket.set(libc::PACKET_LOSS, [1])?;
         Ok(SendRing {
-            slots: Slots::new(socket, libc::PACKET_TX_RING)?,
+            slots: Slots::new(socket, libc::PACKET_TX_RING, count, len)?,
             first: 0,
             next: 0,
         })
@@ -139,7 +172,7 @@ impl SendRing {
     /// Fills the next slot, unless the kernel still has it or the frame is too long.
     #[inline]
     pub(crate) fn push(&mut self, header: &[u8; OFFLOAD_HEADER], frame: &[u8]) -> bool {
-        if frame.len() > Self::LONGEST_FRAME
+        if frame.len() > self.capacity()
             || self.slots.status(self.next).load(Acquire) != TP_STATUS_AVAILABLE
         {
             return false;

@@ -6,7 +6,9 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd};
 
 use rustix::io::Errno;
-use rustix::net::{AddressFamily, SocketAddrAny, SocketFlags, SocketType, socket_with, sockopt};
+use rustix::net::{
+    AddressFamily, RecvFlags, SocketAddrAny, SocketFlags, SocketType, socket_with, sockopt,
+};
 
 use super::socket::{enlarge_buffers, option, set_u32_option};
 
@@ -25,54 +27,115 @@ struct SegmentSize<T> {
     size: T,
 }
 
-/// Opens a receiving socket that shares its address with others, among which the kernel spreads the
-/// flows.
-pub(crate) fn listen(address: SocketAddr) -> io::Result<UdpSocket> {
-    let family = if address.is_ipv4() {
-        AddressFamily::INET
-    } else {
-        AddressFamily::INET6
-    };
-    let socket = socket_with(
-        family,
-        SocketType::DGRAM,
-        SocketFlags::CLOEXEC | SocketFlags::NONBLOCK,
-        None,
-    )?;
-    sockopt::set_socket_reuseport(&socket, true)?;
-    rustix::net::bind(&socket, &address)?;
-    enlarge_buffers(&socket, BUFFER_BYTES);
-    // Older kernels lack coalescing and zero checksums over IPv6 (RFC 6935), and both are optional.
-    for name in [libc::UDP_GRO, libc::UDP_NO_CHECK6_RX] {
-        let _ = set_u32_option(&socket, libc::SOL_UDP, name, [1]);
+/// Where a socket is bound. The machine need not have the address yet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Local {
+    pub(crate) ip: IpAddr,
+    /// The interface that link-local addresses are on.
+    pub(crate) interface: Option<u32>,
+}
+
+impl Local {
+    fn socket(self) -> io::Result<UdpSocket> {
+        let family = if self.ip.is_ipv4() {
+            AddressFamily::INET
+        } else {
+            AddressFamily::INET6
+        };
+        let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+        let socket = socket_with(family, SocketType::DGRAM, flags, None)?;
+        if let Some(interface) = self.interface {
+            set_u32_option(
+                &socket,
+                libc::SOL_SOCKET,
+                libc::SO_BINDTOIFINDEX,
+                [interface],
+            )?;
+        }
+        Ok(socket.into())
     }
-    Ok(socket.into())
+
+    /// Binds a socket, which may share its port with others.
+    pub(crate) fn bind(self, port: u16, shares: bool) -> io::Result<UdpSocket> {
+        let socket = self.socket()?;
+        sockopt::set_socket_reuseport(&socket, shares)?;
+        sockopt::set_ip_freebind(&socket, true)?;
+        rustix::net::bind(&socket, &SocketAddr::new(self.ip, port))?;
+        enlarge_buffers(&socket, BUFFER_BYTES);
+        Ok(socket)
+    }
+
+    /// Whether the machine has the address, and may use it.
+    pub(crate) fn is_present(self) -> bool {
+        self.socket()
+            .is_ok_and(|socket| rustix::net::bind(socket, &SocketAddr::new(self.ip, 0)).is_ok())
+    }
+
+    /// Opens a receiving socket that shares its port with others, among which the kernel spreads the flows.
+    pub(crate) fn listen(self, port: u16) -> io::Result<UdpSocket> {
+        let socket = self.bind(port, true)?;
+        // Older kernels lack coalescing and zero checksums over IPv6 (RFC 6935), and both are optional.
+        for name in [libc::UDP_GRO, libc::UDP_NO_CHECK6_RX] {
+            let _ = set_u32_option(&socket, libc::SOL_UDP, name, [1]);
+        }
+        Ok(socket)
+    }
+
+    /// Opens a socket that only sends, never fragments, and [reports losses](report_losses).
+    pub(crate) fn bind_sender(self, port: u16) -> io::Result<UdpSocket> {
+        let socket = self.bind(port, false)?;
+        sockopt::set_socket_recv_buffer_size(&socket, 0)?;
+        let (level, name) = if self.ip.is_ipv4() {
+            (libc::SOL_IP, libc::IP_MTU_DISCOVER)
+        } else {
+            (libc::SOL_IPV6, libc::IPV6_MTU_DISCOVER)
+        };
+        set_u32_option(&socket, level, name, [libc::IP_PMTUDISC_DO as u32])?;
+        report_losses(&socket, self.ip)?;
+        Ok(socket)
+    }
+
+    /// Returns the path MTU according to the kernel's routes. Nothing is sent.
+    pub(crate) fn path_mtu(self, to: SocketAddr) -> io::Result<u32> {
+        let socket = self.bind(0, false)?;
+        socket.connect(to)?;
+        Ok(if to.is_ipv4() {
+            sockopt::ip_mtu(&socket)?
+        } else {
+            sockopt::ipv6_mtu(&socket)?
+        })
+    }
 }
 
-/// Opens a socket that only sends, and never fragments.
-pub(crate) fn bind_sender(address: SocketAddr) -> io::Result<UdpSocket> {
-    let socket = UdpSocket::bind(address)?;
-    socket.set_nonblocking(true)?;
-    enlarge_buffers(&socket, BUFFER_BYTES);
-    sockopt::set_socket_recv_buffer_size(&socket, 0)?;
-    let (level, name) = if address.is_ipv4() {
-        (libc::SOL_IP, libc::IP_MTU_DISCOVER)
+/// Makes a send fail if the interface's queue drops the datagram, which UDP otherwise hides. An ICMP error
+/// about an earlier datagram then also fails the next send, once, and waits in the socket's error queue.
+pub(crate) fn report_losses(socket: impl AsFd, to: IpAddr) -> io::Result<()> {
+    // An IPv6 socket may be sending to a mapped IPv4 address.
+    set_u32_option(&socket, libc::SOL_IP, libc::IP_RECVERR, [1])?;
+    if to.is_ipv6() {
+        set_u32_option(&socket, libc::SOL_IPV6, libc::IPV6_RECVERR, [1])?;
+    }
+    Ok(())
+}
+
+/// Removes one message from the error queue, which keeps a socket ready. Returns whether there was one.
+pub(crate) fn discard_error(socket: impl AsFd) -> bool {
+    rustix::net::recv(
+        socket,
+        &mut [0u8; 0][..],
+        RecvFlags::ERRQUEUE | RecvFlags::DONTWAIT,
+    )
+    .is_ok()
+}
+
+/// A UDP port of the same IP version as `like` that is free on all addresses.
+pub(super) fn spare_port(like: IpAddr) -> io::Result<u16> {
+    let any: IpAddr = if like.is_ipv4() {
+        Ipv4Addr::UNSPECIFIED.into()
     } else {
-        (libc::SOL_IPV6, libc::IPV6_MTU_DISCOVER)
+        Ipv6Addr::UNSPECIFIED.into()
     };
-    set_u32_option(&socket, level, name, [libc::IP_PMTUDISC_DO as u32])?;
-    Ok(socket)
-}
-
-/// Returns the path MTU according to the kernel's routes. Nothing is sent.
-pub(crate) fn path_mtu(from: IpAddr, to: SocketAddr) -> io::Result<u32> {
-    let socket = UdpSocket::bind((from, 0))?;
-    socket.connect(to)?;
-    Ok(if to.is_ipv4() {
-        sockopt::ip_mtu(&socket)?
-    } else {
-        sockopt::ipv6_mtu(&socket)?
-    })
+    Ok(UdpSocket::bind((any, 0))?.local_addr()?.port())
 }
 
 /// Returns the number of datagrams dropped because the socket's buffer was full.

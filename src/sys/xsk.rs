@@ -138,6 +138,18 @@ impl XdpSocket {
         socket::bind(self, &address)
     }
 
+    /// Has each system call on the socket run the card's queue, in place of its interrupts. It needs Linux 5.11.
+    pub(crate) fn prefer_busy_polling(&self, budget: u32) -> io::Result<()> {
+        const MICROSECONDS: u32 = 20;
+        [
+            (libc::SO_PREFER_BUSY_POLL, 1),
+            (libc::SO_BUSY_POLL, MICROSECONDS),
+            (libc::SO_BUSY_POLL_BUDGET, budget),
+        ]
+        .into_iter()
+        .try_for_each(|(name, value)| set_u32_option(self, libc::SOL_SOCKET, name, [value]))
+    }
+
     /// Returns the total of the frames that the kernel could not hand to this socket.
     pub(crate) fn drops(&self) -> u64 {
         let statistics = socket::option::<[u64; 6]>(self, SOL_XDP, libc::XDP_STATISTICS);

@@ -218,6 +218,15 @@ fn a_wrong_vxlan_port_is_refused_with_its_place_and_a_fix() {
             "one machine's routable",
         ),
         (
+            good.replace("192.0.2.2", "192.0.2.2%eth0"),
+            "such as \"192.0.2.1\" or \"fe80::1%eth0\"",
+        ),
+        (
+            good.replace("192.0.2.2", "fe80::2%b")
+                .replace("192.0.2.1", "fe80::1%a"),
+            "these name a and b",
+        ),
+        (
             good.replace("192.0.2.2", "2001:db8::1"),
             "different IP versions",
         ),

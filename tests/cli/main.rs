@@ -15,6 +15,8 @@ mod public_captures;
 mod released;
 mod replay;
 mod reports;
+#[path = "../../src/frame/samples.rs"]
+mod samples;
 mod size;
 mod snooping;
 #[path = "../support/mod.rs"]

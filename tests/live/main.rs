@@ -5,6 +5,7 @@ mod harness;
 
 mod bench;
 mod capture;
+mod cards;
 mod control;
 mod diff;
 mod evpn;
@@ -14,6 +15,7 @@ mod hosts;
 mod idle;
 mod interfaces;
 mod logging;
+mod machine;
 mod monitoring;
 mod offloads;
 mod overload;

@@ -1,9 +1,13 @@
 //! When frames must be lost they are counted, and only the port at fault loses them.
 
+use std::net::UdpSocket;
+
 use serde_json::Value;
 
 use crate::harness::frames::{BROADCAST, Mac, frame, numbered, station};
-use crate::harness::{Driver, Host, Offload, Signal, Switch, Wire, assert_carries, wait_until};
+use crate::harness::{
+    Driver, Host, Offload, Signal, Spine, Switch, Wire, assert_carries, wait_until,
+};
 use crate::support::number;
 
 /// Sends as fast as it can, and gives the number of frames that the link took.
@@ -99,4 +103,82 @@ fn a_full_or_dead_port_stalls_no_other(driver: Driver) {
         receiver.drain().contains(&last)
     });
     switch.stop();
+}
+
+#[test]
+fn overflows_of_a_tap_device_in_another_namespace_are_accounted_for() {
+    let lab = lab!();
+    let [a, b] = lab.hosts([Driver::Tap, Driver::Auto]);
+    let switch = lab.start("");
+    assert_accounts_for_overload(switch, &a.wire(), &b, 1000);
+}
+
+test_drivers!(frames_that_a_tap_device_drops_for_its_slow_reader_are_lost_and_not_sent: Packet, Socket);
+fn frames_that_a_tap_device_drops_for_its_slow_reader_are_lost_and_not_sent(driver: Driver) {
+    let lab = lab!("tc");
+    let a = lab.host(Driver::Auto);
+    let mut reader = lab.spawn("exec guira run tap:t0 --control reader.sock");
+    reader.await_log("ready:");
+    // This queue takes every frame, and drops an older one instead.
+    lab.sh("tc qdisc add dev t0 root handle 1 tbf rate 1mbit burst 2k limit 2k; tc qdisc add dev t0 parent 1:1 pfifo_head_drop limit 5");
+    let switch = lab.launch(&format!("guira run p1 {}:t0", driver.name()));
+    for queue in [
+        "tc qdisc show",
+        "tc qdisc replace dev t0 root pfifo limit 1",
+    ] {
+        lab.sh(queue);
+        reader.signal(Signal::STOP);
+        let before = number(&switch.port("t0"), "/tx_dropped");
+        blast(&a.wire(), a.mac, station(9), 1500, 1000);
+        wait_until("losses", || {
+            number(&switch.port("t0"), "/tx_dropped") > before
+        });
+        reader.signal(Signal::CONT);
+        wait_until("every frame to be accounted for", || {
+            let read = number(
+                &lab.run("guira show ports --json --control reader.sock")
+                    .json(),
+                "/ports/0/rx",
+            );
+            let (received, port) = (number(&switch.port("p1"), "/rx"), switch.port("t0"));
+            println!("{received} received, {read} read: {port}");
+            port["tx"] == read && port["tx_dropped"] == received - read
+        });
+    }
+}
+
+#[test]
+fn datagrams_that_the_underlay_drops_are_lost_and_not_sent() {
+    for keys in [
+        "vxlan = { vni = 1, local = '198.51.100.1', remotes = ['198.51.100.2'] }",
+        "dgram = { local = '198.51.100.1:4789', remote = '198.51.100.2:4789' }",
+    ] {
+        let spine = Spine::new(lab!("tc", "ping"));
+        let [(node, host), (far, _)] = [1, 2].map(|number| spine.node(number));
+        node.sh("ping -c 1 -w 15 198.51.100.2");
+        node.folder.write(
+            "c.toml",
+            format!("port = [{{ name = 'p1' }}, {{ name = 'out', {keys} }}]"),
+        );
+        let (switch, wire) = (node.launch("guira run --config c.toml"), host.wire());
+        switch.await_port("out", "/state", "up");
+        // Nobody listens yet, and the ICMP error about one datagram must not cost another.
+        for sent in 1..=3 {
+            blast(&wire, host.mac, BROADCAST, 1, 60);
+            switch.await_port("out", "/tx", sent);
+        }
+        let receiver = far.within(|| UdpSocket::bind("0.0.0.0:4789").unwrap());
+        receiver.set_nonblocking(true).unwrap();
+        node.sh("tc qdisc add dev eth0 root tbf rate 1mbit burst 3000 limit 3000");
+        // Frames of one size would go as one message.
+        (1000..1100).for_each(|len| _ = blast(&wire, host.mac, BROADCAST, 1, len));
+        let mut arrived = 0;
+        wait_until("every datagram to be accounted for", || {
+            arrived += std::iter::from_fn(|| receiver.recv(&mut [0; 2000]).ok()).count();
+            let port = switch.port("out");
+            println!("{arrived} arrived: {port}");
+            port["tx"] == 3 + arrived && port["tx_dropped"] == 100 - arrived
+        });
+        assert!(arrived < 100);
+    }
 }

@@ -1,15 +1,7 @@
 //! Starting with little privilege, and being told the cause and the fix when it fails.
 
 use crate::harness::frames::numbered;
-use crate::harness::{Driver, Lab, assert_carries};
-
-/// The start of a command that runs `guira` as nobody, with these capabilities alone.
-fn as_nobody(lab: &Lab, capabilities: &str) -> String {
-    // The build folder may be closed to other users.
-    lab.sh(r#"install "$(command -v guira)" guira; chown 65534 ."#);
-    let sets = format!("--inh-caps=-all{capabilities} --ambient-caps=-all{capabilities}");
-    format!("setpriv --reuid=65534 --regid=65534 --clear-groups --pdeathsig keep {sets} ./guira")
-}
+use crate::harness::{Driver, as_nobody, assert_carries};
 
 #[test]
 fn missing_privilege_names_the_capabilities() {

@@ -4,9 +4,10 @@ use std::collections::{HashMap, HashSet};
 use std::net::UdpSocket;
 
 use crate::harness::frames::{BROADCAST, CUSTOMER_TAG, Frame, frame, numbered, station, tagged};
+use crate::harness::samples::{ACK, Layer, Part, Shape, TCP};
 use crate::harness::{
-    Driver, Lab, PATIENCE, Spine, Switch, assert_carries, assert_connected, kernel_vxlan,
-    two_cores, wait_until,
+    Driver, Host, Lab, PATIENCE, Signal, Spine, Switch, as_nobody, assert_carries,
+    assert_connected, kernel_vxlan, two_cores, wait_until,
 };
 use crate::support::number;
 
@@ -187,7 +188,6 @@ fn only_known_endpoints_and_vnis_are_taken_and_the_rest_is_explained() {
                 "has that UDP port",
             ],
         );
-    node.run("sed s/100.1/100.9/ guira.toml > other.toml; guira run --config other.toml --control other.sock").fails(1, &["give `local` an address of this machine"]);
 }
 
 #[test]
@@ -268,10 +268,13 @@ fn each_vlan_has_its_vni_through_reloads() {
     carries(200, 20);
     node.folder.write(
         "guira.toml",
-        hosts.clone() + &tunnel(100, 10).replace("100.1'", "100.9'"),
+        hosts.clone()
+            + &tunnel(100, 10)
+                .replace("198.51.100.1'", "fe80::1%gone'")
+                .replace("198.51.100.2", "fe80::2"),
     );
     node.run("guira reload")
-        .fails(1, &["give `local` an address of this machine"]);
+        .fails(1, &["there is no interface gone"]);
     assert_eq!(switch.stations("--port v100").len(), 1);
     // The port that read for both goes, and then another takes its VLAN.
     for (ports, vni, vlan, left) in [
@@ -288,4 +291,160 @@ fn each_vlan_has_its_vni_through_reloads() {
         });
     }
     assert_carries(&wire, &[&other.wire()], &numbered(host.mac, BROADCAST, 3));
+}
+
+#[test]
+fn link_local_endpoints_work_with_their_interface_named_or_found() {
+    for (local, remote) in [
+        ("fe80::1%eth0", "fe80::2"),
+        ("fe80::1", "fe80::2%eth0"),
+        ("fe80::1", "fe80::2"),
+    ] {
+        let spine = Spine::new(lab!("ping", "nstat"));
+        let [(ours, a), (theirs, b)] = [1, 2].map(|number| spine.node(number));
+        ours.sh("ip address add fe80::1/64 dev eth0 nodad");
+        theirs.sh("ip address add fe80::2/64 dev eth0 nodad");
+        kernel_vxlan(&theirs, &b, "id 10 local fe80::2 remote fe80::1 dev eth0");
+        let keys = format!("vxlan = {{ vni = 10, local = '{local}', remotes = ['{remote}'] }}");
+        let switch = start(&ours, &(port("p1", "") + &port("fabric", &keys)), "");
+        [&a, &b].into_iter().for_each(|host| host.go_online());
+        assert_connected(&a, &b);
+        assert!(!switch.process.log().contains("warning"));
+        assert_eq!(number(&switch.stop(), "/ports/1/tx_dropped"), 0);
+    }
+}
+
+#[test]
+fn a_port_is_down_while_the_machine_lacks_its_local_address() {
+    for (local, remote, prefix) in [
+        ("198.51.100.9", "198.51.100.2", 24),
+        ("2001:db8:1::9", "2001:db8:1::2", 64),
+    ] {
+        let spine = Spine::new(lab!("ping", "nstat"));
+        let [(ours, a), (theirs, b)] = [1, 2].map(|number| spine.node(number));
+        kernel_vxlan(&theirs, &b, &format!("id 10 local {remote} remote {local}"));
+        let keys = format!("vxlan = {{ vni = 10, local = '{local}', remotes = ['{remote}'] }}");
+        let switch = start(&ours, &(port("p1", "") + &port("fabric", &keys)), "");
+        assert!(
+            switch
+                .process
+                .log()
+                .contains("give `local` an address of this machine")
+        );
+        a.wire().send(&frame(a.mac, BROADCAST, 0, 60));
+        switch.await_port("fabric", "/tx_dropped_by/link_down", 1);
+        [&a, &b].into_iter().for_each(|host| host.go_online());
+        for _ in 0..2 {
+            switch.await_port("fabric", "/state", "down");
+            ours.sh(&format!("ip address add {local}/{prefix} dev eth0"));
+            switch.await_port("fabric", "/state", "up");
+            assert_connected(&a, &b);
+            ours.sh(&format!("ip address del {local}/{prefix} dev eth0"));
+        }
+    }
+}
+
+fn tcp(from: [u8; 6], to: [u8; 6]) -> Shape {
+    Shape {
+        addresses: [to, from],
+        layers: vec![Layer::Ipv4],
+        protocol: TCP,
+    }
+}
+
+/// Sends ten segments in one frame, and returns how many the port counted for it.
+fn send_unsegmented(switch: &Switch<'_>, host: &Host) -> u64 {
+    let count = || {
+        ["/tx", "/tx_dropped"]
+            .map(|count| number(&switch.port("fabric"), count))
+            .iter()
+            .sum::<u64>()
+    };
+    let (before, part) = (
+        count(),
+        Part {
+            flags: ACK,
+            payload: &[7; 10_000],
+            ..Part::default()
+        },
+    );
+    let (large, request) = tcp(host.mac, station(7)).unfinished(part, 1000);
+    host.wire().try_send(&large, request.into()).unwrap();
+    wait_until("the frame to be counted", || count() > before);
+    count() - before
+}
+
+#[test]
+fn tcp_goes_whole_through_a_kernel_device_that_leaves_no_trace_and_counts_its_losses() {
+    let spine = Spine::new(lab!("tc", "setpriv"));
+    let ((node, host), peer) = (spine.node(1), Peer::new(&spine, 2));
+    let machine = || node.sh("ip -brief link; ss -Hlun");
+    let (before, ports) = (
+        machine(),
+        port("p1", "") + &port("fabric", &vxlan(10, &[2])),
+    );
+    let learn = |switch: &Switch<'_>| {
+        peer.send(&wrapped(10, &frame(station(7), BROADCAST, 0, 60)));
+        switch.await_port("fabric", "/stations", 1);
+    };
+    let switch = start(&node, &ports, "");
+    learn(&switch);
+    assert_eq!(send_unsegmented(&switch, &host), 10);
+    wait_until("a frame to go whole", || {
+        send_unsegmented(&switch, &host) == 1
+    });
+    node.sh("tc qdisc add dev eth0 root pfifo limit 0");
+    send_unsegmented(&switch, &host);
+    switch.await_port("fabric", "/tx_dropped", 1);
+    node.sh("tc qdisc del dev eth0 root");
+    switch.process.signal(Signal::KILL);
+    wait_until("the machine to be as it was", || machine() == before);
+
+    node.sh("rm control.sock");
+    let mut switch = node.launch(&format!(
+        "{} run --config guira.toml",
+        as_nobody(&node, ",+net_raw,+net_admin")
+    ));
+    learn(&switch);
+    send_unsegmented(&switch, &host);
+    switch.process.await_log("This needs cap_sys_admin");
+    assert_eq!(send_unsegmented(&switch, &host), 10);
+}
+
+#[test]
+fn segments_that_wait_together_are_merged_and_a_damaged_one_is_not() {
+    let spine = Spine::new(lab!("ethtool"));
+    let ((node, host), peer) = (spine.node(1), Peer::new(&spine, 2));
+    node.sh("ethtool -K p1 tx off");
+    let switch = start(
+        &node,
+        &(port("p1", "") + &port("fabric", &vxlan(10, &[2]))),
+        "",
+    );
+    let segment = |serial: u16| {
+        let (sequence, payload) = (1400 * u32::from(serial), &[serial as u8; 1400]);
+        tcp(station(7), host.mac).finished(Part {
+            identification: serial,
+            sequence,
+            flags: ACK,
+            payload,
+        })
+    };
+    let (wire, mut segments) = (host.wire(), (0..21).map(segment).collect::<Vec<_>>());
+    segments[10][500] ^= 1;
+    peer.send(&wrapped(10, &segments[20]));
+    wire.expect(&segments[20..]);
+    switch.process.signal(Signal::STOP);
+    wait_until("the switch to stop", || {
+        node.sh(&format!(
+            "cut -d ' ' -f 3 /proc/{}/task/*/stat | sort -u",
+            switch.process.id()
+        )) == "T\n"
+    });
+    segments
+        .iter()
+        .for_each(|segment| peer.send(&wrapped(10, segment)));
+    switch.process.signal(Signal::CONT);
+    wire.expect(&segments);
+    switch.await_port("fabric", "/rx", 1 + 3);
 }

@@ -99,9 +99,16 @@ impl Page {
             self.sample(&[("port", &port.name)], u8::from(port.state.has_link()));
         }
         self.family("port_frames_total", "Frames through each port.");
-        for PortStatus { name, counters, .. } in ports {
+        // Prometheus would take a counter that falls for one that has started again.
+        for PortStatus {
+            name,
+            counters,
+            highest_tx,
+            ..
+        } in ports
+        {
             self.sample(&[("port", name), ("direction", "rx")], counters.rx)
-                .sample(&[("port", name), ("direction", "tx")], counters.tx);
+                .sample(&[("port", name), ("direction", "tx")], highest_tx);
         }
         self.family(
             "port_bytes_total",

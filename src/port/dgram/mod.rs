@@ -101,11 +101,14 @@ impl Transport for Dgram {
         refuse_descriptors(&bound.socket);
         // The kernel then drops the datagrams of anyone else. A Unix socket has its file's mode for that.
         if let Address::Inet(remote) = &self.settings.remote {
-            rustix::net::connect(&bound.socket, remote).map_err(|error| {
-                OpenError::new(format!(
-                    "cannot reach {remote}: {error}; check the route to it"
-                ))
-            })?;
+            let reports = udp::report_losses(&bound.socket, remote.ip());
+            reports
+                .and_then(|()| Ok(rustix::net::connect(&bound.socket, remote)?))
+                .map_err(|error| {
+                    OpenError::new(format!(
+                        "cannot reach {remote}: {error}; check the route to it"
+                    ))
+                })?;
         }
         Ok(Box::new(Socket(bound)))
     }
@@ -142,6 +145,7 @@ impl Transport for Dgram {
             0,
             Box::new(Reader {
                 socket,
+                is_udp,
                 bytes: vec![0; AT_ONCE * LONGEST].into(),
                 received: ArrayVec::new(),
             }),
@@ -155,6 +159,7 @@ impl Transport for Dgram {
 
 pub(super) struct Reader {
     socket: Arc<OwnedFd>,
+    is_udp: bool,
     /// Pages that are never reached cost nothing.
     bytes: Box<[u8]>,
     received: ArrayVec<Received, AT_ONCE>,
@@ -169,7 +174,7 @@ impl RxQueue for Reader {
             &mut self.received,
             false,
         );
-        Ok(received != Err(Errno::AGAIN))
+        Ok(received != Err(Errno::AGAIN) || self.is_udp && udp::discard_error(&*self.socket))
     }
 
     fn take<'a>(&'a mut self, intake: &mut Intake<'a, '_>) -> Result<(), Fault> {
@@ -223,9 +228,10 @@ impl TxQueue for Writer {
                 })
             });
             let (count, loss) = match udp::send(&*self.socket, messages) {
-                Ok(0) | Err(Errno::AGAIN | Errno::NOBUFS) => break,
+                Ok(0) | Err(Errno::AGAIN) => break,
                 Ok(sent) => (sent, None),
-                Err(Errno::CONNREFUSED) if std::mem::take(&mut may_be_stale) => continue,
+                Err(Errno::NOBUFS) => (1, Some(Loss::Full)),
+                Err(_) if std::mem::take(&mut may_be_stale) => continue,
                 Err(Errno::CONNREFUSED | Errno::NOENT) => (1, Some(Loss::LinkDown)),
                 Err(error) => (1, Some(Loss::from_errno(error))),
             };

@@ -7,7 +7,7 @@ use super::error::{Context, OsError};
 use crate::port::device::{OpenError, Queues};
 use crate::sys::link::Link;
 
-/// A name that the kernel would accept for an interface.
+/// A name that the kernel would accept for an interface, as its name or as an alternative one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct InterfaceName(String);
 
@@ -16,12 +16,12 @@ impl FromStr for InterfaceName {
 
     fn from_str(name: &str) -> Result<InterfaceName, String> {
         let is_forbidden = |c: char| c.is_control() || c.is_whitespace() || "/\\:%".contains(c);
-        if !(1..16).contains(&name.len())
+        if !(1..128).contains(&name.len())
             || name.contains(is_forbidden)
             || [".", ".."].contains(&name)
         {
             return Err(format!(
-                "{name:?} cannot be an interface's name; use one of up to 15 bytes, as `ip link` lists them"
+                "{name:?} cannot be an interface's name; use a name or an alternative name, as `ip link` lists them"
             ));
         }
         Ok(InterfaceName(name.to_owned()))
@@ -72,7 +72,7 @@ impl Drop for Raised {
     fn drop(&mut self) {
         if let Some(found) = &self.0
             && let Ok(Some(link)) = Link::numbered(found.index)
-            && link.name == found.name
+            && link.kind == found.kind
         {
             // This fails only if the interface has just gone.
             let _ = link.set_enabled(false);

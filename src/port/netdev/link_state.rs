@@ -1,11 +1,12 @@
 //! An interface's carrier and MTU: following them, and keeping from its senders what cannot leave.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
+use crate::counters::Count;
 use crate::frame::finish::Segments;
-use crate::frame::{Frame, FrameSet, payload_of};
+use crate::frame::{CUSTOMER_TAG, Frame, FrameSet, payload_of};
 use crate::port::counters::{Loss, PortCounters};
 use crate::port::device::{DeviceEvent, EventSender};
 use crate::port::queues::{Detached, PortError, Transmit};
@@ -16,11 +17,34 @@ use crate::sys::link::Link;
 pub(in crate::port) struct LinkState {
     running: AtomicBool,
     mtu: AtomicU32,
+    /// The frames that the senders have counted as lost after offering them to the kernel.
+    refused: AtomicU64,
+    /// Those, and the frames that are being offered now.
+    perhaps_refused: AtomicU64,
+    /// The length of the longest frame that was too big, since the log last asked.
+    too_big: AtomicU32,
 }
 
 impl LinkState {
     pub(in crate::port) fn mtu(&self) -> u32 {
         self.mtu.load(Relaxed)
+    }
+
+    pub(super) fn refused(&self) -> u64 {
+        self.refused.load(SeqCst)
+    }
+
+    pub(super) fn perhaps_refused(&self) -> u64 {
+        self.perhaps_refused.load(SeqCst)
+    }
+
+    /// Explains the longest frame that has not fitted since the last call.
+    pub(in crate::port) fn take_too_big(&self, name: &str) -> Option<String> {
+        let len = Some(self.too_big.swap(0, Relaxed)).filter(|len| *len > 0)?;
+        Some(format!(
+            "lost a frame of {len} bytes as too_big; to carry it, raise the MTU at both ends of the link: ip link set {name} mtu {}",
+            len.saturating_sub(14)
+        ))
     }
 
     fn set(&self, link: &Link) {
@@ -94,13 +118,73 @@ struct LinkChecked<T> {
     sender: T,
 }
 
-/// The header and a tag come on top of the MTU, as on a Linux bridge, and so does a second tag.
-#[inline]
-fn fits(frame: &Frame<'_>, mtu: usize) -> bool {
-    frame.data.len() <= mtu + 18 || {
-        let longest =
-            Segments::new(frame.data, frame.offload).map_or(0, |segments| segments.len_of(0));
-        longest <= mtu + payload_of(frame.data).map_or(18, |(_, start)| start.clamp(18, 22))
+/// The length on the wire of the frame, or of its longest segment.
+fn longest(frame: &Frame<'_>) -> usize {
+    Segments::new(frame.data, frame.offload).map_or(0, |segments| segments.len_of(0))
+}
+
+impl<T: Transmit> LinkChecked<T> {
+    /// Keeps count of what is lost while the sender deals with `frames` frames.
+    #[inline]
+    fn counting<R>(
+        &mut self,
+        frames: u64,
+        counters: &mut PortCounters,
+        send: impl FnOnce(&mut T, &mut PortCounters) -> R,
+    ) -> R {
+        let (state, before) = (&*self.state, counters.tx_dropped);
+        state.perhaps_refused.fetch_add(frames, SeqCst);
+        let result = send(&mut self.sender, counters);
+        let refused = counters.tx_dropped - before;
+        state
+            .perhaps_refused
+            .fetch_add(refused.wrapping_sub(frames), SeqCst);
+        if refused > 0 {
+            state.refused.fetch_add(refused, SeqCst);
+        }
+        result
+    }
+
+    #[inline]
+    fn offer(
+        &mut self,
+        frames: &[Frame<'_>],
+        selection: FrameSet,
+        counters: &mut PortCounters,
+    ) -> Result<(), PortError> {
+        self.counting(selection.len(), counters, |sender, counters| {
+            sender.transmit(frames, selection, counters)
+        })
+    }
+
+    /// The header and a tag come on top of the MTU, as on a Linux bridge. A second tag is tried too, but
+    /// many devices refuse it.
+    fn offer_long(
+        &mut self,
+        frame: &Frame<'_>,
+        mtu: usize,
+        counters: &mut PortCounters,
+    ) -> Result<(), PortError> {
+        let offload = frame
+            .offload
+            .fitted(frame.data, mtu)
+            .unwrap_or(frame.offload);
+        let frame = Frame { offload, ..*frame };
+        let (len, mut own) = (longest(&frame), PortCounters::default());
+        if len <= mtu + payload_of(frame.data).map_or(18, |(_, start)| start.clamp(18, 22)) {
+            self.offer(&[frame], FrameSet::only(0), &mut own)?;
+        } else {
+            own.count_lost(Loss::TooBig, 1);
+        }
+        let lost = &mut own.tx_dropped_by;
+        if len > mtu + 18 {
+            lost.too_big += std::mem::take(&mut lost.full);
+        }
+        if lost.too_big > 0 {
+            self.state.too_big.fetch_max(len as u32, Relaxed);
+        }
+        counters.add(&own);
+        Ok(())
     }
 }
 
@@ -115,14 +199,22 @@ impl<T: Transmit> Transmit for LinkChecked<T> {
             return Detached.transmit(frames, selection, counters);
         }
         let mtu = self.state.mtu() as usize;
-        let oversized = selection.filter(|i| frames.get(i).is_some_and(|frame| !fits(frame, mtu)));
-        counters.count_lost(Loss::TooBig, oversized.len());
-        self.sender
-            .transmit(frames, selection & !oversized, counters)
+        let is_long = |frame: &Frame<'_>| {
+            let has_usual_tag = || frame.data.get(12..14) == Some(&CUSTOMER_TAG.to_be_bytes());
+            frame.data.len() > mtu + 14 && (frame.data.len() > mtu + 18 || !has_usual_tag())
+        };
+        let long = selection.filter(|i| frames.get(i).is_some_and(is_long));
+        for part in selection.split_at_each(long) {
+            match (part & long).of(frames).next() {
+                Some(frame) => self.offer_long(frame, mtu, counters)?,
+                None => self.offer(frames, part, counters)?,
+            }
+        }
+        Ok(())
     }
 
     fn flush(&mut self, counters: &mut PortCounters) -> Result<bool, PortError> {
-        Ok(!self.state.running.load(Relaxed) || self.sender.flush(counters)?)
+        Ok(!self.state.running.load(Relaxed) || self.counting(0, counters, T::flush)?)
     }
 
     fn unsent_bytes(&self) -> usize {

@@ -1,4 +1,4 @@
-//! The thread that shows devices the kernel's interfaces whenever those change.
+//! The thread that shows devices the kernel's interfaces whenever those or their addresses change.
 //!
 //! A netlink notification only prompts a look at how things are now, so a lost one does no harm.
 
@@ -15,6 +15,8 @@ use crate::sys::{ServiceThread, Waker};
 
 /// No notification tells of a TAP device in another namespace, so those are looked at this often.
 const POLL_PERIOD: Duration = Duration::from_secs(1);
+
+const GROUPS: i32 = libc::RTMGRP_LINK | libc::RTMGRP_IPV4_IFADDR | libc::RTMGRP_IPV6_IFADDR;
 
 type Callback = Box<dyn FnMut(&[Link]) + Send>;
 
@@ -51,6 +53,10 @@ impl LinkMonitor {
         }
     }
 
+    pub(in crate::port) fn worker_cores(&self) -> &[usize] {
+        &self.worker_cores
+    }
+
     /// Calls `callback` soon, and after every change, with a listing that is newer than this call.
     pub(in crate::port) fn watch(
         &self,
@@ -83,7 +89,7 @@ impl LinkMonitor {
     }
 
     fn start(&self) -> io::Result<(Arc<Waker>, ServiceThread)> {
-        let notifications = Netlink::open(libc::RTMGRP_LINK as u32)?;
+        let notifications = Netlink::open(GROUPS as u32)?;
         let (waker, watchers) = (Arc::new(Waker::new()?), self.watchers.clone());
         let thread =
             ServiceThread::woken_by(waker.clone(), "links", &self.worker_cores, move |control| {

@@ -1,24 +1,32 @@
 //! The `packet` driver: AF_PACKET rings, with a plain socket call for frames too long for a slot.
 
+mod sender;
+
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use arrayvec::ArrayVec;
 use rustix::io::Errno;
-use rustix::net::{RecvFlags, SendFlags, recv, send};
+use rustix::net::{RecvFlags, recv};
 
-use super::buffer::{Arena, Room, unwrap_frame, write_frame};
-use super::counters::{Loss, PortCounters};
+pub(super) use self::sender::Sender;
+use self::sender::longest_frame;
+use super::buffer::{Arena, Room, unwrap_frame};
 use super::device::{OpenParams, Queues};
+use super::finish::for_kernel;
 use super::netdev::{Context, DriverQueues, LinkState, OsError};
-use super::queues::{PortError, Receive, RxStatus, Transmit};
-use crate::frame::{BATCH, Batch, Frame, FrameSet, Nanos, PortId};
+use super::queues::{PortError, Receive, RxStatus};
+use crate::frame::{BATCH, Batch, Nanos, PortId};
 use crate::sys::link::Link;
 use crate::sys::packet::PacketSocket;
 use crate::sys::packet_ring::{ReceiveRing, SendRing};
-use crate::sys::socket::unsent_bytes;
+
+/// Whether senders that were made for the link as it was still suit it.
+pub(super) fn suits(opened: &Link) -> Box<dyn Fn(&Link) -> bool + Send> {
+    let capacity = SendRing::capacity_for(longest_frame(opened));
+    Box::new(move |link| longest_frame(link) <= capacity)
+}
 
 pub(super) fn open(
     params: &OpenParams,
@@ -51,7 +59,11 @@ pub(super) fn open(
     for socket in sockets.iter().filter(|_| queues > 1) {
         socket.admit(true).context("filter a packet socket")?;
     }
-    let sender = |_| Ok(state.wrap(Sender::new(link.index).context("map a transmit ring")?));
+    let sender = |_| {
+        Ok(for_kernel(
+            state.wrap(Sender::new(link).context("map a transmit ring")?),
+        ))
+    };
     let senders = (0..params.workers).map(sender).collect::<Result<_, _>>()?;
     Ok(DriverQueues {
         queues: Queues::with_offloads(receivers, senders),
@@ -63,7 +75,7 @@ pub(super) fn open(
                     .map(|socket| socket.take_drops())
                     .sum::<u64>()
         }),
-        suits: Box::new(|_| true),
+        suits: suits(link),
     })
 }
 
@@ -115,88 +127,5 @@ impl Receive for Receiver {
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {
         Some(self.socket.as_fd())
-    }
-}
-
-struct Sender {
-    ring: SendRing,
-    ring_socket: PacketSocket,
-    /// A socket with a ring sends from nowhere else, so long frames need this one.
-    plain_socket: PacketSocket,
-    /// The lengths of the frames put in the ring since it was last sent.
-    queued: ArrayVec<u32, BATCH>,
-}
-
-impl Sender {
-    fn new(interface: u32) -> std::io::Result<Sender> {
-        let (ring_socket, plain_socket) = (PacketSocket::new()?, PacketSocket::new()?);
-        let ring = SendRing::new(&ring_socket)?;
-        ring_socket.attach(interface)?;
-        plain_socket.attach(interface)?;
-        Ok(Sender {
-            ring,
-            ring_socket,
-            plain_socket,
-            queued: ArrayVec::new(),
-        })
-    }
-
-    /// Afterwards every frame in the ring has either been taken or been counted as lost.
-    fn send_ring(&mut self, counters: &mut PortCounters) {
-        let mut counted = 0;
-        while counted < self.queued.len() {
-            let result = send(&self.ring_socket, &[], SendFlags::DONTWAIT);
-            let taken = self
-                .queued
-                .len()
-                .saturating_sub(self.ring.untaken())
-                .max(counted);
-            self.queued[counted..taken]
-                .iter()
-                .for_each(|len| counters.count_sent_bytes(*len));
-            let left = self.queued.len() - taken;
-            if result != Err(Errno::NOBUFS) || left == 0 {
-                counters.count_lost(
-                    result.map_or_else(Loss::from_errno, |_| Loss::Full),
-                    left as u64,
-                );
-                break;
-            }
-            // The device refused one frame, and the kernel would offer it the same one for ever.
-            self.ring.skip_first();
-            counters.count_lost(Loss::Full, 1);
-            counted = taken + 1;
-        }
-        self.ring.withdraw();
-        self.queued.clear();
-    }
-}
-
-impl Transmit for Sender {
-    fn transmit(
-        &mut self,
-        frames: &[Frame<'_>],
-        selection: FrameSet,
-        counters: &mut PortCounters,
-    ) -> Result<(), PortError> {
-        for frame in selection.of(frames) {
-            if frame.offload.is_segmented() || frame.data.len() > SendRing::LONGEST_FRAME {
-                self.send_ring(counters);
-                write_frame(&self.plain_socket, frame, counters);
-            } else if self
-                .ring
-                .push(&frame.offload.encode(frame.data.len()), frame.data)
-            {
-                self.queued.push(frame.wire_len);
-            } else {
-                counters.count_lost(Loss::Full, 1);
-            }
-        }
-        self.send_ring(counters);
-        Ok(())
-    }
-
-    fn unsent_bytes(&self) -> usize {
-        unsent_bytes(&self.ring_socket) + unsent_bytes(&self.plain_socket)
     }
 }

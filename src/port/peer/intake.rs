@@ -137,11 +137,12 @@ impl<'a> Intake<'a, '_> {
                 tail = Some(&*self.tails.alloc(Tail { bytes, next: tail }));
             }
         }
+        let data = heads.keep(private);
         Some(Frame {
             tail,
-            offload,
+            offload: offload.checked(data, len),
             wire_len: len as u32,
-            ..Frame::new(heads.keep(private), self.now, self.port)
+            ..Frame::new(data, self.now, self.port)
         })
     }
 }

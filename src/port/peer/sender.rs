@@ -12,9 +12,7 @@ use super::backlog::Backlog;
 use super::queue::TxQueue;
 use super::queue_set::{MOST_QUEUES, QueueSet};
 use crate::frame::finish::Segments;
-use crate::frame::{
-    Frame, FrameSet, LONGEST_FROM_PEER, Nanos, Offload, OffloadSet, flow_hash, ones,
-};
+use crate::frame::{Frame, FrameSet, LONGEST_FROM_PEER, Nanos, OffloadSet, flow_hash, ones};
 use crate::port::counters::{Loss, PortCounters};
 use crate::port::queues::{PortError, Transmit};
 use crate::sys::clock;
@@ -173,16 +171,18 @@ impl<R, T: TxQueue> PeerSender<R, T> {
             }
             None => frame.data,
         };
-        let Some(segments) = Segments::new(data, frame.offload) else {
+        let fitted = frame.offload.fitted(data, limits.longest - HEADER);
+        let offload = fitted.unwrap_or(frame.offload);
+        let Some(segments) = Segments::for_device(data, offload, limits.offloads) else {
             return counters.count_lost(Loss::Error, 1);
         };
-        if segments.len_of(0) > limits.longest {
+        if segments.longest_on_wire() > limits.longest {
             return counters.count_lost(Loss::TooBig, 1);
         }
         for segment in 0..segments.count() {
             match self
                 .backlog
-                .push(segments.len_of(segment), Offload::default())
+                .push(segments.len_of(segment), segments.offload_of(segment))
             {
                 Some(room) => segments.write(segment, room),
                 None => counters.count_lost(Loss::Full, 1),
@@ -234,12 +234,8 @@ impl Limits {
         if frame.offload.is_finished() {
             return frame.len() <= self.longest;
         }
-        let longest = if frame.offload.is_segmented() {
-            usize::from(u16::MAX) + HEADER - 4
-        } else {
-            self.longest
-        };
-        self.offloads.covers(frame.offload) && frame.len() <= longest
+        self.offloads.covers(frame.offload)
+            && (frame.offload.is_segmented() || frame.len() <= self.longest)
     }
 }
 

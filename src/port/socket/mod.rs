@@ -3,6 +3,8 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, IntoRawFd, OwnedFd};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use pnet_datalink::{Channel, DataLinkReceiver, DataLinkSender, NetworkInterface};
@@ -11,7 +13,9 @@ use rustix::io::Errno;
 use super::buffer::{Arena, LONGEST_FRAME, unwrap_frame};
 use super::counters::{Loss, PortCounters};
 use super::device::{OpenParams, Queues};
+use super::finish::for_kernel;
 use super::netdev::{Context, DriverQueues, LinkState, OsError};
+use super::packet;
 use super::queues::{PortError, Receive, RxStatus, Transmit};
 use crate::frame::{Batch, Frame, FrameSet, Nanos, OFFLOAD_HEADER, PortId};
 use crate::sys::link::Link;
@@ -25,14 +29,17 @@ pub(super) fn open(
 ) -> Result<DriverQueues, OsError> {
     let wrap = |channel, socket: Arc<PacketSocket>| {
         let most_unsent = send_buffer_bytes(&socket) / 4;
-        state.wrap(Sender {
+        for_kernel(state.wrap(Sender {
             channel,
             socket,
             most_unsent,
-        })
+            ring: packet::Sender::new(link).ok(),
+        }))
     };
     let (socket, sender, receiver) = channel(link, true).context("open a packet socket")?;
+    let rx_errors = Arc::<AtomicU64>::default();
     let receiver = Receiver {
+        rx_errors: rx_errors.clone(),
         channel: receiver,
         socket: socket.clone(),
         arena: Arena::new(),
@@ -47,8 +54,8 @@ pub(super) fn open(
     Ok(DriverQueues {
         queues: Queues::with_offloads(vec![Box::new(receiver)], senders),
         mode: "pnet".to_owned(),
-        take_drops: Box::new(move || socket.take_drops()),
-        suits: Box::new(|_| true),
+        take_drops: Box::new(move || rx_errors.swap(0, Relaxed) + socket.take_drops()),
+        suits: packet::suits(link),
     })
 }
 
@@ -90,6 +97,8 @@ struct Receiver {
     channel: Box<dyn DataLinkReceiver>,
     socket: Arc<PacketSocket>,
     arena: Arena,
+    /// Counts the frames with an offload that the header cannot express.
+    rx_errors: Arc<AtomicU64>,
     port: PortId,
 }
 
@@ -101,8 +110,9 @@ impl Receive for Receiver {
             let read = match self.socket.peek_tag() {
                 Ok(tag) => self.channel.next().map(|bytes| (bytes, tag)),
                 Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
-                    // The frame has an offload that the header cannot express, and only a real read removes the frame.
+                    // Only a real read removes such a frame.
                     let _ = self.channel.next();
+                    self.rx_errors.fetch_add(1, Relaxed);
                     Err(error)
                 }
                 Err(error) => Err(error),
@@ -125,6 +135,8 @@ struct Sender {
     socket: Arc<PacketSocket>,
     /// The limit on queued bytes: well short of where `pnet` would find the socket full, and allocate to say so.
     most_unsent: usize,
+    /// For a full-size frame under an 802.1ad tag, which the kernel takes only through a ring.
+    ring: Option<packet::Sender>,
 }
 
 impl Transmit for Sender {
@@ -159,7 +171,10 @@ impl Transmit for Sender {
                 }
             }) {
                 Ok(()) => counters.count_sent(frame),
-                Err(loss) => counters.count_lost(loss, 1),
+                Err(loss) => match self.ring.as_mut().filter(|_| loss == Loss::TooBig) {
+                    Some(ring) => ring.transmit(&[*frame], FrameSet::only(0), counters)?,
+                    None => counters.count_lost(loss, 1),
+                },
             }
         }
         Ok(())

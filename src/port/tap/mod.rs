@@ -1,5 +1,6 @@
 //! The `tap` driver. The device's own side is a host on the switch.
 
+use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
@@ -8,27 +9,35 @@ use rustix::io::Errno;
 use super::buffer::{Arena, unwrap_frame, write_frame};
 use super::counters::PortCounters;
 use super::device::{Device, DeviceEvent, DeviceInfo, OpenError, OpenParams, Queues};
+use super::finish::for_kernel;
 use super::netdev::{
-    self, Context, InterfaceName, LinkMonitor, LinkState, LinkTracker, OsError, Raised, Watch,
+    self, Context, InterfaceName, LinkMonitor, LinkState, LinkTracker, OsError, Raised, TxDrops,
+    Watch,
 };
 use super::queues::{PortError, Receive, RxStatus, Transmit};
 use crate::frame::{Batch, Frame, FrameSet, Nanos, PortId};
+use crate::sys::bpf::steering_by_socket;
 use crate::sys::link::Link;
 use crate::sys::tap::Tap;
+
+/// The kernel's limit.
+const MOST_QUEUES: usize = 256;
 
 pub(super) struct TapDevice {
     name: InterfaceName,
     links: Arc<LinkMonitor>,
     open: Option<Open>,
+    /// The interface that had the name when the device was checked.
+    index: Option<u32>,
 }
 
 struct Open {
     _watch: Watch,
-    _tap: Arc<Tap>,
+    tap: Arc<Tap>,
     _raised: Raised,
     state: Arc<LinkState>,
-    /// The link as it was when its drops were last taken.
     link: Link,
+    drops: TxDrops,
 }
 
 impl TapDevice {
@@ -37,7 +46,42 @@ impl TapDevice {
             name,
             links,
             open: None,
+            index: None,
         }
+    }
+
+    /// Opens a queue for each worker. A device that exists already keeps its kind, and may have only one.
+    fn open_queues(&self, existing: Option<&Link>, workers: usize) -> io::Result<Vec<Arc<Tap>>> {
+        let name = existing.map_or(&*self.name, |link| &link.name);
+        if name.len() >= libc::IFNAMSIZ {
+            return Err(Errno::NAMETOOLONG.into());
+        }
+        // The kernel would let two programs share the frames of a multi-queue device.
+        if existing.is_some_and(|link| link.attached_queues > 0) {
+            return Err(Errno::BUSY.into());
+        }
+        let open = |multi_queue| {
+            let count = if multi_queue {
+                workers.min(MOST_QUEUES)
+            } else {
+                1
+            };
+            (0..count)
+                .map(|_| Tap::open(name, multi_queue).map(Arc::new))
+                .collect::<io::Result<_>>()
+        };
+        if existing.is_some() {
+            return open(true).or_else(|error| match error.kind() {
+                io::ErrorKind::InvalidInput => open(false),
+                _ => Err(error),
+            });
+        }
+        // The kernel's own steering moves a flow to the queue of its last answer, which reorders it.
+        let Some(Ok(steering)) = (workers > 1).then(steering_by_socket) else {
+            return open(false);
+        };
+        let taps: Vec<_> = open(true)?;
+        taps[0].steer(&steering).map(|()| taps)
     }
 
     /// The senders do not check the link's state: the device may leave for a namespace where
@@ -45,24 +89,28 @@ impl TapDevice {
     fn open_link(
         &mut self,
         params: &OpenParams,
-        tap: Arc<Tap>,
+        taps: &[Arc<Tap>],
         link: Link,
     ) -> Result<Queues, OsError> {
         let raised = Raised::new(&link)?;
-        let receiver = Receiver {
-            tap: tap.clone(),
-            arena: Arena::new(),
-            port: params.port,
+        let receiver = |tap: &Arc<Tap>| {
+            Box::new(Receiver {
+                tap: tap.clone(),
+                arena: Arena::new(),
+                port: params.port,
+            }) as _
         };
-        let senders = (0..params.workers).map(|_| Box::new(Sender(tap.clone())) as _);
-        let mut queues = Queues::with_offloads(vec![Box::new(receiver)], senders.collect());
+        let sender = |tap: &Arc<Tap>| for_kernel(Box::new(Sender(tap.clone())));
+        let senders = taps.iter().cycle().take(params.workers).map(sender);
+        let mut queues =
+            Queues::with_offloads(taps.iter().map(receiver).collect(), senders.collect());
 
         let state = Arc::<LinkState>::default();
         let mut tracker = LinkTracker::new(link.clone(), state.clone(), params.events.clone());
         queues.link_up = tracker.link().running;
-        let (events, own_tap) = (params.events.clone(), tap.clone());
+        let (events, own_tap) = (params.events.clone(), taps[0].clone());
         let watch = self.links.watch_and_poll(move |links| {
-            if !own_tap.exists() {
+            if own_tap.name().is_none() {
                 return events.send(DeviceEvent::QueuesChanged);
             }
             // A device in another namespace is taken to be up.
@@ -74,7 +122,8 @@ impl TapDevice {
         })?;
         self.open = Some(Open {
             _watch: watch,
-            _tap: tap,
+            tap: taps[0].clone(),
+            drops: TxDrops::new(&link),
             _raised: raised,
             state,
             link,
@@ -89,9 +138,9 @@ impl TapDevice {
                 self.name
             )),
             libc::EINVAL => Some(
-                "an interface that is not a single-queue TAP device has this name; choose another"
-                    .to_owned(),
+                "an interface that is not a TAP device has this name; choose another".to_owned(),
             ),
+            libc::ENAMETOOLONG => Some("a new device's name has at most 15 bytes".to_owned()),
             libc::ENOENT | libc::ENODEV => Some(
                 "this needs /dev/net/tun; try modprobe tun, or pass it to the container".to_owned(),
             ),
@@ -102,18 +151,29 @@ impl TapDevice {
 }
 
 impl Device for TapDevice {
+    fn check(&mut self) -> Result<(), OpenError> {
+        self.index = Link::named(&self.name)
+            .ok()
+            .flatten()
+            .map(|link| link.index);
+        Ok(())
+    }
+
     fn open(&mut self, params: &OpenParams) -> Result<Queues, OpenError> {
-        let tap = Tap::open(&self.name)
+        let taps = Link::named(&self.name)
+            .and_then(|existing| self.open_queues(existing.as_ref(), params.workers))
             .context("make a TAP device")
             .map_err(|error| self.explain(error))?;
         let link =
             netdev::find(&self.name)?.ok_or_else(|| netdev::unknown_interface(&self.name))?;
-        self.open_link(params, Arc::new(tap), link)
+        self.index = Some(link.index);
+        self.open_link(params, &taps, link)
             .map_err(|error| self.explain(error))
     }
 
     fn close(&mut self) {
         self.open = None;
+        self.index = None;
     }
 
     fn info(&self) -> DeviceInfo {
@@ -122,19 +182,24 @@ impl Device for TapDevice {
             info.mode = "offloads".to_owned();
             info.mtu = open.state.mtu();
         }
+        info.interface = self.index;
         info
     }
 
     /// What the device drops on its way out is what the switch did not receive.
     fn take_drops(&mut self) -> u64 {
-        let Some(Open { link, .. }) = &mut self.open else {
+        let Some(Open {
+            link, tap, drops, ..
+        }) = &mut self.open
+        else {
             return 0;
         };
-        match Link::numbered(link.index) {
-            Ok(Some(now)) if now.kind == link.kind => now
-                .tx_dropped
-                .saturating_sub(std::mem::replace(&mut link.tx_dropped, now.tx_dropped)),
-            _ => 0,
+        let is_it = |now: &Link| now.kind == link.kind && Some(&now.name) == tap.name().as_ref();
+        match Link::numbered(link.index).ok().flatten().filter(is_it) {
+            Some(now) => drops.take(&now, Some(now.queue_drops())),
+            None => tap
+                .link_elsewhere()
+                .map_or(0, |(now, queue)| drops.take(&now, queue)),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Taking frames out of datagrams, from known endpoints only.
+//! Taking frames out of datagrams, from known endpoints only, and merging TCP segments.
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
@@ -8,8 +8,9 @@ use arrayvec::ArrayVec;
 
 use super::tunnel::{Refusal, Tunnel};
 use super::underlay::Underlay;
-use crate::frame::finish::detect_unsegmented;
-use crate::frame::{BATCH, Batch, Frame, Nanos, vxlan};
+use crate::frame::merge::merge;
+use crate::frame::{BATCH, Batch, Frame, Nanos, detect, vxlan};
+use crate::port::buffer::Arena;
 use crate::port::queues::{PortError, Receive, RxStatus};
 use crate::sys::udp::{self, AT_ONCE, LONGEST, Received};
 
@@ -22,6 +23,8 @@ pub(super) struct Receiver {
     received: ArrayVec<Received, AT_ONCE>,
     /// The message and the byte in it where the last batch ended.
     next: (usize, usize),
+    /// Holds the frames that are merged from TCP segments.
+    arena: Arena,
 }
 
 impl Receiver {
@@ -33,6 +36,7 @@ impl Receiver {
             buffers: vec![0; AT_ONCE * LONGEST],
             received: ArrayVec::new(),
             next: (0, 0),
+            arena: Arena::new(),
         }
     }
 
@@ -62,7 +66,7 @@ impl Receive for Receiver {
                 RxStatus::Until(Nanos::MAX)
             });
         }
-        let tunnels = self.underlay.tunnels.get();
+        let (tunnels, mut frames) = (self.underlay.tunnels.get(), Batch::new());
         for _ in 0..BATCH {
             let (index, start) = self.next;
             let Some(&Received {
@@ -101,13 +105,23 @@ impl Receive for Receiver {
                 continue;
             };
             match tunnel.vteps.get().number(from) {
-                Some(remote) => batch.push(Frame {
+                Some(remote) => frames.push(Frame {
                     remote,
-                    offload: detect_unsegmented(data, inner_size, tunnel.segment_mtu),
+                    offload: detect::unsegmented(data, inner_size, tunnel.mtu() as usize),
                     ..Frame::new(data, now, tunnel.port)
                 }),
                 None => tunnel.refuse(Refusal::UnknownEndpoint, from, vni),
             }
+        }
+        let (mut room, mut rest) = (self.arena.room(), &frames[..]);
+        while let Some(first) = rest.first() {
+            let merged = merge(rest, room.space());
+            rest = &rest[merged.as_ref().map_or(1, |merged| merged.frames)..];
+            batch.push(merged.map_or(*first, |merged| Frame {
+                remote: first.remote,
+                offload: merged.offload,
+                ..Frame::new(room.keep(merged.len), now, first.ingress)
+            }));
         }
         Ok(RxStatus::More)
     }

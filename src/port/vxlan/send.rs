@@ -15,7 +15,7 @@ use crate::frame::finish::Segments;
 use crate::frame::flow_hash;
 use crate::frame::{BATCH, Frame, FrameSet, VtepId, VtepTable, vxlan};
 use crate::port::counters::{Loss, PortCounters};
-use crate::port::queues::{PortError, Transmit};
+use crate::port::queues::{Detached, PortError, Transmit};
 use crate::sys::udp::{self, AT_ONCE};
 
 /// The kernel's limits on a run.
@@ -140,6 +140,8 @@ impl Sender {
         counters: &mut PortCounters,
     ) {
         let port = self.tunnel.settings.local.port();
+        // An ICMP error about an earlier datagram fails the next send, which is tried once more.
+        let mut may_be_stale = true;
         while let Some((first, _)) = copies.first() {
             let messages = copies.iter().map(|(run, to)| udp::GsoMessage {
                 bytes: &self.buffer[run.start..run.end],
@@ -147,6 +149,11 @@ impl Sender {
                 to: SocketAddr::new(*to, port).into(),
             });
             let sent = udp::send(&self.underlay.senders[socket], messages);
+            if sent.is_err_and(|error| error != Errno::NOBUFS) && std::mem::take(&mut may_be_stale)
+            {
+                continue;
+            }
+            may_be_stale = true;
             let done = copies
                 .split_off(..sent.unwrap_or(1).clamp(1, copies.len()))
                 .unwrap_or_default();
@@ -165,7 +172,6 @@ impl Sender {
                     self.longest_run = 1;
                     Loss::Error
                 }
-                Err(Errno::NETUNREACH | Errno::HOSTUNREACH | Errno::ADDRNOTAVAIL) => Loss::LinkDown,
                 Err(error) => Loss::from_errno(error),
             };
             if loss == Loss::TooBig {
@@ -191,6 +197,9 @@ impl Transmit for Sender {
         selection: FrameSet,
         counters: &mut PortCounters,
     ) -> Result<(), PortError> {
+        if !self.tunnel.is_up() {
+            return Detached.transmit(frames, selection, counters);
+        }
         let endpoints = self.tunnel.vteps.get();
         let mut by_socket = [FrameSet::EMPTY; SOURCE_PORTS];
         for (i, frame) in selection.positions().zip(selection.of(frames)) {

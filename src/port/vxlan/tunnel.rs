@@ -11,10 +11,11 @@ use serde::{Deserialize, Serialize};
 
 use super::published::Published;
 use crate::frame::{PortId, VtepTable, vxlan};
+use crate::port::netdev::InterfaceName;
 use crate::queue::Queue;
 use crate::sync::lock;
 use crate::sys::link::Link;
-use crate::sys::udp;
+use crate::sys::udp::Local;
 
 const USUAL_MTU: u32 = 1500;
 
@@ -26,6 +27,10 @@ pub(crate) struct VxlanSettings {
     /// The endpoints, which are numbered in this order. With `evpn` there are none.
     pub(crate) remotes: Vec<IpAddr>,
     pub(crate) evpn: bool,
+    /// The interface that link-local addresses are on, if one was named.
+    pub(crate) zone: Option<InterfaceName>,
+    /// Whether TCP may go unsegmented through kernel devices.
+    pub(crate) offload: bool,
 }
 
 impl VxlanSettings {
@@ -49,10 +54,11 @@ pub(crate) struct Tunnel {
     pub(crate) settings: VxlanSettings,
     pub(super) port: PortId,
     pub(super) vteps: Published<VtepTable>,
-    /// The MTU inside the tunnel, when it was opened.
-    pub(super) mtu: u32,
-    /// The MTU to which a TCP frame is cut if it arrives unsegmented with no size of its own.
-    pub(super) segment_mtu: usize,
+    pub(super) local: Local,
+    /// The least of the paths' MTUs, when the interfaces last changed.
+    underlay_mtu: AtomicU32,
+    /// Whether the machine has the local address.
+    is_up: AtomicBool,
     refused: [AtomicU64; 3],
     /// The first refusals since the log last asked, each with its sender and VNI.
     first_refused: Queue<(Refusal, IpAddr, u32)>,
@@ -73,35 +79,20 @@ pub(crate) struct TunnelStatus {
     pub(crate) refused: BTreeMap<String, u64>,
 }
 
-/// The least of the paths' MTUs or, with no path, that of the local address's interface.
-fn underlay_mtu(local: SocketAddr, remotes: &[IpAddr]) -> u32 {
-    let of_interface = || {
-        let mut interfaces = pnet_datalink::interfaces().into_iter();
-        let own = interfaces.find(|own| {
-            !own.is_loopback() && own.ips.iter().any(|network| network.ip() == local.ip())
-        })?;
-        Some(Link::numbered(own.index).ok()??.mtu)
-    };
-    let paths = remotes
-        .iter()
-        .filter_map(|remote| udp::path_mtu(local.ip(), (*remote, local.port()).into()).ok());
-    paths.min().or_else(of_interface).unwrap_or(USUAL_MTU)
-}
-
 impl Tunnel {
     pub(super) fn new(
         settings: &VxlanSettings,
+        local: Local,
         port: PortId,
         frr_devices: Option<[u32; 2]>,
     ) -> Tunnel {
-        let mtu = underlay_mtu(settings.local, &settings.remotes);
-        let overhead = vxlan::overhead(settings.local.ip());
         Tunnel {
             settings: settings.clone(),
             port,
             vteps: Published::new(VtepTable::of(&settings.remotes)),
-            mtu: mtu.saturating_sub(overhead),
-            segment_mtu: mtu.min(USUAL_MTU).saturating_sub(overhead) as usize,
+            local,
+            underlay_mtu: AtomicU32::new(USUAL_MTU),
+            is_up: AtomicBool::new(false),
             refused: Default::default(),
             first_refused: Queue::new(2),
             too_big: AtomicU32::new(0),
@@ -109,6 +100,51 @@ impl Tunnel {
             bouncing: Mutex::new(()),
             closed: AtomicBool::new(false),
         }
+    }
+
+    /// The least of the paths' MTUs or, with no path, that of the local address's interface.
+    fn least_mtu(&self, links: &[Link]) -> u32 {
+        let has_local = |link: &&Link| {
+            link.is_ethernet && link.addresses.iter().any(|own| own.ip == self.local.ip)
+        };
+        let of_interface = || links.iter().find(has_local).map(|link| link.mtu);
+        let path = |remote: IpAddr| {
+            self.local
+                .path_mtu((remote, self.settings.local.port()).into())
+                .ok()
+        };
+        let mtu = self
+            .vteps()
+            .all()
+            .into_iter()
+            .filter_map(path)
+            .min()
+            .or_else(of_interface);
+        mtu.unwrap_or(USUAL_MTU)
+    }
+
+    pub(super) fn refresh_mtu(&self, links: &[Link]) {
+        self.underlay_mtu.store(self.least_mtu(links), Relaxed);
+    }
+
+    /// Looks at the local address and the MTU again. Returns whether the port has gone up or down.
+    pub(super) fn refresh(&self, links: &[Link]) -> bool {
+        self.refresh_mtu(links);
+        let is_up = self.local.is_present();
+        self.is_up.swap(is_up, Relaxed) != is_up
+    }
+
+    #[inline]
+    pub(super) fn is_up(&self) -> bool {
+        self.is_up.load(Relaxed)
+    }
+
+    /// The MTU inside the tunnel.
+    #[inline]
+    pub(super) fn mtu(&self) -> u32 {
+        self.underlay_mtu
+            .load(Relaxed)
+            .saturating_sub(vxlan::overhead(self.local.ip))
     }
 
     pub(crate) fn vteps(&self) -> VtepTable {
@@ -181,7 +217,7 @@ impl Tunnel {
     pub(super) fn take_too_big(&self) -> Option<String> {
         let len = Some(self.too_big.swap(0, Relaxed)).filter(|len| *len > 0)?;
         let overhead = vxlan::overhead(self.settings.local.ip());
-        let mtu = underlay_mtu(self.settings.local, &self.vteps().all());
+        let mtu = self.least_mtu(&Link::all().unwrap_or_default());
         Some(format!(
             "lost a frame of {len} bytes as too_big, since VXLAN is never fragmented; raise the underlay's MTU from {mtu} to {}, or lower the hosts' to {}",
             len + overhead - 14,

@@ -1,7 +1,8 @@
 //! The sockets on one local address, which all the VNIs there share.
 
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::UdpSocket;
+use std::ops::RangeInclusive;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
@@ -10,16 +11,17 @@ use foldhash::HashMap;
 
 use super::published::Published;
 use super::tunnel::Tunnel;
-use crate::sys::udp;
+use crate::sys::udp::{self, Local};
 
 /// Flows are hashed onto this many source ports. Each is a socket, so that the kernel can segment.
 pub(super) const SOURCE_PORTS: usize = 64;
 /// The dynamic ports, as the RFC recommends.
-const DYNAMIC: std::ops::RangeInclusive<u16> = 49_152..=65_535;
+const DYNAMIC: RangeInclusive<u16> = 49_152..=65_535;
 const NO_VNI: u32 = u32::MAX;
 
 pub(super) struct Underlay {
-    local: SocketAddr,
+    pub(super) local: Local,
+    port: u16,
     /// One socket for each worker.
     pub(super) listeners: Vec<UdpSocket>,
     pub(super) senders: Vec<UdpSocket>,
@@ -33,27 +35,33 @@ pub(super) struct Underlay {
 pub(in crate::port) struct Underlays(Vec<Weak<Underlay>>);
 
 impl Underlays {
-    pub(super) fn at(&mut self, local: SocketAddr, workers: usize) -> io::Result<Arc<Underlay>> {
+    pub(super) fn at(
+        &mut self,
+        local: Local,
+        port: u16,
+        workers: usize,
+    ) -> io::Result<Arc<Underlay>> {
         self.0.retain(|known| known.strong_count() > 0);
         if let Some(known) = self
             .0
             .iter()
             .filter_map(Weak::upgrade)
-            .find(|known| known.local == local)
+            .find(|known| (known.local, known.port) == (local, port))
         {
             return Ok(known);
         }
         // The listeners share the port with each other, but must not do so with another switch.
-        drop(UdpSocket::bind(local)?);
+        drop(local.bind(port, false)?);
         let listeners = (0..workers)
-            .map(|_| udp::listen(local))
+            .map(|_| local.listen(port))
             .collect::<io::Result<_>>()?;
         let senders = DYNAMIC
             .rev()
-            .map(|port| udp::bind_sender((local.ip(), port).into()))
+            .map(|port| local.bind_sender(port))
             .filter(|made| !matches!(made, Err(error) if error.kind() == io::ErrorKind::AddrInUse));
         let underlay = Arc::new(Underlay {
             local,
+            port,
             listeners,
             senders: senders.take(SOURCE_PORTS).collect::<io::Result<_>>()?,
             tunnels: Published::new(HashMap::default()),
@@ -68,6 +76,12 @@ impl Underlays {
 }
 
 impl Underlay {
+    /// The senders' ports, and any between them that were taken.
+    pub(super) fn source_ports(&self) -> io::Result<RangeInclusive<u16>> {
+        let port = |sender: usize| Ok::<_, io::Error>(self.senders[sender].local_addr()?.port());
+        Ok(port(SOURCE_PORTS - 1)?..=port(0)?)
+    }
+
     pub(super) fn join(&self, tunnel: &Arc<Tunnel>) {
         self.change(|tunnels| _ = tunnels.insert(tunnel.settings.vni, tunnel.clone()));
     }

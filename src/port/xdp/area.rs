@@ -15,10 +15,10 @@ use crossbeam_queue::ArrayQueue;
 use crate::pages::Pages;
 use crate::sys::xsk::XdpSocket;
 
-pub(super) const CHUNK: usize = 2048;
-
 pub(super) struct Area {
     memory: Pages,
+    /// A chunk has two to this power of bytes.
+    chunk_shift: u32,
     holders: Box<[AtomicU32]>,
     free: ArrayQueue<u32>,
     /// The number of chunks put into use. Those of a closed port are never counted back, since a
@@ -45,13 +45,19 @@ impl Hold {
 }
 
 impl Area {
-    pub(super) fn new(chunks: usize) -> io::Result<Area> {
+    pub(super) fn new(chunks: usize, chunk_len: usize) -> io::Result<Area> {
         Ok(Area {
-            memory: Pages::zeroed(chunks * CHUNK / size_of::<u64>())?,
+            memory: Pages::zeroed(chunks * chunk_len / size_of::<u64>())?,
+            chunk_shift: chunk_len.ilog2(),
             holders: (0..chunks).map(|_| AtomicU32::new(0)).collect(),
             free: ArrayQueue::new(chunks),
             issued: AtomicUsize::new(0),
         })
+    }
+
+    #[inline(always)]
+    pub(super) fn chunk_len(&self) -> usize {
+        1 << self.chunk_shift
     }
 
     /// Puts `chunks` more into use, if there are so many left.
@@ -65,7 +71,13 @@ impl Area {
 
     pub(super) fn register(&self, socket: &XdpSocket) -> io::Result<()> {
         // SAFETY: an address reaches a fill ring only as the one hold on a chunk that was free.
-        unsafe { socket.register(self.start(), self.holders.len() * CHUNK, CHUNK as u32) }
+        unsafe {
+            socket.register(
+                self.start(),
+                self.holders.len() * self.chunk_len(),
+                self.chunk_len() as u32,
+            )
+        }
     }
 
     #[inline(always)]
@@ -79,21 +91,25 @@ impl Area {
         let chunk = self.free.pop()? as usize;
         self.holders.get(chunk)?.store(1, Relaxed);
         // SAFETY: the chunk lies in the area, and nothing else refers to one that was free.
-        fill(unsafe { slice::from_raw_parts_mut(self.start().add(chunk * CHUNK), CHUNK) });
-        Some(Hold((chunk * CHUNK) as u64))
+        fill(unsafe {
+            slice::from_raw_parts_mut(self.start().add(chunk * self.chunk_len()), self.chunk_len())
+        });
+        Some(Hold((chunk * self.chunk_len()) as u64))
     }
 
     /// Takes another hold on `frame`, if that is in this area. The borrow shows that it has one already.
     #[inline]
     pub(super) fn share(&self, frame: &[u8]) -> Option<Hold> {
         let address = frame.as_ptr().addr().wrapping_sub(self.start().addr());
-        self.holders.get(address / CHUNK)?.fetch_add(1, Relaxed);
+        self.holders
+            .get(address >> self.chunk_shift)?
+            .fetch_add(1, Relaxed);
         Some(Hold(address as u64))
     }
 
     #[inline]
     pub(super) fn release(&self, hold: Hold) {
-        let chunk = hold.0 as usize / CHUNK;
+        let chunk = (hold.0 as usize) >> self.chunk_shift;
         if self
             .holders
             .get(chunk)
@@ -107,14 +123,14 @@ impl Area {
     #[inline]
     pub(super) fn bytes<'a>(&'a self, hold: &'a Hold, len: u32) -> &'a [u8] {
         let address = hold.0 as usize;
-        if address / CHUNK >= self.holders.len() {
+        if address >> self.chunk_shift >= self.holders.len() {
             return &[];
         }
         // SAFETY: the range is cut to one chunk of the area, and nobody writes to that while it is held.
         unsafe {
             slice::from_raw_parts(
                 self.start().add(address),
-                (len as usize).min(CHUNK - address % CHUNK),
+                (len as usize).min(self.chunk_len() - address % self.chunk_len()),
             )
         }
     }

@@ -1,6 +1,6 @@
 //! The `xdp` driver: an AF_XDP socket on every receive queue.
 //!
-//! Each queue registers the shared area for itself. The kernel's own sharing across devices would
+//! Each queue registers its shared area for itself. The kernel's own sharing across devices would
 //! force one mode on all, and a copying device would deny zero-copy to the others.
 
 mod area;

@@ -8,7 +8,7 @@ use arrayvec::ArrayVec;
 use rustix::io::Errno;
 use rustix::net::{SendFlags, send};
 
-use super::area::{Area, CHUNK, Hold};
+use super::area::{Area, Hold};
 use crate::frame::finish::Segments;
 use crate::frame::{Frame, FrameSet};
 use crate::port::counters::{Loss, PortCounters};
@@ -22,11 +22,13 @@ const MOST_CHUNKS: usize = 17;
 const KICK_BUDGET: u32 = 32;
 
 /// How a socket came to be bound.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Mode {
     pub(super) zero_copy: bool,
     /// Whether a frame may span chunks.
     pub(super) chained: bool,
+    /// Whether the worker runs the card's queue, in place of its interrupts.
+    pub(super) polls_card: bool,
 }
 
 pub(super) struct Sender {
@@ -55,11 +57,19 @@ impl Sender {
             ring,
             socket,
             completed,
-            area,
             mode,
             uncounted: VecDeque::with_capacity(SEND_RING as usize),
             refused: 0,
-            scratch: vec![0; if mode.chained { MOST_CHUNKS * CHUNK } else { 0 }].into(),
+            scratch: vec![
+                0;
+                if mode.chained {
+                    MOST_CHUNKS * area.chunk_len()
+                } else {
+                    0
+                }
+            ]
+            .into(),
+            area,
         }
     }
 
@@ -92,8 +102,8 @@ impl Sender {
         segment: usize,
         counters: &mut PortCounters,
     ) -> Result<(), Loss> {
-        let len = segments.len_of(segment);
-        if len <= CHUNK {
+        let (len, chunk_len) = (segments.len_of(segment), self.area.chunk_len());
+        if len <= chunk_len {
             self.make_room(1, counters)?;
             let hold = self
                 .area
@@ -102,19 +112,25 @@ impl Sender {
             return Ok(());
         }
         segments.write(segment, self.scratch.get_mut(..len).ok_or(Loss::TooBig)?);
-        self.make_room(len.div_ceil(CHUNK), counters)?;
+        self.make_room(len.div_ceil(chunk_len), counters)?;
         let copy = |part: &[u8]| {
             self.area
                 .take(|chunk| chunk[..part.len()].copy_from_slice(part))
         };
-        let holds: ArrayVec<Hold, MOST_CHUNKS> =
-            self.scratch[..len].chunks(CHUNK).map_while(copy).collect();
-        if holds.len() * CHUNK < len {
+        let holds: ArrayVec<Hold, MOST_CHUNKS> = self.scratch[..len]
+            .chunks(chunk_len)
+            .map_while(copy)
+            .collect();
+        if holds.len() * chunk_len < len {
             holds.into_iter().for_each(|hold| self.area.release(hold));
             return Err(Loss::Full);
         }
-        for (left, hold) in (1..=len).rev().step_by(CHUNK).zip(holds) {
-            self.push(hold, left.min(CHUNK), (left <= CHUNK).then_some(len));
+        for (left, hold) in (1..=len).rev().step_by(chunk_len).zip(holds) {
+            self.push(
+                hold,
+                left.min(chunk_len),
+                (left <= chunk_len).then_some(len),
+            );
         }
         Ok(())
     }
@@ -198,6 +214,6 @@ impl Transmit for Sender {
     }
 
     fn unsent_bytes(&self) -> usize {
-        self.ring.untaken() as usize * CHUNK
+        self.ring.untaken() as usize * self.area.chunk_len()
     }
 }

@@ -61,6 +61,7 @@ impl Manager {
         }
 
         let mut devices = self.check_devices(&plan, &layout, supplied)?;
+        check_interfaces(&old, &layout, &devices)?;
         let mirrors = self.mirrors.prepare(
             &layout.settings.mirrors,
             self.clock,
@@ -158,8 +159,8 @@ impl Manager {
                 continue;
             };
             // Readers of the old snapshot must not see the new device beside the old settings.
-            let rx_dropped = old.port(id).map_or(0, |mut port| port.rx_dropped());
-            let mut port = Port::new(id, device, rx_dropped);
+            let counts = old.port(id).map(|mut port| port.device_counts());
+            let mut port = Port::new(id, device, counts.unwrap_or_default());
             port.serial = serial;
             port.attach_senders(&shared.workers, &mut opened);
             new.ports[id.index()] = Some(Arc::new(Mutex::new(port)));
@@ -250,6 +251,26 @@ impl Manager {
         }
         self.log.port(format!("{}: removed", old.name(id)));
     }
+}
+
+/// Refuses two ports on one interface, which they may know by different names.
+fn check_interfaces(old: &Snapshot, layout: &Layout, devices: &[NewDevice]) -> Result {
+    let mut owners = HashMap::new();
+    for (id, entry) in layout.entries() {
+        let info = match devices.iter().find(|new| new.id == id) {
+            Some(new) => new.device.as_ref().map(|device| device.info()),
+            None => old.port(id).map(|port| port.device.info()),
+        };
+        if let Some(index) = info.and_then(|info| info.interface)
+            && let Some(other) = owners.insert(index, &entry.name)
+        {
+            return Err(Error::new(format!(
+                "ports {other} and {} are the same interface under two names; remove one",
+                entry.name
+            )));
+        }
+    }
+    Ok(())
 }
 
 /// A snapshot of `layout` that has those of `old`'s ports which stay.

@@ -1,5 +1,7 @@
 //! Frames made without the product's code.
 
+pub use super::samples::sum;
+
 pub type Mac = [u8; 6];
 pub type Frame = Vec<u8>;
 
@@ -41,16 +43,6 @@ pub fn numbered(from: Mac, to: Mac, count: u32) -> Vec<Frame> {
 pub fn tagged(frame: &[u8], kind: u16, control: u16) -> Frame {
     let (addresses, rest) = frame.split_at(12);
     [addresses, &kind.to_be_bytes(), &control.to_be_bytes(), rest].concat()
-}
-
-/// The ones' complement sum of the Internet checksum: 0xffff over bytes whose checksum is right.
-pub fn sum(bytes: &[u8]) -> u16 {
-    let word = |pair: &[u8]| u64::from(pair[0]) << 8 | u64::from(*pair.get(1).unwrap_or(&0));
-    let mut total: u64 = bytes.chunks(2).map(word).sum();
-    while total > 0xffff {
-        total = (total >> 16) + (total & 0xffff);
-    }
-    total as u16
 }
 
 /// A configuration BPDU of the spanning tree protocol.

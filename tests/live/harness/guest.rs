@@ -26,17 +26,23 @@ impl Guest {
             "$PROJECT/tests/guest-image {image}; cp -n {image}/{{kernel,initramfs}} . || test -e kernel"
         );
         lab.folder.run(&script).ok();
-        let (console, mac) = (format!("console{number}"), text(station(number)));
+        let mac = text(station(number));
         // Without KVM, QEMU cannot pass a back end's signals on as MSI-X vectors.
+        let qemu = format!(
+            "{prefix} qemu-system-x86_64 -m 256M {options} -device virtio-net-pci,netdev=n,mac={mac},romfile=,vectors=0{device}"
+        );
+        Guest::spawn(lab, &format!("console{number}"), &qemu)
+    }
+
+    /// Boots the `kernel` and `initramfs` of the lab's folder with a command that has the machine's devices.
+    pub fn spawn(lab: &Lab, console: &str, qemu: &str) -> Guest {
         let mut process = lab.spawn(&format!(
-            "exec {prefix} qemu-system-x86_64 -accel tcg -cpu max -M q35 -m 256M -nodefaults -display none \
-             -kernel kernel -initrd initramfs -append 'console=ttyS0 loglevel=1 mitigations=off cryptomgr.notests' \
-             -serial unix:{console},server=on {options} \
-             -device virtio-net-pci,netdev=n,mac={mac},romfile=,vectors=0{device}"
+            "exec {qemu} -accel tcg -cpu max -M q35 -nodefaults -display none -kernel kernel -initrd initramfs \
+             -append 'console=ttyS0 loglevel=1 mitigations=off cryptomgr.notests' -serial unix:{console},server=on"
         ));
         let console = wait_for("the guest's console", || {
             assert!(!process.has_ended());
-            UnixStream::connect(lab.folder.path(&console)).ok()
+            UnixStream::connect(lab.folder.path(console)).ok()
         });
         console.set_read_timeout(Some(PATIENCE)).unwrap();
         Guest {
@@ -87,7 +93,7 @@ impl Drop for Guest {
             let (socket, mut output) = (self.console.get_mut(), Vec::new());
             let _ = writeln!(
                 socket,
-                "dmesg | tail -n 5; ip address; cat /proc/net/dev /proc/net/arp"
+                "dmesg | tail -n 5; cat log; guira show ports; ip address; cat /proc/net/dev /proc/net/arp"
             );
             let _ = socket.set_read_timeout(Some(Duration::from_secs(2)));
             let _ = self.console.read_to_end(&mut output);

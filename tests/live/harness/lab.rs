@@ -184,3 +184,11 @@ impl Lab {
         Switch::launch(self, command)
     }
 }
+
+/// The start of a command that runs `guira` as nobody, with these capabilities alone.
+pub fn as_nobody(lab: &Lab, capabilities: &str) -> String {
+    // The build folder may be closed to other users.
+    lab.sh(r#"install "$(command -v guira)" guira; chown 65534 ."#);
+    let sets = format!("--inh-caps=-all{capabilities} --ambient-caps=-all{capabilities}");
+    format!("setpriv --reuid=65534 --regid=65534 --clear-groups --pdeathsig keep {sets} ./guira")
+}

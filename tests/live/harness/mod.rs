@@ -17,6 +17,8 @@ mod lab;
 mod namespace;
 pub mod peers;
 mod process;
+#[path = "../../../src/frame/samples.rs"]
+pub mod samples;
 mod switch;
 mod traffic;
 mod wire;
@@ -24,12 +26,14 @@ mod wire;
 use std::time::{Duration, Instant};
 
 pub use fabric::{Frr, Spine, kernel_vxlan};
-pub use lab::{Driver, Host, Lab};
+pub use lab::{Driver, Host, Lab, as_nobody};
 pub use namespace::Namespace;
 pub use process::Process;
 pub use rustix::process::Signal;
 pub use switch::Switch;
-pub use traffic::{Finish, assert_carries, assert_connected, await_path, streaming};
+pub use traffic::{
+    Finish, assert_carries, assert_connected, assert_transfer, await_path, streaming,
+};
 pub use wire::{Offload, Wire};
 
 /// How long anything may take. Only a failing test waits this long.

@@ -134,7 +134,7 @@ fn set_segment_size(socket: &UdpSocket, size: i32) {
 }
 
 /// Sends two megabytes each way at once, enough for segments to reach their largest size.
-fn assert_transfer(client: &Host, server: &Host, address: IpAddr) {
+pub fn assert_transfer(client: &Host, server: &Host, address: IpAddr) {
     let listener = server.within(|| TcpListener::bind((address, 0)).unwrap());
     let address = listener.local_addr().unwrap();
     let near = client.within(|| TcpStream::connect_timeout(&address, PATIENCE).unwrap());

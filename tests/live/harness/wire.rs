@@ -9,6 +9,7 @@ use std::time::Duration;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::frames::{Frame, tagged};
+use super::samples::Request;
 use super::{Namespace, PATIENCE};
 
 const HEADER: usize = 10;
@@ -22,8 +23,17 @@ pub struct Offload {
     pub segments: Option<(u8, u16)>,
 }
 
+impl From<Request> for Offload {
+    fn from([start, offset, kind, size]: Request) -> Offload {
+        Offload {
+            checksum: Some((start, offset)),
+            segments: (kind != 0).then_some((kind as u8, size)),
+        }
+    }
+}
+
 impl Offload {
-    fn encode(self) -> Vec<u8> {
+    pub fn encode(self) -> [u8; HEADER] {
         let (start, offset) = self.checksum.unwrap_or_default();
         let (kind, size) = self.segments.unwrap_or_default();
         let words = [0, size, start, offset].map(u16::to_ne_bytes);
@@ -32,9 +42,11 @@ impl Offload {
             words.as_flattened(),
         ]
         .concat()
+        .try_into()
+        .unwrap()
     }
 
-    fn decode(header: &[u8]) -> Offload {
+    pub fn decode(header: &[u8]) -> Offload {
         let word = |at: usize| u16::from_ne_bytes([header[at], header[at + 1]]);
         Offload {
             checksum: (header[0] & 1 != 0).then(|| (word(6), word(8))),
@@ -103,7 +115,7 @@ impl Wire {
 
     /// Fails if the frame never reached the other end of the link.
     pub fn try_send(&self, frame: &[u8], offload: Offload) -> Result<()> {
-        rustix::io::write(&self.0, &[&offload.encode(), frame].concat())?;
+        rustix::io::write(&self.0, &[&offload.encode()[..], frame].concat())?;
         Ok(())
     }
 

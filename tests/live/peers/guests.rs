@@ -1,6 +1,7 @@
 //! Linux guests under QEMU, with their default offloads.
 
 use super::await_up;
+use crate::harness::as_nobody;
 use crate::harness::frames::noise;
 use crate::harness::guest::{Guest, SHARED_MEMORY};
 use crate::harness::{Driver, Host, Lab, Process, Signal, Switch, two_cores};
@@ -203,10 +204,9 @@ fn dgram_over_a_unix_socket_and_udp() {
 #[test]
 fn an_ordinary_user_joins_two_guests() {
     let lab = lab!("qemu-system-x86_64", "cpio", "setpriv");
-    lab.sh(r#"install "$(command -v guira)" guira; chown 65534 ."#);
-    let nobody =
-        "setpriv --reuid=65534 --regid=65534 --clear-groups --inh-caps=-all --pdeathsig keep";
-    let switch = lab.launch(&format!("{nobody} ./guira run vhost:a.sock vhost:b.sock"));
+    let guira = as_nobody(&lab, "");
+    let nobody = guira.trim_end_matches("./guira");
+    let switch = lab.launch(&format!("{guira} run vhost:a.sock vhost:b.sock"));
     let mut guests = [(11, "a"), (12, "b")].map(|(number, name)| {
         let options = vhost("", &format!("path={name}.sock"), "", "").options;
         Guest::start(&lab, number, nobody, &options, "")

@@ -16,6 +16,8 @@ use crate::harness::{Lab, PATIENCE};
 
 pub const SENDS_OFFLOADS: u64 = 1 | 1 << 11;
 pub const TAKES_OFFLOADS: u64 = 1 << 1 | 1 << 7;
+pub const SENDS_ALL_OFFLOADS: u64 = SENDS_OFFLOADS | 1 << 12 | 1 << 56;
+pub const TAKES_ALL_OFFLOADS: u64 = TAKES_OFFLOADS | 1 << 8 | 3 << 54;
 pub const MERGEABLE: u64 = 1 << 15;
 pub const MULTIQUEUE: u64 = 1 << 22;
 pub const INDIRECT_TABLES: u64 = 1 << 28;
