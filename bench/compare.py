@@ -1,15 +1,16 @@
 """Interleaved measurement of Guira and its peers, and the table of results."""
 
 import sys
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, ExitStack
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 from tempfile import TemporaryDirectory
 from typing import TypeVar
 
-from machine import BenchError
+from machine import BenchError, running, suspended
 
 
 @dataclass(frozen=True)
@@ -79,46 +80,58 @@ Sample = TypeVar("Sample")
 
 
 def take_turns(
-    plan: Plan, contenders: Mapping[str, Callable[[], Sample]]
+    plan: Plan, contenders: Mapping[str, Callable[[], Sample]], quietly: bool = False
 ) -> dict[str, list[Sample]]:
     """Measures each contender once a round, in an order that reverses every round."""
     samples: dict[str, list[Sample]] = {name: [] for name in contenders}
     for round_number in range(plan.rounds):
         for name in list(contenders)[:: -1 if round_number % 2 else 1]:
             samples[name].append(contenders[name]())
-            print(f"  {name}: {samples[name][-1]}", file=sys.stderr)
+            if not quietly:
+                print(f"  {name}: {samples[name][-1]}", file=sys.stderr)
     return samples
 
 
-# Sets a contender up, and gives a function that measures it.
-Launch = Callable[[Plan], AbstractContextManager[Callable[[], Sample]]]
-TURNS_A_LAUNCH = 6
+# Sets a contender up, and gives a function that measures it for a moment.
+Launch = Callable[[Plan], AbstractContextManager[Callable[[], float]]]
+SLICE = 0.03
 
 
-def stay_up(plan: Plan, launches: Mapping[str, Launch[Sample]]) -> dict[str, list[Sample]]:
-    """Like `take_turns`, for contenders that take long to set up and cost nothing while idle.
+def stay_up(plan: Plan, launches: Mapping[str, Launch], turns: int = 0) -> dict[str, list[float]]:
+    """Sets all contenders up anew for each round, in which they take many short turns.
 
-    They stay up for several turns, which are then close in time. The order of launching reverses too,
-    since the first to start gets other memory, which alone can be worth several percent.
+    The machine's speed changes within a second, so only turns this close tell contenders apart by a few
+    percent. The order of launching reverses too, since the first to start gets other memory.
     """
-    samples: dict[str, list[Sample]] = {name: [] for name in launches}
-    for number in range(0, plan.rounds, TURNS_A_LAUNCH):
+    samples: dict[str, list[float]] = {name: [] for name in launches}
+    in_turns = replace(plan, rounds=turns or round(plan.seconds / SLICE))
+    for number in range(plan.rounds):
         with ExitStack() as undo:
             contenders = {}
-            for name in list(launches)[:: -1 if number // TURNS_A_LAUNCH % 2 else 1]:
-                own = replace(
-                    plan, scratch=Path(undo.enter_context(TemporaryDirectory(dir=plan.scratch)))
+            for name in list(launches)[:: -1 if number % 2 else 1]:
+                scratch = Path(undo.enter_context(TemporaryDirectory(dir=plan.scratch)))
+                contenders[name] = undo.enter_context(
+                    launches[name](replace(plan, scratch=scratch))
                 )
-                contenders[name] = undo.enter_context(launches[name](own))
-            turns = replace(plan, rounds=min(TURNS_A_LAUNCH, plan.rounds - number))
-            for name, more in take_turns(turns, contenders).items():
-                samples[name] += more
+            for name, own in take_turns(in_turns, contenders, quietly=True).items():
+                samples[name].append(mean(own))
+                print(f"  {name}: {samples[name][-1]}", file=sys.stderr)
     return samples
 
 
-def once(plan: Plan, launch: Launch[Sample]) -> Sample:
-    with launch(plan) as measure:
-        return measure()
+@contextmanager
+def sliced(processes: Sequence[int], count: Callable[[], float]) -> Iterator[Callable[[], float]]:
+    """Keeps a load suspended. Gives a function that runs it for a slice, and returns the rate of `count`."""
+
+    def measure() -> float:
+        with running(processes):
+            time.sleep(SLICE / 6)
+            start, before = time.monotonic(), count()
+            time.sleep(SLICE)
+            return (count() - before) / (time.monotonic() - start)
+
+    with suspended(processes):
+        yield measure
 
 
 def settled(plan: Plan, rate_over: Callable[[float], float]) -> float:

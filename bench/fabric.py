@@ -102,7 +102,7 @@ def kernel_node(node: Node, evpn: bool) -> Iterator[Counter]:
 
 # Whether the underlay has its offloads turned off, and what the rows call that.
 LINKS = [(True, "packets of 1,550 bytes"), (False, "veth's offloads")]
-WAYS = {"into": [], "out of": ["--reverse"]}
+WAYS = ["into", "out of"]
 
 
 @contextmanager
@@ -114,7 +114,6 @@ def vxlan_gbits(
         two_nodes(plan) as nodes,
         first(nodes[0], False),
         kernel_node(nodes[1], False),
-        iperf(plan, [node.host for node in nodes]) as gbits,
     ):
         for node in nodes if cut else []:
             features = [
@@ -125,8 +124,8 @@ def vxlan_gbits(
             node.space.run(
                 "ethtool", "-K", "eth0", *(word for name in features for word in [name, "off"])
             )
-        gbits(*WAYS[way])
-        yield partial(gbits, *WAYS[way])
+        with iperf(plan, [node.host for node in nodes], reverse=way == "out of") as gbits:
+            yield gbits
 
 
 def throughput(plan: Plan) -> list[Row]:
@@ -137,9 +136,9 @@ def throughput(plan: Plan) -> list[Row]:
             name: partial(vxlan_gbits, node, cut, way)
             for name, node in [("guira", guira_node), ("kernel", kernel_node)]
         }
-        rates = stay_up(plan.finest(), launches)
+        rates = stay_up(plan.shorter(), launches)
         work, peer = f"Live TCP {way} VXLAN, {link}", "Linux bridge and VXLAN"
-        rows.append(Row(work, "Gbit/s", rates["guira"], peer, rates["kernel"]))
+        rows.append(Row(work, "Gbit/s", rates["guira"], peer, rates["kernel"], 0.7))
     return rows
 
 

@@ -6,12 +6,13 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import dpdk
 import guira
 import ovs
-from compare import Plan, Row, best, once, stay_up, take_turns
-from machine import BenchError, cpu_seconds, huge_pages, install, run
+from compare import Plan, Row, best, sliced, stay_up, take_turns
+from machine import BenchError, background, cpu_seconds, huge_pages, install, run
 from network import Namespace, Network, guira_switch, linux_bridge, network, started, wait_for
 
 Switch = Callable[[Network], AbstractContextManager[int | None]]
@@ -39,37 +40,62 @@ def idle(plan: Plan) -> list[Row]:
 
 
 @contextmanager
-def iperf(plan: Plan, hosts: list[Namespace]) -> Iterator[Callable[..., float]]:
-    """Gives a function from iperf3's options to Gbit/s from the first host to the second, 192.0.2.2."""
+def iperf(
+    plan: Plan, hosts: list[Namespace], reverse: bool = False
+) -> Iterator[Callable[[], float]]:
+    """One TCP stream from the first host to the second, 192.0.2.2, in Gbit/s that the receiver has read."""
     client, server = hosts
-    # iperf3 times only whole seconds, so a shorter run sends what the last one's rate would carry.
-    megabytes, log = 50, plan.scratch / "iperf.log"
-
-    def gbits(*options: str) -> float:
-        nonlocal megabytes
-        amount = ["-n", f"{megabytes}M"] if plan.seconds < 1 else ["-t", str(round(plan.seconds))]
-        turns = log.read_text().count("listening")
-        result = json.loads(client.run("iperf3", "-c", "192.0.2.2", "--json", *amount, *options))
-        wait_for("iperf3 to listen again", lambda: log.read_text().count("listening") > turns)
-        rate = float(result["end"]["sum_received"]["bits_per_second"]) / 1e9
-        megabytes = 10 * round(12.5 * rate * plan.seconds + 1)
-        return rate
-
-    with started(server.command(["iperf3", "-s", "--forceflush"]), log, "listening"):
-        yield gbits
+    connect = ["iperf3", "-c", "192.0.2.2", "-t", "600", "--forceflush", *["--reverse"] * reverse]
+    with (
+        started(
+            server.command(["iperf3", "-s", "--forceflush"]),
+            plan.scratch / "server.log",
+            "listening",
+        ) as far,
+        started(client.command(connect), plan.scratch / "client.log", "connected") as near,
+    ):
+        reads = Path(f"/proc/{near if reverse else far}/io")
+        time.sleep(0.2)
+        with sliced([near, far], lambda: int(reads.read_text().split()[1]) * 8e-9) as gbits:
+            yield gbits
 
 
 @contextmanager
 def tcp_gbits(switch: Switch, plan: Plan) -> Iterator[Callable[[], float]]:
     with network(plan, hosts=2) as net, switch(net), iperf(plan, net.hosts) as gbits:
-        gbits()
         yield gbits
+
+
+@contextmanager
+def small_kpps(switch: Switch, plan: Plan) -> Iterator[Callable[[], float]]:
+    """The load of `deliver`, counted by the tester's interfaces."""
+    load = ["eth1", "eth2", "--tests=overload", "--sizes=64", "--seconds=600"]
+    with network(plan, hosts=1) as net, switch(net):
+        command = net.hosts[0].command([guira.binary(), "bench", "wire", *load])
+        with background(command, plan.scratch / "tester.log") as tester:
+
+            def thousands() -> float:
+                lines = Path(f"/proc/{tester.pid}/net/dev").read_text().splitlines()
+                return (
+                    sum(
+                        int(line.split()[2])
+                        for line in lines
+                        if line.split()[0] in ["eth1:", "eth2:"]
+                    )
+                    / 1e3
+                )
+
+            # Until the tester has entered its namespace, the counts are another's.
+            time.sleep(0.1)
+            wait_for("the tester's frames", lambda: thousands() > 20)
+            with sliced([tester.pid], thousands) as kpps:
+                yield kpps
 
 
 def tcp(plan: Plan) -> list[Row]:
     install("iperf3")
     rates = stay_up(
-        plan.finest(),
+        plan.shorter(),
         {"guira": partial(tcp_gbits, guira_switch), "bridge": partial(tcp_gbits, linux_bridge)},
     )
     return [
@@ -79,7 +105,37 @@ def tcp(plan: Plan) -> list[Row]:
             rates["guira"],
             "Linux bridge",
             rates["bridge"],
-            0.8,
+            0.9,
+        )
+    ]
+
+
+def xdp_memory(plan: Plan) -> list[Row]:
+    def megabytes_a_queue(queues: int) -> float:
+        """The process's memory and the kernel's, which keeps a record of each buffer for each queue."""
+
+        def kilobytes(file: str, field: str) -> int:
+            return int(Path(file).read_text().split(field)[1].split()[0])
+
+        # The kernel frees the last switch's memory a moment after it has gone.
+        time.sleep(plan.seconds)
+        with network(plan, hosts=1, queues=queues) as net:
+            before = kilobytes("/proc/meminfo", "VmallocUsed:")
+            with guira_switch(net, "xdp") as process:
+                kernel = kilobytes("/proc/meminfo", "VmallocUsed:") - before
+                return (
+                    (kernel + kilobytes(f"/proc/{process}/status", "VmRSS:")) / 1e3 / (2 * queues)
+                )
+
+    many, few = take_turns(plan, {str(n): partial(megabytes_a_queue, n) for n in [32, 8]}).values()
+    return [
+        Row(
+            "Memory for each of an `xdp` port's 32 queues",
+            "MB",
+            many,
+            "With 8 queues",
+            few,
+            at_most=1,
         )
     ]
 
@@ -136,8 +192,7 @@ class Delivery:
     limited_by: str
 
 
-@contextmanager
-def deliver(switch: Switch, plan: Plan) -> Iterator[Callable[[], Delivery]]:
+def deliver(plan: Plan, switch: Switch) -> Delivery:
     """Offers 64-byte frames both ways as fast as one core can."""
     with network(plan, hosts=1) as net, switch(net) as process:
 
@@ -155,7 +210,7 @@ def deliver(switch: Switch, plan: Plan) -> Iterator[Callable[[], Delivery]]:
             return Delivery(trial["delivered_pps"] / 1e3, cpu_ns, result["limited_by"])
 
         offer(0.1)
-        yield partial(offer, plan.seconds)
+        return offer(plan.seconds)
 
 
 def small_frames(plan: Plan) -> list[Row]:
@@ -173,7 +228,7 @@ def small_frames(plan: Plan) -> list[Row]:
     switches = ours | peers | {"Linux bridge": linux_bridge}
     with huge_pages(512):
         results = take_turns(
-            plan, {name: partial(once, plan, partial(deliver, it)) for name, it in switches.items()}
+            plan, {name: partial(deliver, plan, it) for name, it in switches.items()}
         )
     kpps = {name: [result.kpps for result in samples] for name, samples in results.items()}
     cpu = {name: [result.cpu_ns_a_frame for result in samples] for name, samples in results.items()}

@@ -1,9 +1,11 @@
 """Processes and machine settings, each undone when its `with` block ends."""
 
 import os
+import signal
 import subprocess
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 PROJECT = Path(__file__).resolve().parent.parent
@@ -80,3 +82,21 @@ def cpu_seconds(process: int) -> float:
     """The time that all of a process's threads have been running."""
     threads = Path(f"/proc/{process}/task").glob("*/schedstat")
     return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
+
+
+@contextmanager
+def signalled(
+    first: signal.Signals, last: signal.Signals, processes: Sequence[int]
+) -> Iterator[None]:
+    for process in processes:
+        os.kill(process, first)
+    try:
+        yield
+    finally:
+        for process in processes:
+            os.kill(process, last)
+
+
+# A contender that polls must be suspended while another is measured.
+suspended = partial(signalled, signal.SIGSTOP, signal.SIGCONT)
+running = partial(signalled, signal.SIGCONT, signal.SIGSTOP)

@@ -56,14 +56,16 @@ def namespaces() -> Iterator[Callable[[str, int], Namespace]]:
 
 
 @contextmanager
-def network(plan: Plan, hosts: int) -> Iterator[Network]:
+def network(plan: Plan, hosts: int, queues: int = 1) -> Iterator[Network]:
     """With one host, that holds both far ends and no addresses, as a tester does."""
     with namespaces() as namespace:
         switch = namespace("switch", SWITCH_CORE)
         made = [namespace(f"host{number}", OTHER_CORE) for number in range(hosts)]
         for number, port in enumerate(PORTS, 1):
             host = made[(number - 1) % hosts]
-            switch.ip(f"link add {port} up type veth peer name eth{number} netns {host.name}")
+            shape = f"numtxqueues {queues} numrxqueues {queues}"
+            peer = f"name eth{number} {shape} netns {host.name}"
+            switch.ip(f"link add {port} up {shape} type veth peer {peer}")
             if hosts > 1:
                 host.ip(f"address add 192.0.2.{number}/24 dev eth{number}")
             host.ip(f"link set eth{number} up")

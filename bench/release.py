@@ -1,8 +1,8 @@
 """Today's build beside the released one, which no row may fall behind."""
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -36,16 +36,10 @@ def released_binary() -> Path:
     return binary
 
 
-@contextmanager
-def kpps(driver: str, plan: Plan) -> Iterator[Callable[[], float]]:
-    with live.deliver(partial(guira_switch, driver=driver), plan) as offer:
-        yield lambda: offer().kpps
-
-
-def compare(plan: Plan, work: str, unit: str, launch: Launch[float]) -> Row:
+def compare(plan: Plan, work: str, unit: str, launch: Launch, turns: int = 0) -> Row:
     released = guira.binary() if plan.smoke else released_binary()
     samples = stay_up(
-        plan, {"today": launch, "released": lambda own: launch(replace(own, build=released))}
+        plan, {"today": launch, "released": lambda own: launch(replace(own, build=released))}, turns
     )
     return Row(work, unit, samples["today"], f"Release {COMMIT[:7]}", samples["released"], TARGET)
 
@@ -73,13 +67,18 @@ def in_memory_rows(plan: Plan) -> list[Row]:
     ) -> AbstractContextManager[Callable[[], float]]:
         return nullcontext(partial(measure, plan))
 
-    return [compare(plan, work, "Mpps", partial(launch, it)) for work, it in measures.items()]
+    return [compare(plan, work, "Mpps", partial(launch, it), 1) for work, it in measures.items()]
 
 
 def live_rows(plan: Plan) -> list[Row]:
     install("iperf3", "ethtool")
     rows = [
-        compare(plan, f"Live 64-byte frames, `{driver}`", "kpps", partial(kpps, driver))
+        compare(
+            plan,
+            f"Live 64-byte frames, `{driver}`",
+            "kpps",
+            partial(live.small_kpps, partial(guira_switch, driver=driver)),
+        )
         for driver in ["packet", "xdp"]
     ]
     streams = {"Live TCP, default offloads": partial(live.tcp_gbits, guira_switch)} | {
@@ -91,4 +90,4 @@ def live_rows(plan: Plan) -> list[Row]:
 
 
 def against_release(plan: Plan) -> list[Row]:
-    return in_memory_rows(plan.finest()) + live_rows(plan.finest())
+    return in_memory_rows(plan.finest()) + live_rows(plan.shorter())

@@ -2,9 +2,7 @@
 
 import itertools
 import json
-import os
 import re
-import signal
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -19,7 +17,16 @@ import guira
 import ovs
 from compare import Launch, Plan, Row, best, settled, stay_up, take_turns
 from in_memory import frames_for
-from machine import OTHER_CORE, SWITCH_CORE, BenchError, huge_pages, install, run
+from machine import (
+    OTHER_CORE,
+    SWITCH_CORE,
+    BenchError,
+    huge_pages,
+    install,
+    run,
+    running,
+    suspended,
+)
 from network import Namespace, Network, namespaces, started, wait_for
 
 KINDS = ["split", "packed", "memif"]
@@ -29,6 +36,7 @@ TEN_GIGABIT_MPPS = 14.88
 # The frame size, burst and number of bursts that each of two hosts starts with, and then sends back.
 CIRCULATING = [(64, 32, 8), (1518, 32, 8), (64, 1, 1)]
 SLICE = 0.06
+WIRE_SECONDS = 0.2
 
 
 @dataclass(frozen=True)
@@ -145,22 +153,6 @@ class Rate:
 
     mpps: float
     busy_ns: float
-
-
-@contextmanager
-def signalled(first: signal.Signals, last: signal.Signals, processes: list[int]) -> Iterator[None]:
-    for process in processes:
-        os.kill(process, first)
-    try:
-        yield
-    finally:
-        for process in processes:
-            os.kill(process, last)
-
-
-# A contender that polls must be suspended while another is measured.
-suspended = partial(signalled, signal.SIGSTOP, signal.SIGCONT)
-running = partial(signalled, signal.SIGCONT, signal.SIGSTOP)
 
 
 @dataclass(frozen=True)
@@ -324,7 +316,7 @@ def wire_mpps(start: Starter, plan: Plan) -> Iterator[Callable[[], float]]:
         def measure() -> float:
             with running([switch.process]):
                 result = tester.run(
-                    guira.binary(), "bench", "wire", *ports, *load, f"--seconds={plan.seconds}"
+                    guira.binary(), "bench", "wire", *ports, *load, f"--seconds={WIRE_SECONDS}"
                 )
             trial = json.loads(result)["sizes"][0]["overload"]
             if start is guira_switch and trial["delivered"] != trial["sent"]:
@@ -340,20 +332,20 @@ def exchange_mpps(plan: Plan) -> Iterator[Callable[[], float]]:
     """What two cores exchange with no switch: on each, testpmd sends back what the other sent."""
     with rig(plan, "memif", testpmd_switch, []) as own:
         own.circulate(*CIRCULATING[0])
-        yield lambda: own.measure(plan.seconds).mpps
+        yield lambda: own.measure(WIRE_SECONDS).mpps
 
 
 def line_rate(plan: Plan) -> list[Row]:
     """The target is the line's rate, unless the cores cannot exchange that much with no switch."""
     install("dpdk", "dpdk-dev")
-    plan = plan.finest()
-    peers: dict[str, Launch[float]] = {
+    plan = plan.shorter()
+    peers: dict[str, Launch] = {
         "Through testpmd, no switching": partial(wire_mpps, testpmd_switch),
         "Two testpmds, nothing between": exchange_mpps,
     }
-    launches: dict[str, Launch[float]] = {"guira": partial(wire_mpps, guira_switch), **peers}
+    launches: dict[str, Launch] = {"guira": partial(wire_mpps, guira_switch), **peers}
     with huge_pages(1024):
-        rates = stay_up(plan, launches)
+        rates = stay_up(plan, launches, turns=1 if plan.smoke else 6)
     work, line = "`bench wire` over memif, 1,000 hosts", [TEN_GIGABIT_MPPS] * plan.rounds
     fastest, most = best({name: rates[name] for name in peers})
     is_possible = max(median(most), median(rates["guira"])) >= TEN_GIGABIT_MPPS

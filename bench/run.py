@@ -37,6 +37,7 @@ SUITES: dict[str, Callable[[Plan], list[Row]]] = {
     "frames": live.small_frames,
     "idle": live.idle,
     "tcp": live.tcp,
+    "xdp-memory": live.xdp_memory,
     "pacing": live.pacing,
     "vxlan": fabric.throughput,
     "evpn": fabric.convergence,
@@ -52,11 +53,13 @@ PAGE = PROJECT / "docs/performance.md"
 # The suites of each of the page's tables, by the mark that stands before and after it. A table
 # names one machine, so it is written whole or not at all.
 AGAINST_ITSELF = ["release", "ports"]
+KERNEL = ["tcp", "vxlan", "xdp-memory"]
 RINGS = ["rings", "rings-ovs", "wire"]
 TABLES = {
     "<!-- bench/run.py --write rings rings-ovs wire -->": RINGS,
+    "<!-- bench/run.py --write tcp vxlan xdp-memory -->": KERNEL,
     "<!-- bench/run.py --write -->": [
-        name for name in SUITES if name not in RINGS + AGAINST_ITSELF
+        name for name in SUITES if name not in RINGS + KERNEL + AGAINST_ITSELF
     ],
     "<!-- bench/run.py --write release ports -->": AGAINST_ITSELF,
 }
@@ -99,7 +102,7 @@ def main() -> None:
     parser.add_argument(
         "--write",
         action="store_true",
-        help=f"replace the tables of {PAGE.name} that the suites fill; `rings rings-ovs wire` is one, `release ports` another, and the other suites are the third",
+        help=f"replace the tables of {PAGE.name} that the suites fill; `rings rings-ovs wire`, `tcp vxlan xdp-memory` and `release ports` are one each, and the other suites are the fourth",
     )
     arguments = parser.parse_args()
     if arguments.write and arguments.smoke:
