@@ -79,13 +79,18 @@ class Row:
 Sample = TypeVar("Sample")
 
 
+def in_order(round_number: int, contenders: Mapping[str, Sample]) -> dict[str, Sample]:
+    """Reversed in every other round. Being first matters: it can even get a contender other memory."""
+    return dict(list(contenders.items())[:: -1 if round_number % 2 else 1])
+
+
 def take_turns(
     plan: Plan, contenders: Mapping[str, Callable[[], Sample]], quietly: bool = False
 ) -> dict[str, list[Sample]]:
     """Measures each contender once a round, in an order that reverses every round."""
     samples: dict[str, list[Sample]] = {name: [] for name in contenders}
     for round_number in range(plan.rounds):
-        for name in list(contenders)[:: -1 if round_number % 2 else 1]:
+        for name in in_order(round_number, contenders):
             samples[name].append(contenders[name]())
             if not quietly:
                 print(f"  {name}: {samples[name][-1]}", file=sys.stderr)
@@ -108,7 +113,7 @@ def stay_up(plan: Plan, launches: Mapping[str, Launch], turns: int = 0) -> dict[
     for number in range(plan.rounds):
         with ExitStack() as undo:
             contenders = {}
-            for name in list(launches)[:: -1 if number % 2 else 1]:
+            for name in in_order(number, launches):
                 scratch = Path(undo.enter_context(TemporaryDirectory(dir=plan.scratch)))
                 contenders[name] = undo.enter_context(
                     launches[name](replace(plan, scratch=scratch))

@@ -1,6 +1,5 @@
 """Switches between two shared-memory rings, with testpmd or `guira bench wire` as the far ends."""
 
-import itertools
 import json
 import re
 import time
@@ -15,7 +14,7 @@ from tempfile import TemporaryDirectory
 import dpdk
 import guira
 import ovs
-from compare import Launch, Plan, Row, best, settled, stay_up, take_turns
+from compare import Launch, Plan, Row, best, in_order, settled, stay_up, take_turns
 from in_memory import frames_for
 from machine import (
     OTHER_CORE,
@@ -207,7 +206,7 @@ def in_slices(plan: Plan, rigs: Mapping[str, Rig]) -> dict[str, Rate]:
     """The speed of a cache line between two virtual cores changes within seconds, so turns are short."""
     slices: dict[str, list[Rate]] = {name: [] for name in rigs}
     for number in range(max(1, round(plan.seconds / 2 / SLICE))):
-        for name in list(rigs)[:: -1 if number % 2 else 1]:
+        for name in in_order(number, rigs):
             slices[name].append(rigs[name].measure(SLICE))
     return {
         name: Rate(mean(rate.mpps for rate in own), mean(rate.busy_ns for rate in own))
@@ -264,11 +263,10 @@ def against_testpmd(plan: Plan) -> list[Row]:
     files = guira.two_sides(plan, crowd, frames_for(crowd))
     with huge_pages(1536):
         for kind in KINDS:
-            # The first to start gets other memory, which alone can be worth several percent.
-            orders = itertools.cycle([SWITCHES, dict(reversed(SWITCHES.items()))])
+            orders = [in_order(number, SWITCHES) for number in range(plan.rounds)]
             rounds = [
                 compare_once(plan, kind, order, []) + compare_once(plan, kind, order, files)
-                for order in itertools.islice(orders, plan.rounds)
+                for order in orders
             ]
             small, large, alone, many = zip(*rounds, strict=True)
             trips = {name: [2 / rates[name].mpps for rates in alone] for name in SWITCHES}
