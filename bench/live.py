@@ -12,7 +12,7 @@ import dpdk
 import guira
 import ovs
 from compare import Plan, Row, best, sliced, stay_up, take_turns
-from machine import BenchError, background, cpu_seconds, huge_pages, install, run
+from machine import BenchError, background, cpu_seconds, huge_pages, install, kernel_setting, run
 from network import Namespace, Network, guira_switch, linux_bridge, network, started, wait_for
 
 Switch = Callable[[Network], AbstractContextManager[int | None]]
@@ -94,20 +94,21 @@ def small_kpps(switch: Switch, plan: Plan) -> Iterator[Callable[[], float]]:
 
 def tcp(plan: Plan) -> list[Row]:
     install("iperf3")
-    rates = stay_up(
-        plan.shorter(),
-        {"guira": partial(tcp_gbits, guira_switch), "bridge": partial(tcp_gbits, linux_bridge)},
-    )
-    return [
-        Row(
-            "Live TCP, default offloads",
-            "Gbit/s",
-            rates["guira"],
-            "Linux bridge",
-            rates["bridge"],
-            0.9,
+
+    def row(work: str) -> Row:
+        # A connection's rate differs more between launches than within one.
+        rates = stay_up(
+            plan.finer(),
+            {"guira": partial(tcp_gbits, guira_switch), "bridge": partial(tcp_gbits, linux_bridge)},
         )
-    ]
+        return Row(work, "Gbit/s", rates["guira"], "Linux bridge", rates["bridge"], 0.9)
+
+    rows = [row("Live TCP, default offloads")]
+    # Linux 5.19 brought the setting, and the deferred freeing that it turns off.
+    if (setting := Path("/proc/sys/net/core/skb_defer_max")).exists():
+        with kernel_setting(setting, 0):
+            rows.append(row("The same, with `net.core.skb_defer_max=0` for both"))
+    return rows
 
 
 def xdp_memory(plan: Plan) -> list[Row]:

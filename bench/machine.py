@@ -65,17 +65,25 @@ def background(command: Command, log: Path) -> Iterator[subprocess.Popen[str]]:
 
 
 @contextmanager
+def kernel_setting(setting: Path, value: int) -> Iterator[None]:
+    """Changes a setting of the whole machine, and puts it back."""
+    before = setting.read_text()
+    try:
+        setting.write_text(str(value))
+        yield
+    finally:
+        setting.write_text(before)
+
+
+@contextmanager
 def huge_pages(count: int) -> Iterator[None]:
     """Reserves `count` more pages of 2 MiB, which DPDK needs for its best speed."""
     setting = Path("/sys/kernel/mm/hugepages/hugepages-2048kB/nr_hugepages")
-    before = int(setting.read_text())
-    try:
-        setting.write_text(str(before + count))
-        if int(setting.read_text()) < before + count:
+    wanted = int(setting.read_text()) + count
+    with kernel_setting(setting, wanted):
+        if int(setting.read_text()) < wanted:
             raise BenchError(f"the kernel has no room for {count} huge pages; free some memory")
         yield
-    finally:
-        setting.write_text(str(before))
 
 
 def cpu_seconds(process: int) -> float:
