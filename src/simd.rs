@@ -1,5 +1,6 @@
 //! Chooses the vector instructions at run time. A [`Simd`] exists only for those that the processor
 //! has.
+#![allow(unsafe_code)]
 
 use std::fmt;
 
@@ -27,7 +28,7 @@ impl Simd {
         #[cfg(target_arch = "x86_64")]
         {
             use std::is_x86_feature_detected as has;
-            if has!("avx2") && has!("bmi1") && has!("bmi2") && has!("popcnt") {
+            if has!("avx2") && has!("bmi1") && has!("bmi2") && has!("popcnt") && has!("lzcnt") {
                 paths.push(Simd(Level::Avx2));
                 if has!("avx512f") && has!("avx512dq") && has!("avx512bw") && has!("avx512vl") {
                     paths.push(Simd(Level::Avx512));
@@ -58,6 +59,56 @@ impl Simd {
     pub(crate) fn level(self) -> Level {
         self.0
     }
+
+    /// Runs `work` compiled for AVX2 where that is available, as far as it is inlined.
+    #[inline(always)]
+    pub(crate) fn run<R>(self, work: impl FnOnce() -> R) -> R {
+        #[cfg(target_arch = "x86_64")]
+        if self.0 != Level::Portable {
+            #[target_feature(enable = "avx2,bmi1,bmi2,popcnt,lzcnt")]
+            fn with_avx2<R>(work: impl FnOnce() -> R) -> R {
+                work()
+            }
+            // SAFETY: every level but the portable one exists only where these were detected.
+            return unsafe { with_avx2(work) };
+        }
+        work()
+    }
+}
+
+/// Loops that [`lanes`] and [`mask_of`] run are in whole groups of this many.
+pub(crate) const GROUP: usize = 16;
+
+/// The groups of positions that cover the first `count` of 64. The compiler vectorises a loop over one.
+#[inline(always)]
+pub(crate) fn lanes(count: usize) -> impl Iterator<Item = usize> {
+    (0..64 / GROUP)
+        .map(|group| group * GROUP)
+        .take_while(move |first| *first < count)
+}
+
+/// A bit for each of the first `count` of 64 positions that passes `test`. It may also have bits for the
+/// rest of the last group.
+#[inline(always)]
+pub(crate) fn mask_of(count: usize, test: impl Fn(usize) -> bool) -> u64 {
+    let mut mask = 0;
+    for first in lanes(count) {
+        let mut flags = [0; GROUP];
+        for (lane, flag) in flags.iter_mut().enumerate() {
+            *flag = 0u8.wrapping_sub(test(first + lane).into());
+        }
+        mask |= u64::from(top_bits(flags)) << first;
+    }
+    mask
+}
+
+#[inline(always)]
+fn top_bits(bytes: [u8; GROUP]) -> u16 {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has SSE2.
+    return unsafe { std::arch::x86_64::_mm_movemask_epi8(bytemuck::must_cast(bytes)) } as u16;
+    #[cfg(not(target_arch = "x86_64"))]
+    (0..GROUP).fold(0, |bits, i| bits | u16::from(bytes[i] >> 7) << i)
 }
 
 impl fmt::Display for Simd {

@@ -33,7 +33,7 @@ mod testing;
 /// Stands in for the mappings, whose system calls would take most of each interleaving's time.
 mod pages {
     use std::io;
-    use std::ops::Deref;
+    use std::ops::{Deref, Range};
 
     use crate::sync::AtomicU64;
 
@@ -43,6 +43,15 @@ mod pages {
         pub(crate) fn zeroed(words: usize) -> io::Result<Pages> {
             Ok(Pages((0..words).map(|_| AtomicU64::new(0)).collect()))
         }
+
+        pub(crate) fn reserved(words: usize) -> io::Result<Pages> {
+            Pages::zeroed(words)
+        }
+
+        pub(crate) fn populate(&self, _: Range<usize>) {}
+
+        /// The words are zero already, and stay readable.
+        pub(crate) fn release(&self, _: Range<usize>) {}
     }
 
     impl Deref for Pages {

@@ -1,166 +1,126 @@
-//! The batch in hand: looking all of it up at once, and the fast path for ordinary frames.
+//! The batch in hand: reading all its headers, putting its frames in VLANs, and looking them up at once.
 //!
 //! `FILTERING` is [`BatchState::filtering`] as a constant, so that features which are off cost nothing.
 
 use super::counters::Counters;
-use super::fdb::{Entry, Epoch, Fdb, Generation, key, station_of};
+use super::egress_sets::EgressSets;
+use super::fdb::{Entry, Fdb, Generation, WaitingList, key, station_of};
 use super::flaps::FlapDetector;
-use super::port_set::word_of;
-use super::port_states::PortStates;
+use super::port_set::{PortSet, word_of};
 use super::rules::Rules;
 use super::shared::Bridge;
-use super::verdict::Outcome;
-use crate::frame::{BATCH, Frame, FrameSet, Header, Nanos, PortId, PortMask, Vlan, VtepId};
+use super::verdict::{FastFrames, Outcome};
+use crate::cuckoo::Lookups;
+use crate::frame::{BATCH, Frame, FrameSet, Header, Mac, Nanos, PortId, PortMask, Vlan, VtepId};
+use crate::simd::{GROUP, lanes, mask_of};
 
-/// Every value that an entry's port field can take, so that indexing by it needs no check.
-pub(super) const PORT_FIELD: usize = 1 << 12;
+/// The positions in [`BatchState::lookups`].
+const SOURCES: usize = 0;
+const DESTINATIONS: usize = 1;
 
 /// All that one worker knows of its batch, by position in it, and the worker's counters.
 #[repr(C, align(64))]
 pub(super) struct BatchState {
-    pub(super) sources: Lookups,
-    pub(super) destinations: Lookups,
+    lookups: [Lookups; 2],
     pub(super) ingress: [PortId; BATCH],
-    /// Valid only for the frames in `classified`. The others took the fast path.
-    pub(super) outcomes: [Outcome; BATCH],
-    pub(super) classified: FrameSet,
-    /// Under `filtering`, the fields of each frame's [`VlanTagging`](super::vlan::VlanTagging).
+    /// Each frame's tag as it came or, under `filtering`, as a trunk sends it.
     pub(super) tags: [u32; BATCH],
-    pub(super) came_tagged: FrameSet,
-    pub(super) lack_tag: FrameSet,
-    /// Under `filtering`, the first word of each frame's [`egress_mask`].
-    egress_masks: [PortMask; BATCH],
-    /// The frames that came in by a port, and those of them that are in a VLAN.
+    /// Under `filtering`, the first word of each run's [`BatchState::egress_mask`], at the run's first frame.
+    pub(super) egress_masks: [PortMask; BATCH],
+    /// The frames that came in by a port, those of them that are in a VLAN, and those of these
+    /// that may reach some port.
     pub(super) received: FrameSet,
     pub(super) admitted: FrameSet,
-    /// For each port, the frames it gets, exclusive-or `flooded`: so a plain flood writes two words.
-    pub(super) egress: [FrameSet; PORT_FIELD],
-    pub(super) flooded: FrameSet,
-    /// The frames that go to one endpoint of a VXLAN port, and that endpoint for each.
+    pub(super) open: FrameSet,
+    /// The frames whose destination is a group or the broadcast address.
+    pub(super) to_groups: FrameSet,
+    /// Under `filtering`, the first frame of each run with the same port and tag.
+    pub(super) run_starts: FrameSet,
+    /// Under `filtering`, the flags of each frame's [`VlanTagging`](super::vlan::VlanTagging).
+    pub(super) came_tagged: FrameSet,
+    pub(super) lack_tag: FrameSet,
+    pub(super) fast: FastFrames,
+    /// The frames that go to one endpoint of a VXLAN port.
     pub(super) to_one_vtep: FrameSet,
-    pub(super) vteps: [VtepId; BATCH],
     /// Whether the rules filter or change frames, or some port is not forwarding.
     pub(super) filtering: bool,
-    /// Whether the last frame was punted, which ends the batch.
-    pub(super) punted: bool,
+    /// Whether the last frame has ended the batch.
+    pub(super) is_cut: bool,
     /// The table's generation before the lookups.
     pub(super) generation: Generation,
+    /// A length of the queue, and the frames in a row that found it, which are not yet in the histogram.
+    unsampled: (usize, u64),
+    pub(super) waiting: WaitingList,
     pub(super) counters: Counters,
+    /// Under `filtering`, the ports that were forwarding when the batch began.
+    forwarding: PortSet,
+    /// Valid only for frames that did not take the fast path.
+    pub(super) outcomes: [Outcome; BATCH],
+    /// Valid only for the frames in `to_one_vtep`.
+    pub(super) vteps: [VtepId; BATCH],
     pub(super) flaps: FlapDetector,
+    pub(super) egress: EgressSets,
     #[cfg(test)]
     pub(super) slow_path_frames: u64,
 }
 
-/// What frames in a row with the same port and tag have in common.
-#[derive(Clone, Copy)]
-struct Run {
-    /// The port above the tag as it came.
-    id: u64,
-    tag: u32,
-    egress_mask: PortMask,
-}
-
-impl Run {
-    const NONE: Run = Run {
-        id: u64::MAX,
-        tag: 0,
-        egress_mask: PortMask::EMPTY,
-    };
-
-    #[inline(always)]
-    fn id_of(frame: &Frame<'_>, header: &Header) -> u64 {
-        u64::from(frame.ingress.0) << 32 | u64::from(header.tag)
-    }
-}
-
-#[repr(C)]
-pub(super) struct Lookups {
-    pub(super) keys: [u64; BATCH],
-    pub(super) entries: [u16; BATCH],
-}
-
-impl Lookups {
-    const EMPTY: Lookups = Lookups {
-        keys: [0; BATCH],
-        entries: [0; BATCH],
-    };
-
-    /// Updates the results for a key whose entry has just changed.
-    #[inline(always)]
-    pub(super) fn correct(&mut self, key: u64, entry: Entry) {
-        for (known, value) in self.keys.iter().zip(&mut self.entries) {
-            *value = if *known == key { entry.0 } else { *value };
-        }
-    }
-
-    /// Turns the hits on entries that a flush covers into misses.
-    #[cold]
-    fn hide_flushed(&mut self, fdb: &Fdb, generation: Generation) {
-        for (key, value) in self.keys.iter().zip(&mut self.entries) {
-            if fdb.is_flushed(*key, Entry(*value), generation) {
-                *value = Entry::NONE.0;
-            }
-        }
-    }
-}
-
-/// One word of the set of ports that a frame may go to, by the rules and the port states together.
-#[inline(always)]
-fn egress_mask(
-    rules: &Rules,
-    states: &PortStates,
-    vlan: Vlan,
-    ingress: PortId,
-    word: usize,
-) -> PortMask {
-    if states.is_forwarding(ingress) {
-        rules.flood_mask(vlan, ingress, word) & states.forwarding(word)
-    } else {
-        PortMask::EMPTY
-    }
-}
-
 impl BatchState {
-    pub(super) fn new() -> Box<BatchState> {
+    pub(super) fn new(fdb: &Fdb) -> Box<BatchState> {
         Box::new(BatchState {
-            sources: Lookups::EMPTY,
-            destinations: Lookups::EMPTY,
+            lookups: [Lookups::EMPTY; 2],
             ingress: [PortId::default(); BATCH],
-            outcomes: [Outcome::default(); BATCH],
-            classified: FrameSet::EMPTY,
             tags: [0; BATCH],
-            came_tagged: FrameSet::EMPTY,
-            lack_tag: FrameSet::EMPTY,
             egress_masks: [PortMask::EMPTY; BATCH],
             received: FrameSet::EMPTY,
             admitted: FrameSet::EMPTY,
-            egress: [FrameSet::EMPTY; PORT_FIELD],
-            flooded: FrameSet::EMPTY,
+            open: FrameSet::EMPTY,
+            to_groups: FrameSet::EMPTY,
+            run_starts: FrameSet::EMPTY,
+            came_tagged: FrameSet::EMPTY,
+            lack_tag: FrameSet::EMPTY,
+            fast: FastFrames::default(),
             to_one_vtep: FrameSet::EMPTY,
-            vteps: [VtepId::NONE; BATCH],
             filtering: false,
-            punted: false,
+            is_cut: false,
             generation: Generation::default(),
+            unsampled: (0, 0),
+            waiting: fdb.waiting_list(),
             counters: Counters::default(),
+            forwarding: PortSet::default(),
+            outcomes: [Outcome::default(); BATCH],
+            vteps: [VtepId::NONE; BATCH],
             flaps: FlapDetector::new(),
+            egress: EgressSets::EMPTY,
             #[cfg(test)]
             slow_path_frames: 0,
         })
     }
 
     #[inline(always)]
-    pub(super) fn clear(&mut self, rules: &Rules, filtering: bool) {
-        self.egress[..rules.ports.len()].fill(FrameSet::EMPTY);
-        self.flooded = FrameSet::EMPTY;
+    pub(super) fn clear(&mut self, filtering: bool) {
+        self.egress.clear();
         self.to_one_vtep = FrameSet::EMPTY;
-        self.classified = FrameSet::EMPTY;
+        self.fast = FastFrames::default();
         self.filtering = filtering;
-        self.punted = false;
+        self.is_cut = false;
+    }
+
+    /// The key and the entry of a frame's source.
+    #[inline(always)]
+    pub(super) fn source(&self, i: usize) -> (u64, Entry) {
+        let lookups = &self.lookups[SOURCES];
+        (lookups.keys[i], Entry(lookups.values[i]))
+    }
+
+    #[inline(always)]
+    pub(super) fn destination(&self, i: usize) -> (u64, Entry) {
+        let lookups = &self.lookups[DESTINATIONS];
+        (lookups.keys[i], Entry(lookups.values[i]))
     }
 
     #[inline(always)]
     pub(super) fn vlan(&self, i: usize) -> Vlan {
-        station_of(self.sources.keys[i]).0
+        Vlan::from_tci(self.tags[i] as u16)
     }
 
     /// Looks up the first of `frames` and those behind it that are before `deadline`. Returns how
@@ -174,162 +134,214 @@ impl BatchState {
         deadline: Nanos,
     ) -> (usize, Nanos) {
         let mut frames = &frames[..frames.len().min(BATCH)];
-        let latest_of = |frames: &[Frame<'_>]| {
-            frames
-                .iter()
-                .fold(0, |latest, frame| frame.time.max(latest))
-        };
-        let mut latest = latest_of(frames);
+        let mut latest = self.read_headers(frames);
         if latest >= deadline {
             frames = before(frames, deadline);
-            latest = latest_of(frames);
+            latest = frames
+                .iter()
+                .fold(0, |latest, frame| frame.time.max(latest));
         }
         let count = frames.len();
-        let (mut refused, mut groups, mut run) = (FrameSet::EMPTY, FrameSet::EMPTY, Run::NONE);
-        for (i, frame) in (0..BATCH).zip(frames) {
-            self.ingress[i] = frame.ingress;
-            let admitted = Header::parse(frame.data)
-                .filter(|header| header.source.is_station())
-                .and_then(|header| {
-                    if !FILTERING {
-                        return Some((header, header.vlan));
-                    }
-                    if run.id != Run::id_of(frame, &header) {
-                        run = self.start_run(rules, &bridge.ports, frame, i)?;
-                    }
-                    (self.tags[i], self.egress_masks[i]) = (run.tag, run.egress_mask);
-                    Some((header, Vlan::from_tci(run.tag as u16)))
-                });
-            let Some((header, vlan)) = admitted else {
-                // No station has the key zero, so nothing is ever found or corrected for it.
-                (self.sources.keys[i], self.destinations.keys[i]) = (0, 0);
-                refused |= rarely(i);
-                continue;
-            };
-            self.sources.keys[i] = key(vlan, header.source);
-            self.destinations.keys[i] = key(vlan, header.destination);
-            if header.destination.is_group() {
-                groups |= rarely(i);
+        self.received = FrameSet::first(count);
+        (self.admitted, self.open) = (self.received, self.received);
+        for first in lanes(count) {
+            for tag in &mut self.tags[first..first + GROUP] {
+                *tag = Header::tag_in(u32::from_be(*tag));
             }
         }
-        self.received = FrameSet::first(count);
-        self.admitted = self.received & !refused;
+        if FILTERING {
+            for word in 0..rules.members.words() {
+                self.forwarding
+                    .set_word(word, bridge.ports.forwarding(word));
+            }
+            self.admit(rules, frames);
+        }
+        let [sources, destinations] = &mut self.lookups;
+        let mut to_groups = 0;
+        for first in lanes(count) {
+            for i in first..first + GROUP {
+                let vlan = Vlan::from_tci(self.tags[i] as u16);
+                let key_of = |word| key(vlan, Mac::from_bits(u64::from_be(word) >> 16));
+                (sources.keys[i], destinations.keys[i]) =
+                    (key_of(sources.keys[i]), key_of(destinations.keys[i]));
+                to_groups |= destinations.keys[i];
+            }
+        }
+        self.to_groups = FrameSet::EMPTY;
+        if Mac::from_bits(to_groups).is_group() {
+            let is_group = |i: usize| station_of(destinations.keys[i]).1.is_group();
+            self.to_groups = FrameSet(mask_of(count, is_group)) & self.received;
+        }
 
         let fdb = &bridge.fdb;
         self.generation = fdb.generation();
-        let BatchState {
-            sources,
-            destinations,
-            admitted,
-            ..
-        } = self;
-        fdb.table()
-            .find(&sources.keys, admitted.0, &mut sources.entries);
-        fdb.table().find(
-            &destinations.keys,
-            (*admitted & !groups).0,
-            &mut destinations.entries,
-        );
+        sources.missing = self.admitted.0;
+        destinations.missing = (self.admitted & !self.to_groups).0;
+        fdb.table().find(&mut self.lookups, count);
+        let sources = &self.lookups[SOURCES];
+        for i in FrameSet(sources.missing).positions() {
+            fdb.table().prepare_insertion(sources.keys[i]);
+        }
         if fdb.has_flush_after(self.generation) {
-            sources.hide_flushed(fdb, self.generation);
-            destinations.hide_flushed(fdb, self.generation);
+            self.hide_flushed(fdb);
         }
         (count, latest)
     }
 
-    /// Admits the frame at position `i`, and so those behind it with the same port and tag.
-    #[inline(never)]
-    fn start_run(
-        &mut self,
-        rules: &Rules,
-        states: &PortStates,
-        frame: &Frame<'_>,
-        i: usize,
-    ) -> Option<Run> {
-        let header = Header::parse(frame.data)?;
-        let tagging = rules.admit(frame.ingress, &header, frame.data)?;
-        let earlier = FrameSet::first(i);
-        for (frames, flag) in [
-            (&mut self.came_tagged, tagging.came_tagged),
-            (&mut self.lack_tag, tagging.lacks_tag),
-        ] {
-            *frames = if flag {
-                *frames | !earlier
-            } else {
-                *frames & earlier
+    /// Copies each frame's addresses and what follows them, as they are. Returns the latest time.
+    #[inline(always)]
+    fn read_headers(&mut self, frames: &[Frame<'_>]) -> Nanos {
+        let [sources, destinations] = &mut self.lookups;
+        let mut latest = 0;
+        for (i, frame) in (0..BATCH).zip(frames) {
+            let padded;
+            let head = match frame.data.first_chunk::<16>() {
+                Some(head) => head,
+                None => {
+                    padded = pad(frame.data);
+                    &padded
+                }
             };
+            destinations.keys[i] = bytemuck::pod_read_unaligned(&head[..8]);
+            sources.keys[i] = bytemuck::pod_read_unaligned(&head[6..14]);
+            self.tags[i] = bytemuck::pod_read_unaligned(&head[12..]);
+            self.ingress[i] = frame.ingress;
+            latest = frame.time.max(latest);
         }
-        // Whether a priority tag is admitted depends on what follows it, so it starts no run.
-        let stands_alone = tagging.came_tagged && tagging.lacks_tag;
-        Some(Run {
-            id: if stands_alone {
-                Run::NONE.id
-            } else {
-                Run::id_of(frame, &header)
-            },
-            tag: tagging.tag,
-            egress_mask: egress_mask(rules, states, tagging.vlan(), frame.ingress, 0),
-        })
+        latest
     }
 
+    /// Puts the frames in their VLANs, a run at a time.
     #[inline(always)]
-    fn may_reach(&self, rules: &Rules, states: &PortStates, i: usize, egress: PortId) -> bool {
-        let mask = match word_of(egress) {
-            0 => self.egress_masks[i],
-            // The entry names a VXLAN endpoint, which the full rules deal with.
-            word if word >= rules.members.words() => PortMask::EMPTY,
-            word => egress_mask(rules, states, self.vlan(i), self.ingress[i], word),
-        };
-        mask.contains(egress.index())
+    fn admit(&mut self, rules: &Rules, frames: &[Frame<'_>]) {
+        let count = frames.len().min(BATCH);
+        let like_first = mask_of(count, |i| {
+            (self.ingress[i] == self.ingress[0]) & (self.tags[i] == self.tags[0])
+        });
+        let sets = [
+            &mut self.admitted,
+            &mut self.open,
+            &mut self.run_starts,
+            &mut self.came_tagged,
+            &mut self.lack_tag,
+        ];
+        sets.into_iter().for_each(|set| *set = FrameSet::EMPTY);
+        let mut first = 0;
+        while first < count {
+            let (ingress, tag) = (self.ingress[first], self.tags[first]);
+            let end = match first {
+                // Whether a priority tag is admitted depends on what follows it, so it stands alone.
+                _ if tag != 0 && Vlan::from_tci(tag as u16).id() == 0 => first + 1,
+                0 => count.min(like_first.trailing_ones() as usize),
+                _ => (first + 1..count)
+                    .find(|i| (self.ingress[*i], self.tags[*i]) != (ingress, tag))
+                    .unwrap_or(count),
+            };
+            self.run_starts |= FrameSet::only(first);
+            if let Some(tagging) = rules.admit(ingress, tag, frames[first].data) {
+                let run = FrameSet::first(end) & !FrameSet::first(first);
+                let mask = |word| self.egress_mask(rules, tagging.vlan(), ingress, word);
+                let first_mask = mask(0);
+                let is_open = !first_mask.is_empty()
+                    || (1..rules.members.words()).any(|word| !mask(word).is_empty());
+                if tagging.tag != tag {
+                    self.tags[first..end].fill(tagging.tag);
+                }
+                self.egress_masks[first] = first_mask;
+                self.admitted |= run;
+                self.open |= run.provided(is_open);
+                self.came_tagged |= run.provided(tagging.came_tagged);
+                self.lack_tag |= run.provided(tagging.lacks_tag);
+            }
+            first = end;
+        }
     }
 
-    /// The fast path. Forwards the frames from `first` on, for as long as they go from a current
-    /// station to a known one on another port. Returns how many that was.
+    /// One word of the set of ports that a frame may go to, by the rules and the port states together.
     #[inline(always)]
-    pub(super) fn forward_known<const FILTERING: bool>(
-        &mut self,
+    pub(super) fn egress_mask(
+        &self,
         rules: &Rules,
-        states: &PortStates,
-        epoch: Epoch,
-        first: usize,
-        end: usize,
-    ) -> usize {
-        let mut next = first;
-        while next < end.min(BATCH) {
-            let ingress = self.ingress[next];
-            let source = Entry(self.sources.entries[next]);
-            let destination = Entry(self.destinations.entries[next]);
-            let egress = destination.port();
-            let is_current = source == epoch.seen_on(ingress) || source.is_pinned_to(ingress);
-            if !is_current || !epoch.is_live(destination) || egress == ingress {
-                break;
-            }
-            if FILTERING && !self.may_reach(rules, states, next, egress) {
-                break;
-            }
-            self.egress[egress.index()] |= FrameSet::only(next);
-            next += 1;
+        vlan: Vlan,
+        ingress: PortId,
+        word: usize,
+    ) -> PortMask {
+        if self
+            .forwarding
+            .word(word_of(ingress))
+            .contains(ingress.index())
+        {
+            rules.flood_mask(vlan, ingress, word) & self.forwarding.word(word)
+        } else {
+            PortMask::EMPTY
         }
-        self.counters.forwarded += (next - first) as u64;
-        next - first
     }
 
+    /// Turns the hits on entries that a flush covers into misses.
+    #[cold]
+    fn hide_flushed(&mut self, fdb: &Fdb) {
+        for lookups in &mut self.lookups {
+            for i in self.received.positions() {
+                if fdb.is_flushed(lookups.keys[i], Entry(lookups.values[i]), self.generation) {
+                    lookups.values[i] = Entry::NONE.0;
+                }
+            }
+        }
+    }
+
+    /// Gives the frames from `position` on the new entry of that frame's source. Returns whether any
+    /// later frame names the station.
+    #[inline(always)]
+    pub(super) fn correct(&mut self, position: usize, entry: Entry) -> bool {
+        let key = self.source(position).0;
+        let later = self.received & !FrameSet::first(position + 1);
+        let is_named = |lookups: &Lookups| {
+            lookups
+                .keys
+                .iter()
+                .fold(0, |hits, other| hits + u64::from(*other == key))
+        };
+        if self.lookups.iter().map(is_named).sum::<u64>() == 1 {
+            return false;
+        }
+        for lookups in &mut self.lookups {
+            for i in later.positions().filter(|i| lookups.keys[*i] == key) {
+                lookups.values[i] = entry.0;
+            }
+        }
+        true
+    }
+
+    /// Notes that `frames` frames found the queue at this length.
     #[inline(always)]
     pub(super) fn sample_queue(&mut self, length: usize, frames: usize) {
+        if frames > 0 && length != self.unsampled.0 {
+            self.record_samples();
+            self.unsampled.0 = length;
+        }
+        self.unsampled.1 += frames as u64;
+    }
+
+    #[inline]
+    pub(super) fn record_samples(&mut self) {
+        let (length, frames) = (self.unsampled.0, std::mem::take(&mut self.unsampled.1));
         if frames > 0 {
             self.counters
                 .queue_lengths
-                .saturating_record_n(length as u64, frames as u64);
+                .saturating_record_n(length as u64, frames);
         }
     }
 }
 
-/// [`FrameSet::only`], but cold. That keeps the caller's test a branch, which unicast frames pass in
-/// one instruction.
+/// The head of a frame of under 16 bytes. A runt gets the source zero, which no entry has, and a tag that is cut
+/// off counts as none.
 #[cold]
-#[inline]
-fn rarely(position: usize) -> FrameSet {
-    FrameSet::only(position)
+fn pad(data: &[u8]) -> [u8; 16] {
+    let mut head = [0; 16];
+    if let Some(header) = data.first_chunk::<14>() {
+        head[..12].copy_from_slice(&header[..12]);
+    }
+    head
 }
 
 /// The first frame and those behind it, up to one that is later than all of them and not before `deadline`.

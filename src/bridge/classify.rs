@@ -1,6 +1,6 @@
 //! The forwarding rules in full, for one frame that the fast path did not take.
 
-use super::batch::{BatchState, PORT_FIELD};
+use super::batch::BatchState;
 use super::control::{ControlFrame, Punt, PuntKind};
 use super::counters::Counters;
 use super::events::Notice;
@@ -27,6 +27,8 @@ pub(super) struct FrameContext<'a, 'bridge> {
     pub(super) now: Nanos,
     pub(super) position: usize,
     pub(super) ingress: PortId,
+    /// The source's new entry, if the frame has changed it.
+    pub(super) learned: Option<Entry>,
 }
 
 type Classified = Result<Verdict, DropReason>;
@@ -34,7 +36,7 @@ type Classified = Result<Verdict, DropReason>;
 impl<'bridge> FrameContext<'_, 'bridge> {
     /// Learns from the frame, gives it to its egress ports and counts its verdict. `writer` is filled
     /// in if learning needs it and it is free.
-    pub(super) fn switch(mut self, frame: &Frame<'_>, writer: &mut Option<FdbWriter<'bridge>>) {
+    pub(super) fn switch(&mut self, frame: &Frame<'_>, writer: &mut Option<FdbWriter<'bridge>>) {
         #[cfg(test)]
         {
             self.batch.slow_path_frames += 1;
@@ -50,7 +52,9 @@ impl<'bridge> FrameContext<'_, 'bridge> {
             Verdict::Drop(reason) => counters.dropped[reason as usize] += 1,
         }
         self.batch.outcomes[self.position] = Outcome { verdict, learning };
-        self.batch.classified |= FrameSet::only(self.position);
+        if let Verdict::Drop(DropReason::Runt | DropReason::InvalidSource) = verdict {
+            self.batch.admitted = self.batch.admitted & !FrameSet::only(self.position);
+        }
     }
 
     fn classify(
@@ -77,10 +81,10 @@ impl<'bridge> FrameContext<'_, 'bridge> {
             return Err(NOT_FORWARDING);
         }
         let tagging = rules
-            .admit(ingress, &header, frame.data)
+            .admit(ingress, header.tag, frame.data)
             .ok_or(DropReason::Vlan)?;
 
-        let source = Entry(self.batch.sources.entries[self.position]);
+        let source = self.batch.source(self.position).1;
         if source.is_sticky() && source.port() != location(ingress, frame.remote) {
             return Err(DropReason::Sticky);
         }
@@ -116,7 +120,7 @@ impl<'bridge> FrameContext<'_, 'bridge> {
             time: self.now,
             kind: PuntKind::Bpdu(ControlFrame::new(frame.data)),
         };
-        self.batch.punted = bridge
+        self.batch.is_cut = bridge
             .control
             .punt(punt, || bridge.ports.set(port, PortState::Discarding));
         DropReason::BpduGuard
@@ -130,7 +134,7 @@ impl<'bridge> FrameContext<'_, 'bridge> {
         writer: &mut Option<FdbWriter<'bridge>>,
     ) -> Learning {
         let Bridge { fdb, events, .. } = self.bridge;
-        let key = self.batch.sources.keys[self.position];
+        let key = self.batch.source(self.position).0;
         let sighting = Sighting {
             key,
             port: self.ingress,
@@ -140,11 +144,14 @@ impl<'bridge> FrameContext<'_, 'bridge> {
             sticky: port.sticky,
             max_stations: port.max_stations,
         };
-        let (new, learning) = fdb.learn(sighting, old, writer, &mut self.batch.counters);
-        if new != old {
-            self.batch.sources.correct(key, new);
-            self.batch.destinations.correct(key, new);
-        }
+        let (new, learning) = fdb.learn(
+            sighting,
+            old,
+            writer,
+            &mut self.batch.waiting,
+            &mut self.batch.counters,
+        );
+        self.learned = (new != old).then_some(new);
         match learning {
             // If another worker has just moved the station, `old` does not say where it was.
             Learning::Moved
@@ -171,11 +178,10 @@ impl<'bridge> FrameContext<'_, 'bridge> {
 
     fn unicast(&mut self, port: &PortRule, vlan: Vlan) -> Classified {
         let Bridge { fdb, ports, .. } = self.bridge;
-        let entry = Entry(self.batch.destinations.entries[self.position]);
-        let egress = fdb
-            .overlays
-            .resolve(self.batch.destinations.keys[self.position], entry)
-            .port();
+        let (key, looked_up) = self.batch.destination(self.position);
+        let is_to_itself = key == self.batch.source(self.position).0;
+        let entry = self.learned.filter(|_| is_to_itself).unwrap_or(looked_up);
+        let egress = fdb.overlays.resolve(key, entry).port();
         // A reload changes the rules before it flushes the entries that they no longer allow.
         if !fdb.epoch().is_live(entry) || !self.rules.members.has(vlan, egress) {
             self.flood(port, vlan, Flood::UnknownUnicast)
@@ -186,7 +192,7 @@ impl<'bridge> FrameContext<'_, 'bridge> {
         } else if !ports.is_forwarding(egress) {
             Err(NOT_FORWARDING)
         } else {
-            self.batch.egress[egress.index()] |= FrameSet::only(self.position);
+            self.batch.egress.add(egress, FrameSet::only(self.position));
             if entry.remote() != VtepId::NONE {
                 self.batch.vteps[self.position] = entry.remote();
                 self.batch.to_one_vtep |= FrameSet::only(self.position);
@@ -213,8 +219,10 @@ impl<'bridge> FrameContext<'_, 'bridge> {
                 Flood::Broadcast | Flood::Multicast => candidates,
             });
         }
-        self.batch.flooded |= FrameSet::only(self.position);
-        self.batch.egress[self.ingress.index() % PORT_FIELD] |= FrameSet::only(self.position);
+        self.batch.egress.flood(FrameSet::only(self.position));
+        self.batch
+            .egress
+            .add(self.ingress, FrameSet::only(self.position));
         Ok(Verdict::Flood(kind))
     }
 
@@ -272,7 +280,10 @@ impl<'bridge> FrameContext<'_, 'bridge> {
             let candidates = self.rules.flood_mask(vlan, self.ingress, word);
             let selected = select(word, candidates, &mut self.batch.counters);
             for bit in (selected & self.bridge.ports.forwarding(word)).positions() {
-                self.batch.egress[(word * 64 + bit) % PORT_FIELD] |= FrameSet::only(self.position);
+                self.batch.egress.add(
+                    PortId((word * 64 + bit) as u16),
+                    FrameSet::only(self.position),
+                );
                 verdict = Ok(Verdict::Flood(kind));
             }
         }

@@ -135,7 +135,7 @@ impl Counters {
     /// Counts `learning`, and returns it.
     pub(super) fn count(&mut self, learning: Learning) -> Learning {
         match learning {
-            Learning::Unchanged | Learning::HandedOver | Learning::Flushing => {}
+            Learning::Unchanged | Learning::Waiting | Learning::Flushing => {}
             Learning::Learned => self.fdb.learned += 1,
             Learning::Moved => self.fdb.moved += 1,
             Learning::PortFull => self.fdb.limited += 1,

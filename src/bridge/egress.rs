@@ -3,7 +3,7 @@
 use super::batch::BatchState;
 use super::mirror::Mirrored;
 use super::rules::Rules;
-use super::verdict::Outcome;
+use super::verdict::{Learning, Outcome};
 use super::vlan::VlanMode;
 use crate::frame::{BATCH, FrameSet, PortId, Vlan, VtepId};
 
@@ -22,27 +22,27 @@ pub(crate) struct Retagging<'a> {
     pub(crate) untagged: FrameSet,
     /// The frames that have a tag to lose, in either copy.
     pub(crate) came_tagged: FrameSet,
+    /// The frames that leave both by a trunk and without a tag.
+    pub(crate) in_both_forms: FrameSet,
     pub(crate) tags: &'a [u32; BATCH],
 }
 
 impl<'a> Egress<'a> {
-    /// Each port that gets some frames, with those frames.
+    /// Each port that gets some frames, with those frames. They are in order only if there are mirrors.
     #[inline]
     pub(crate) fn ports(self) -> impl Iterator<Item = (PortId, FrameSet)> {
-        let sets = self.batch.egress[..self.rules.ports.len()].iter();
-        let frames = sets.map(|frames| *frames ^ self.batch.flooded);
-        (0..)
-            .map(PortId)
-            .zip(frames)
-            .filter(|(_, frames)| !frames.is_empty())
+        self.batch.egress.iter()
     }
 
     pub(crate) fn outcome(self, position: usize) -> Outcome {
-        if self.batch.classified.contains(position) {
-            self.batch.outcomes[position]
-        } else {
-            Outcome::default()
-        }
+        let unchanged = |verdict| Outcome {
+            verdict,
+            learning: Learning::Unchanged,
+        };
+        self.batch
+            .fast
+            .verdict(position)
+            .map_or(self.batch.outcomes[position], unchanged)
     }
 
     /// `None` for a frame that was admitted to no VLAN.
@@ -71,7 +71,7 @@ impl<'a> Egress<'a> {
             .get(port.index())
             .filter(|port| port.overlay)?;
         // A mirror's copies go to all endpoints.
-        let to_one = self.batch.to_one_vtep & self.batch.egress[port.index()];
+        let to_one = self.batch.to_one_vtep & self.batch.egress.of(port);
         Some(move |i: usize| {
             if to_one.contains(i) {
                 self.batch.vteps[i]
@@ -95,9 +95,15 @@ impl<'a> Egress<'a> {
                 tagged: tagged & self.batch.lack_tag,
                 untagged: untagged & self.batch.came_tagged,
                 came_tagged: self.batch.came_tagged,
+                in_both_forms: tagged & untagged,
                 tags: &self.batch.tags,
             }
         })
+    }
+
+    #[inline]
+    pub(crate) fn has_mirrors(self) -> bool {
+        !self.rules.mirrors.is_empty()
     }
 
     /// The frames that each mirror takes. It takes a frame once: as it came, or else as it first left.

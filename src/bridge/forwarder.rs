@@ -1,8 +1,8 @@
 //! One worker's path through the bridge.
 //!
 //! A batch's sources and destinations are all looked up first, so that their cache misses overlap.
-//! The frames are then decided in order, and whenever one changes the table, the results held for
-//! the later ones are corrected. Verdicts are therefore those of frames that came one at a time.
+//! The ordinary frames are decided at once and the others in order, and whenever one changes the table, the
+//! results held for the later ones are corrected. Verdicts are therefore those of frames that came one at a time.
 
 use std::sync::Arc;
 
@@ -11,12 +11,13 @@ use super::classify::FrameContext;
 use super::control::{Injection, InjectionKind};
 use super::counters::Counters;
 use super::egress::Egress;
-use super::fdb::{Edit, key};
+use super::fdb::{Edit, FdbWriter};
 use super::mdb::SnoopContext;
 use super::rules::Rules;
 use super::shared::Bridge;
+use super::verdict::FastFrames;
 use crate::cuckoo::InsertError;
-use crate::frame::{BATCH, CUSTOMER_TAG, Frame, FrameSet, Mac, Nanos, PortId};
+use crate::frame::{BATCH, CUSTOMER_TAG, Frame, FrameSet, Nanos, PortId};
 
 /// An idle worker gives the queue this many batches' worth of steps, and then takes it to be stuck.
 const IDLE_ROUNDS: u32 = 4096;
@@ -29,19 +30,22 @@ pub(crate) struct Forwarder {
     epoch_end: Nanos,
     ageing_due: bool,
     idle_rounds: u32,
+    /// Whether a batch ends wherever snooping has work due, so that all of it can be done before the next frame.
+    pub(crate) is_replay: bool,
     batch: Box<BatchState>,
 }
 
 impl Forwarder {
     pub(crate) fn new(bridge: Arc<Bridge>, rules: Arc<Rules>) -> Forwarder {
         Forwarder {
+            batch: BatchState::new(&bridge.fdb),
             bridge,
             rules,
             now: 0,
             epoch_end: 0,
             ageing_due: false,
             idle_rounds: 0,
-            batch: BatchState::new(),
+            is_replay: false,
         }
     }
 
@@ -91,8 +95,9 @@ impl Forwarder {
 
     /// When [`Forwarder::advance`] will next have something to do.
     pub(crate) fn next_deadline(&self) -> Nanos {
-        let sweeping = self.ageing_due || self.bridge.fdb.is_flushing();
-        let fdb = if sweeping { self.now } else { self.epoch_end };
+        let is_held_up = !self.batch.waiting.is_empty() && self.idle_rounds < IDLE_ROUNDS;
+        let is_due = self.ageing_due || self.bridge.fdb.is_flushing() || is_held_up;
+        let fdb = if is_due { self.now } else { self.epoch_end };
         let mdb = self
             .rules
             .snooping
@@ -141,30 +146,50 @@ impl Forwarder {
         more
     }
 
+    /// Whether entries wait for a slot or for a larger array, or stations for the writer.
+    #[inline(always)]
+    fn has_backlog(&self) -> bool {
+        self.bridge.fdb.has_backlog() || !self.batch.waiting.is_empty()
+    }
+
     /// Serves the table's queue as one batch of frames would. Returns whether another call would help.
     pub(crate) fn idle(&mut self) -> bool {
-        let fdb = &self.bridge.fdb;
-        if !fdb.has_backlog() || self.idle_rounds >= IDLE_ROUNDS {
+        if !self.has_backlog() || self.idle_rounds >= IDLE_ROUNDS {
             return false;
         }
-        let Some(mut writer) = fdb.try_writer() else {
+        let Some(mut writer) = self.bridge.fdb.try_writer() else {
             return false;
         };
-        self.idle_rounds += 1;
+        let BatchState {
+            waiting, counters, ..
+        } = &mut *self.batch;
+        let before = waiting.len();
         for _ in 0..BATCH {
-            writer.take_handed_over(&mut self.batch.counters);
-            writer.step(self.rules.ops_per_packet, &mut self.batch.counters);
+            writer.take_waiting(waiting, counters);
+            writer.step(self.rules.ops_per_packet, counters);
         }
+        let has_come_further = writer.grow(BATCH, counters) || waiting.len() < before;
+        self.idle_rounds = if has_come_further {
+            0
+        } else {
+            self.idle_rounds + 1
+        };
         drop(writer);
-        fdb.has_backlog()
+        self.has_backlog()
+    }
+
+    /// Finishes the sweeps and moves that are pending, and counts as refused the stations that a stuck queue
+    /// keeps waiting. Called once no other worker can hold the table.
+    pub(crate) fn settle(&mut self) {
+        while self.idle() || self.advance(0) {}
+        self.batch.waiting.refuse_all(&mut self.batch.counters);
     }
 
     /// Chooses the ports of a protocol's frame, as though it were a batch of one that was just switched.
     pub(crate) fn inject(&mut self, injection: &Injection) {
         let (rules, batch, vlan) = (&*self.rules, &mut *self.batch, injection.vlan);
         let frame = FrameSet::only(0);
-        batch.clear(rules, true);
-        batch.sources.keys[0] = key(vlan, Mac::from_bits(0));
+        batch.clear(true);
         batch.tags[0] = u32::from(CUSTOMER_TAG) << 16 | u32::from(vlan.id());
         batch.came_tagged = FrameSet::EMPTY;
         batch.lack_tag = if vlan.id() == 0 {
@@ -183,7 +208,7 @@ impl Forwarder {
                 |only| only == port,
             );
             if chosen && rules.members.has(vlan, port) {
-                batch.egress[port.index()] = frame;
+                batch.egress.add(port, frame);
             }
         }
     }
@@ -192,11 +217,17 @@ impl Forwarder {
     /// behind it. Returns how many that was. It stops before `deadline` or the end of the ageing epoch,
     /// and after a punt, since each of those can change the verdicts on later frames.
     pub(crate) fn switch(&mut self, frames: &[Frame<'_>], deadline: Nanos) -> usize {
-        let deadline = deadline.min(self.epoch_end);
+        let simd = self.bridge.fdb.table().simd();
         if self.rules.filtering || !self.bridge.ports.all_forwarding(self.rules.members.words()) {
-            self.switch_with::<true, true>(frames, deadline)
+            simd.run(
+                #[inline(always)]
+                || self.switch_with::<true, true>(frames, deadline),
+            )
         } else {
-            self.switch_with::<false, true>(frames, deadline)
+            simd.run(
+                #[inline(always)]
+                || self.switch_with::<false, true>(frames, deadline),
+            )
         }
     }
 
@@ -212,67 +243,106 @@ impl Forwarder {
         frames: &[Frame<'_>],
         deadline: Nanos,
     ) -> usize {
-        self.switch_with::<true, false>(frames, deadline.min(self.epoch_end))
+        self.switch_with::<true, false>(frames, deadline)
     }
 
+    #[inline(always)]
     fn switch_with<const FILTERING: bool, const FAST_PATH: bool>(
         &mut self,
         frames: &[Frame<'_>],
         deadline: Nanos,
     ) -> usize {
+        let has_backlog = self.has_backlog();
         let (bridge, rules, batch) = (&*self.bridge, &*self.rules, &mut *self.batch);
-        let fdb = &bridge.fdb;
+        let (fdb, is_replay) = (&bridge.fdb, self.is_replay);
+        let snooping_due = || {
+            if is_replay && rules.snooping.is_some() {
+                bridge.mdb.deadline()
+            } else {
+                Nanos::MAX
+            }
+        };
+        let deadline = deadline.min(self.epoch_end).min(snooping_due());
         self.idle_rounds = 0;
-        batch.clear(rules, FILTERING);
+        batch.clear(FILTERING);
         let (mut count, mut latest) = batch.look_up::<FILTERING>(bridge, rules, frames, deadline);
 
         // The epoch is read after the entries, so that none of them is from a later one.
         let epoch = fdb.epoch();
-        let mut writer = if fdb.has_backlog() {
-            fdb.try_writer()
-        } else {
-            None
-        };
+        let mut floods = FastFrames::default();
+        if FAST_PATH {
+            floods = batch.find_floods(rules, &frames[..count], bridge.floods_all_groups(rules));
+            batch.fast = batch.find_ordinary::<FILTERING>(rules, epoch, floods, count);
+        }
+        let mut writer = if has_backlog { fdb.try_writer() } else { None };
         let (mut next, mut now) = (0, self.now);
-        while next < count {
-            let first = next;
-            // A writer with a backlog owes steps after each frame, which the fast path does not make.
-            if FAST_PATH && (writer.is_none() || !fdb.has_backlog()) {
-                let run =
-                    batch.forward_known::<FILTERING>(rules, &bridge.ports, epoch, next, count);
-                let queue_len = if writer.is_none() { fdb.queue_len() } else { 0 };
-                batch.sample_queue(queue_len, run);
-                next += run;
-            }
-            let Some(frame) = frames[..count].get(next) else {
-                break;
-            };
-            now = frames[first..=next]
+        while let Some(position) = (batch.received & !batch.fast.all() & !FrameSet::first(next))
+            .positions()
+            .next()
+        {
+            serve_queue(batch, bridge, rules, &mut writer, position - next);
+            let frame = &frames[position];
+            now = frames[next..=position]
                 .iter()
                 .fold(now, |now, frame| now.max(frame.time));
-            let context = FrameContext {
+            let mut context = FrameContext {
                 batch,
                 bridge,
                 rules,
                 now,
-                position: next,
+                position,
                 ingress: frame.ingress,
+                learned: None,
             };
             context.switch(frame, &mut writer);
-            if let Some(writer) = &mut writer {
-                writer.take_handed_over(&mut batch.counters);
-                batch.sample_queue(writer.queue_len(), 1);
-                writer.step(rules.ops_per_packet, &mut batch.counters);
-            } else {
-                batch.sample_queue(fdb.queue_len(), 1);
+            let mut is_stale = context
+                .learned
+                .is_some_and(|entry| batch.correct(position, entry));
+            if !floods.multicast.is_empty() && !bridge.floods_all_groups(rules) {
+                (floods.multicast, is_stale) = (FrameSet::EMPTY, true);
             }
-            next += 1;
-            if batch.punted {
+            serve_queue(batch, bridge, rules, &mut writer, 1);
+            next = position + 1;
+            if batch.is_cut || snooping_due() <= latest {
                 (count, latest) = (next, now);
                 batch.received = FrameSet::first(count);
+                batch.fast = batch.fast.within(batch.received);
+            } else if FAST_PATH && is_stale {
+                let fresh = batch.find_ordinary::<FILTERING>(rules, epoch, floods, count);
+                batch.fast = batch.fast.replaced_in(!FrameSet::first(next), fresh);
             }
+        }
+        serve_queue(batch, bridge, rules, &mut writer, count - next);
+        if let Some(mut writer) = writer {
+            writer.grow(count, &mut batch.counters);
+        }
+        batch.record_samples();
+        batch.deliver_ordinary::<FILTERING>(rules, count);
+        if batch.egress.has_floods() || FILTERING && !rules.mirrors.is_empty() {
+            batch.egress.spread(rules.ports.len());
         }
         self.now = self.now.max(latest);
         count
     }
+}
+
+/// Samples the queue's length for each of so many frames, and makes their steps if this worker is the writer.
+#[inline(always)]
+fn serve_queue(
+    batch: &mut BatchState,
+    bridge: &Bridge,
+    rules: &Rules,
+    writer: &mut Option<FdbWriter<'_>>,
+    mut frames: usize,
+) {
+    let Some(writer) = writer else {
+        return batch.sample_queue(bridge.fdb.queue_len(), frames);
+    };
+    while frames > 0 && (writer.queue_len() > 0 || !batch.waiting.is_empty()) {
+        writer.take_waiting(&mut batch.waiting, &mut batch.counters);
+        batch.sample_queue(writer.queue_len(), 1);
+        writer.step(rules.ops_per_packet, &mut batch.counters);
+        frames -= 1;
+    }
+    batch.sample_queue(0, frames);
 }

@@ -30,6 +30,11 @@ impl PortSet {
         self.0[word % WORDS]
     }
 
+    #[inline(always)]
+    pub(super) fn set_word(&mut self, word: usize, ports: PortMask) {
+        self.0[word % WORDS] = ports;
+    }
+
     pub(super) fn contains(&self, port: PortId) -> bool {
         self.0
             .get(word_of(port))

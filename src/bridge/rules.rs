@@ -8,7 +8,7 @@ use super::mirror::MirrorRule;
 use super::port_set::{PortSet, mask_of};
 use super::settings::{MulticastSettings, PortSettings, Settings};
 use super::vlan::{VlanMembers, VlanMode, VlanSettings, VlanTagging};
-use crate::frame::{Header, Nanos, PortId, PortMask, Vlan};
+use crate::frame::{Nanos, PortId, PortMask, Vlan};
 use crate::mask::MaskSizeError;
 
 pub(crate) struct Rules {
@@ -18,6 +18,7 @@ pub(crate) struct Rules {
     pub(super) switching_ports: usize,
     /// Whether anything but the table can keep a frame from a port, or change it on its way.
     pub(super) filtering: bool,
+    pub(super) has_storm_control: bool,
     pub(super) members: VlanMembers,
     pub(super) isolated: PortSet,
     /// The ports that get unknown unicast.
@@ -61,6 +62,10 @@ pub(super) struct SnoopingRules {
 }
 
 impl SnoopingRules {
+    pub(super) fn is_any_querier(&self) -> bool {
+        !self.queried.is_empty()
+    }
+
     pub(super) fn is_querier(&self, vlan: Vlan) -> bool {
         self.queried.binary_search(&vlan).is_ok()
     }
@@ -68,9 +73,9 @@ impl SnoopingRules {
 
 impl PortRule {
     fn new(port: &PortSettings, switches: bool) -> PortRule {
-        // The fast path forwards known unicast from a current station. It reads no port rule, only
-        // `Rules::flood_mask`, and that only under `filtering`. A key that can keep such a frame from a
-        // port belongs in both; `tests::fast_path` checks the result against the full rules.
+        // The fast path takes known unicast and plain floods from a current station. But for storm control it
+        // reads only `Rules::flood_mask`, and that only under `filtering`. A key that can keep such a frame
+        // from a port belongs in both; `tests::fast_path` checks the result against the full rules.
         let PortSettings {
             // These restrict or change frames that the plain paths would pass as they are.
             overlay,
@@ -130,6 +135,8 @@ impl Rules {
             mirrors,
             // The forwarding table holds these.
             table: _,
+            max_slots: _,
+            refuses_on_full_queue: _,
             ageing: _,
             statics: _,
             // BPDU guard's protocol holds this.
@@ -164,6 +171,7 @@ impl Rules {
             .collect();
         Ok(Rules {
             filtering: port_rules.iter().any(|port| port.filtering) || !mirrors.is_empty(),
+            has_storm_control: port_rules.iter().any(|port| port.storm_interval > 0),
             ports: port_rules,
             switching_ports: switching.iter().flatten().count(),
             members: VlanMembers::new(&switching),
@@ -187,15 +195,10 @@ impl Rules {
         })
     }
 
-    /// Puts a frame in its VLAN. `None` unless that is one that its port carries.
+    /// Puts a frame that came with `tag`, or zero, in its VLAN. `None` unless that is one that its port carries.
     #[inline(always)]
-    pub(super) fn admit(
-        &self,
-        ingress: PortId,
-        header: &Header,
-        data: &[u8],
-    ) -> Option<VlanTagging> {
-        let tagging = self.ports.get(ingress.index())?.mode.assign(header, data)?;
+    pub(super) fn admit(&self, ingress: PortId, tag: u32, data: &[u8]) -> Option<VlanTagging> {
+        let tagging = self.ports.get(ingress.index())?.mode.assign(tag, data)?;
         self.members.has(tagging.vlan(), ingress).then_some(tagging)
     }
 

@@ -11,7 +11,11 @@ use crate::hash::AddressHash;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Settings {
+    /// Its `slots` count only if it does not grow. [`Settings::table_options`] gives the table's own.
     pub(crate) table: cuckoo::Options,
+    pub(crate) max_slots: usize,
+    /// Whether a new station that finds the table's queue full is refused, and does not wait for room.
+    pub(crate) refuses_on_full_queue: bool,
     /// Queue steps done for each frame.
     pub(crate) ops_per_packet: u32,
     /// `None` keeps entries for ever.
@@ -29,7 +33,12 @@ pub(crate) struct Settings {
 impl Default for Settings {
     fn default() -> Settings {
         Settings {
-            table: cuckoo::Options::default(),
+            table: cuckoo::Options {
+                grows: true,
+                ..cuckoo::Options::default()
+            },
+            max_slots: 1 << 22,
+            refuses_on_full_queue: false,
             ops_per_packet: 4,
             ageing: Some(Duration::from_secs(300)),
             multicast: MulticastSettings {
@@ -52,6 +61,36 @@ impl Default for Settings {
 }
 
 impl Settings {
+    pub(crate) fn table_options(&self) -> cuckoo::Options {
+        cuckoo::Options {
+            slots: if self.table.grows {
+                self.max_slots
+            } else {
+                self.table.slots
+            },
+            ..self.table.clone()
+        }
+    }
+
+    /// Gives the table this size for good.
+    pub(crate) fn fix_slots(&mut self, slots: usize) {
+        (self.table.slots, self.table.grows) = (slots, false);
+    }
+
+    /// Gives the table's queue this size, as a hard limit like a switch chip's.
+    pub(crate) fn fix_queue(&mut self, size: usize) {
+        (self.table.queue_size, self.refuses_on_full_queue) = (size, true);
+    }
+
+    /// The key that limits the table's size.
+    pub(crate) fn slots_key(&self) -> &'static str {
+        if self.table.grows {
+            "table.max_slots"
+        } else {
+            "table.slots"
+        }
+    }
+
     /// Whether the port is there, and is not given over to a mirror.
     pub(crate) fn switches(&self, port: PortId) -> bool {
         self.ports

@@ -7,6 +7,7 @@ use super::events::Events;
 use super::fdb::{Fdb, FdbError};
 use super::mdb::Mdb;
 use super::port_states::PortStates;
+use super::rules::{Rules, SnoopingRules};
 use super::settings::Settings;
 use crate::simd::Simd;
 
@@ -40,5 +41,13 @@ impl Bridge {
             control: ControlQueues::new(),
             events,
         })
+    }
+
+    /// Whether no list and no querier keeps any multicast stream from any port.
+    #[inline(always)]
+    pub(super) fn floods_all_groups(&self, rules: &Rules) -> bool {
+        let is_unqueried =
+            |snooping: &SnoopingRules| !snooping.is_any_querier() && !self.mdb.has_queriers();
+        rules.lists.is_none() && rules.snooping.as_ref().is_none_or(is_unqueried)
     }
 }

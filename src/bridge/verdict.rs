@@ -1,5 +1,7 @@
 //! What can become of a frame, and why.
 
+use crate::frame::FrameSet;
+
 /// Defines the reasons once, for counters, reports and traces alike.
 macro_rules! drop_reasons {
     ($($variant:ident, $name:literal, $meaning:literal;)*) => {
@@ -66,8 +68,8 @@ pub(crate) enum Learning {
     Unchanged,
     Learned,
     Moved,
-    /// The station is left to the worker that is writing the table.
-    HandedOver,
+    /// The station waits for the table's writer, or for room in its queue.
+    Waiting,
     TableFull,
     QueueFull,
     /// The port is at its learning limit.
@@ -80,4 +82,50 @@ pub(crate) enum Learning {
 pub(crate) struct Outcome {
     pub(crate) verdict: Verdict,
     pub(crate) learning: Learning,
+}
+
+/// The frames of a batch that take the fast path, by their verdicts.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct FastFrames {
+    pub(super) forwarded: FrameSet,
+    pub(super) same_port: FrameSet,
+    pub(super) broadcast: FrameSet,
+    pub(super) multicast: FrameSet,
+}
+
+impl FastFrames {
+    #[inline(always)]
+    pub(super) fn all(self) -> FrameSet {
+        self.forwarded | self.same_port | self.broadcast | self.multicast
+    }
+
+    #[inline(always)]
+    pub(super) fn within(self, frames: FrameSet) -> FastFrames {
+        FastFrames::default().replaced_in(frames, self)
+    }
+
+    /// Takes the verdicts on `frames` from `new`.
+    #[inline(always)]
+    pub(super) fn replaced_in(self, frames: FrameSet, new: FastFrames) -> FastFrames {
+        let pick = |old: FrameSet, new: FrameSet| old & !frames | new & frames;
+        FastFrames {
+            forwarded: pick(self.forwarded, new.forwarded),
+            same_port: pick(self.same_port, new.same_port),
+            broadcast: pick(self.broadcast, new.broadcast),
+            multicast: pick(self.multicast, new.multicast),
+        }
+    }
+
+    pub(super) fn verdict(self, position: usize) -> Option<Verdict> {
+        let verdicts = [
+            (self.forwarded, Verdict::Forward),
+            (self.same_port, Verdict::Drop(DropReason::SamePort)),
+            (self.broadcast, Verdict::Flood(Flood::Broadcast)),
+            (self.multicast, Verdict::Flood(Flood::Multicast)),
+        ];
+        let (_, verdict) = verdicts
+            .into_iter()
+            .find(|(frames, _)| frames.contains(position))?;
+        Some(verdict)
+    }
 }

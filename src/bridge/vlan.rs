@@ -1,7 +1,7 @@
 //! Which VLANs a port carries, and which of them without a tag.
 
 use super::port_set::word_of;
-use crate::frame::{CUSTOMER_TAG, Header, PortId, PortMask, SERVICE_TAG, Vlan};
+use crate::frame::{CUSTOMER_TAG, PortId, PortMask, SERVICE_TAG, Vlan};
 
 pub(super) const VLANS: usize = 4096;
 
@@ -75,7 +75,8 @@ impl VlanTagging {
 impl VlanMode {
     /// `None` for a frame that a port of this mode takes in no VLAN.
     #[inline(always)]
-    pub(super) fn assign(self, header: &Header, data: &[u8]) -> Option<VlanTagging> {
+    pub(super) fn assign(self, tag: u32, data: &[u8]) -> Option<VlanTagging> {
+        let names_vlan = Vlan::from_tci(tag as u16).id() != 0;
         let given = |tag: u32, vlan: Vlan, came_tagged| {
             Some(VlanTagging {
                 tag: tag | u32::from(vlan.id()),
@@ -85,22 +86,19 @@ impl VlanMode {
         };
         match self {
             VlanMode::Tunnel(own) => given(u32::from(SERVICE_TAG) << 16, own, false),
-            VlanMode::Access(own) | VlanMode::Native(own) if header.tag == 0 => {
+            VlanMode::Access(own) | VlanMode::Native(own) if tag == 0 => {
                 given(u32::from(CUSTOMER_TAG) << 16, own, false)
             }
             // A tag behind a priority tag would come out on top at the next access port.
             VlanMode::Access(_)
-                if header.vlan.id() != 0
-                    || matches!(data.get(16..18), Some([0x81, 0x00] | [0x88, 0xa8])) =>
+                if names_vlan || matches!(data.get(16..18), Some([0x81, 0x00] | [0x88, 0xa8])) =>
             {
                 None
             }
-            VlanMode::Access(own) | VlanMode::Native(own) if header.vlan.id() == 0 => {
-                given(header.tag, own, true)
-            }
+            VlanMode::Access(own) | VlanMode::Native(own) if !names_vlan => given(tag, own, true),
             _ => Some(VlanTagging {
-                tag: header.tag,
-                came_tagged: header.tag != 0,
+                tag,
+                came_tagged: tag != 0,
                 lacks_tag: false,
             }),
         }

@@ -26,16 +26,18 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
     })?;
     let ports = config.port_names();
     let statics = config.bridge.statics.len();
-    let slots = config.bridge.table.slots;
+    let slots = config.bridge.table_options().slots;
+    let grows = config.bridge.table.grows;
     let text = format!(
-        "{}: valid; {}, {}, {}\n",
+        "{}: valid; {}, {}, {}{}\n",
         arguments.file.display(),
         counted(ports.len() as u64, "port"),
         counted(statics as u64, "static station"),
+        if grows { "up to " } else { "" },
         counted(slots as u64, "slot")
     );
     output.result(
-        &json!({"valid": true, "ports": ports, "statics": statics, "slots": slots}),
+        &json!({"valid": true, "ports": ports, "statics": statics, "slots": slots, "grows": grows}),
         text,
     )
 }

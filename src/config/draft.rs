@@ -235,15 +235,16 @@ impl Draft {
     }
 
     fn check_statics_fit_table(&self) -> Result<(), Fault> {
-        let capacity = self.config.bridge.table.capacity();
+        let capacity = self.config.bridge.table_options().capacity();
+        let slots = self.config.bridge.slots_key();
         let Some(first_excess) = self.written_statics.get(capacity) else {
             return Ok(());
         };
         let argument = self
-            .last_written(&["table.slots", "table.ways", "table.max_load"])
+            .last_written(&[slots, "table.ways", "table.max_load"])
             .filter(|place| place.is_set());
         Err(argument.unwrap_or(first_excess.heading).fault(format!(
-            "{} static entries do not fit a table that holds {capacity}; raise `table.slots` or \
+            "{} static entries do not fit a table that holds {capacity}; raise `{slots}` or \
              `table.max_load`",
             self.written_statics.len()
         )))

@@ -37,10 +37,11 @@ pub(super) const SECTIONS: &[Section] = &[
 
 #[rustfmt::skip]
 const TABLE: &[Key<Config>] = &[
-    ("slots", |c, v| put(&mut c.bridge.table.slots, v.integer(Options::SLOTS))),
+    ("slots", |c, v| v.integer(Options::SLOTS).map(|slots| c.bridge.fix_slots(slots))),
+    ("max_slots", |c, v| put(&mut c.bridge.max_slots, v.integer(Options::SLOTS))),
     ("ways", |c, v| put(&mut c.bridge.table.ways, v.integer(Options::WAYS))),
     ("max_load", |c, v| put(&mut c.bridge.table.max_load, v.fraction())),
-    ("queue_size", |c, v| put(&mut c.bridge.table.queue_size, v.integer(Options::QUEUE_SIZE))),
+    ("queue_size", |c, v| v.integer(Options::QUEUE_SIZE).map(|size| c.bridge.fix_queue(size))),
     ("ops_per_packet", |c, v| put(&mut c.bridge.ops_per_packet, v.integer(1..=1024))),
     ("policy", |c, v| put(&mut c.bridge.table.policy, v.choice())),
     ("eviction", |c, v| put(&mut c.bridge.table.eviction, v.choice())),

@@ -1,50 +1,133 @@
 //! Looking up many keys at once.
 //!
-//! The work is done in rounds over the whole batch, so that a round's cache misses all overlap:
-//! the hints, then the slots that they point to, then a full search for the few keys left in doubt.
+//! The work is done in rounds over whole batches, so that a round's cache misses all overlap. A light
+//! table is searched a way at a time, since most keys are in the first. A fuller one asks its hints.
 
 use crate::sync::AtomicU64;
 use crate::sync::Ordering::Acquire;
 
-use super::geometry::{KEY_LIMIT, MixedKey};
+use super::arrays::InUse;
+use super::geometry::{Geometry, KEY_LIMIT, MixedKey, VALUE_BITS};
 use super::hints;
 use super::kernels::{self, Kernel, prefetch};
 use super::table::Table;
 use crate::frame::{BATCH, lowest, ones};
+use crate::simd::{GROUP, lanes};
 
-/// A table is sparse up to this many entries, which stay in the second-level cache.
-const SPARSE_ENTRIES: usize = 8_192;
-/// A sparse table also has this many slots for each entry. Then 15 keys in 16 are in the first way,
-/// which is tried before the hints.
-const SPARSE_SLOTS_PER_ENTRY: usize = 32;
-/// A larger table with this many slots for each entry has 19 keys in 20 in its first two ways. Trying those in
-/// turn reads fewer cache lines than the hints would.
-const LIGHT_SLOTS_PER_ENTRY: usize = 8;
+/// Up to this many entries stay in the second-level cache, so their slots are not prefetched.
+const CACHED_ENTRIES: usize = 4_096;
+/// Up to this many eighths full, trying the ways in turn reads fewer cache lines than the hints would.
+const LIGHT_EIGHTHS: usize = 3;
+/// If this many keys of a batch are in neither of the first two ways, most of them are absent, and the
+/// hints say so sooner than the other ways.
+const MANY_ABSENT: u32 = 16;
 /// Searching up to this many keys in full is quicker than waiting for memory in one more round.
 const FULL_SEARCH_KEYS: u32 = 6;
+
+/// A batch of keys and what a lookup found of them, with room for its work.
+#[repr(C, align(64))]
+pub(crate) struct Lookups {
+    pub(crate) keys: [u64; BATCH],
+    /// Zero for an absent key. Those of keys that were not wanted are either zero or right.
+    pub(crate) values: [u16; BATCH],
+    pub(super) mixed: [MixedKey; BATCH],
+    /// For each key, the slot that is being tried and the key's tag there.
+    indexes: [u64; BATCH],
+    tags: [u64; BATCH],
+    /// One bit for each key that is wanted and not yet found: after the lookup, the absent ones.
+    pub(crate) missing: u64,
+}
+
+impl Lookups {
+    pub(crate) const EMPTY: Lookups = Lookups {
+        keys: [0; BATCH],
+        values: [0; BATCH],
+        mixed: [MixedKey(0); BATCH],
+        indexes: [0; BATCH],
+        tags: [0; BATCH],
+        missing: 0,
+    };
+
+    /// Mixes the first `count` keys, and chooses their slots in the first way.
+    #[inline(always)]
+    fn choose_first_slots(&mut self, array: Geometry, count: usize) {
+        for first in lanes(count) {
+            for i in first..first + GROUP {
+                self.mixed[i] = array.mix(self.keys[i]);
+                let candidate = array.candidate(self.mixed[i], 0);
+                (self.indexes[i], self.tags[i]) = (candidate.index as u64, candidate.tag);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn read_first_slots(&mut self, kernel: impl Kernel, slots: &[AtomicU64], count: usize) {
+        for first in lanes(count) {
+            for i in first..first + GROUP {
+                self.tags[i] ^= word(slots, self.indexes[i] as usize);
+            }
+        }
+        self.missing &= !kernel.extract(&self.tags, &mut self.values, count);
+    }
+
+    /// Chooses each missing key's slot in the way that `way_of` gives, and starts loading it.
+    #[inline(always)]
+    fn choose_slots(
+        &mut self,
+        array: Geometry,
+        slots: &[AtomicU64],
+        way_of: impl Fn(u64) -> usize,
+    ) {
+        for i in ones(self.missing) {
+            let candidate = array.candidate(self.mixed[i], way_of(self.indexes[i]));
+            (self.indexes[i], self.tags[i]) = (candidate.index as u64, candidate.tag);
+            prefetch(slots, candidate.index);
+        }
+    }
+
+    #[inline(always)]
+    fn read_slots(&mut self, slots: &[AtomicU64]) {
+        let mut missing = 0;
+        for i in ones(self.missing) {
+            let difference = self.tags[i] ^ word(slots, self.indexes[i] as usize);
+            let is_missing = difference > VALUE_BITS;
+            self.values[i] = std::hint::select_unpredictable(is_missing, 0, difference as u16);
+            missing |= u64::from(is_missing) << i;
+        }
+        self.missing = missing;
+    }
+
+    /// Gives each missing key to `search`.
+    #[inline(always)]
+    fn search_each(&mut self, search: impl Fn(MixedKey) -> Option<u16>) {
+        for i in ones(self.missing) {
+            if let Some(value) = search(self.mixed[i]) {
+                self.values[i] = value;
+                self.missing &= !(1 << i);
+            }
+        }
+    }
+}
 
 impl Table {
     /// Looks up `keys[i]` into `values[i]`, several times faster than one [`Table::get`] each.
     /// Returns how many were found. If the slices differ in length, the longer one's tail is left
     /// alone.
     pub fn get_batch(&self, keys: &[u64], values: &mut [Option<u16>]) -> usize {
-        let mut hits = 0;
+        let (mut hits, mut lookups) = (0, [Lookups::EMPTY]);
         for (keys, values) in keys.chunks(BATCH).zip(values.chunks_mut(BATCH)) {
-            let mut padded = [0; BATCH];
-            let whole = keys.first_chunk().unwrap_or_else(|| {
-                padded[..keys.len()].copy_from_slice(keys);
-                &padded
-            });
             let mut wanted = lowest(keys.len().min(values.len()));
             if keys.iter().fold(0, |all, key| all | key) >= KEY_LIMIT {
                 wanted = ones(wanted)
-                    .filter(|&i| whole[i] < KEY_LIMIT)
+                    .filter(|&i| keys[i] < KEY_LIMIT)
                     .fold(0, |valid, i| valid | 1 << i);
             }
-            let mut raw = [0; BATCH];
-            let found = self.find(whole, wanted, &mut raw);
+            lookups[0].keys[..keys.len()].copy_from_slice(keys);
+            lookups[0].missing = wanted;
+            self.find(&mut lookups, keys.len());
+            let found = wanted & !lookups[0].missing;
             hits += found.count_ones() as usize;
-            let values = values.iter_mut().zip(raw).take(keys.len());
+            let values = values.iter_mut().zip(lookups[0].values).take(keys.len());
             // The two usual cases make far better vector code than a test of each bit.
             match found {
                 u64::MAX => values.for_each(|(value, raw)| *value = Some(raw)),
@@ -57,149 +140,137 @@ impl Table {
         hits
     }
 
-    /// Looks up the keys whose bits are set in `wanted` and returns the bits of those found. The
-    /// values of all others are set to zero.
+    /// Looks up the `missing` keys of each batch, which are among its first `count`. The batches take
+    /// turns, so that one's slots come from memory while another's are compared.
     #[inline]
-    pub(crate) fn find(&self, keys: &[u64; BATCH], wanted: u64, values: &mut [u16; BATCH]) -> u64 {
-        kernels::find(self, keys, wanted, values)
+    pub(crate) fn find<const N: usize>(&self, batches: &mut [Lookups; N], count: usize) {
+        kernels::find(self, batches, count);
+    }
+
+    /// The hints, if the table has some and they list every key. Once they do, they always will.
+    #[inline(always)]
+    pub(super) fn complete_hints(&self, arrays: InUse<'_>) -> Option<&[AtomicU64]> {
+        Some(self.hints.words())
+            .filter(|words| arrays.is_last && arrays.old.is_none() && !words.is_empty())
     }
 
     /// Does the batched lookup. It is inlined into each kernel's entry point, so that its loops use
     /// that kernel's instructions.
     #[inline(always)]
-    pub(super) fn find_with(
+    pub(super) fn find_with<const N: usize>(
         &self,
         kernel: impl Kernel,
-        keys: &[u64; BATCH],
-        wanted: u64,
-        values: &mut [u16; BATCH],
-    ) -> u64 {
-        *values = [0; BATCH];
-        let entries = self.len();
-        let mut found = 0;
-        if entries < SPARSE_ENTRIES && entries * SPARSE_SLOTS_PER_ENTRY <= self.slots() {
-            found = kernel.in_first_way(self, keys, wanted, values);
-        } else if entries * LIGHT_SLOTS_PER_ENTRY <= self.slots() {
-            for way in 0..2 {
-                let left = wanted & !found;
-                found |= self.in_way(kernel, keys, left, values, way);
+        batches: &mut [Lookups; N],
+        count: usize,
+    ) {
+        let (slots, moves) = (&*self.store.slots, self.store.moves());
+        let (arrays, entries) = (self.arrays.in_use(), self.len());
+        let hints = self.complete_hints(arrays);
+        let array = *arrays.old.unwrap_or(arrays.current);
+        if let Some(hints) = hints.filter(|_| 8 * entries > LIGHT_EIGHTHS * array.slots()) {
+            for batch in batches.iter_mut() {
+                batch.values = [0; BATCH];
+                for first in lanes(count) {
+                    for i in first..first + GROUP {
+                        batch.mixed[i] = array.mix(batch.keys[i]);
+                    }
+                }
             }
-            let left = wanted & !found;
-            if left.count_ones() <= FULL_SEARCH_KEYS {
-                return found | self.search_in_full(left, |i| self.geometry.mix(keys[i]), values);
+            return self.find_hinted(kernel, array, hints, batches);
+        }
+
+        for batch in batches.iter_mut() {
+            batch.choose_first_slots(array, count);
+            if entries > CACHED_ENTRIES {
+                for first in lanes(count) {
+                    for i in first..first + GROUP {
+                        prefetch(slots, batch.indexes[i] as usize);
+                    }
+                }
             }
         }
-        if found != wanted {
-            found |= self.find_hinted(kernel, keys, wanted & !found, values);
+        // Each round reads the slots that the one before chose, and chooses the next.
+        for batch in batches.iter_mut() {
+            batch.read_first_slots(kernel, slots, count);
+            batch.choose_slots(array, slots, |_| 1);
         }
-        found
-    }
-
-    /// Implements the scalar version of [`Kernel::in_first_way`].
-    #[inline(always)]
-    pub(super) fn in_first_way(
-        &self,
-        kernel: impl Kernel,
-        keys: &[u64; BATCH],
-        wanted: u64,
-        values: &mut [u16; BATCH],
-    ) -> u64 {
-        let (geometry, slots) = (self.geometry, &*self.store.slots);
-        let mut diffs = [u64::MAX; BATCH];
-        for_each_bit(wanted, |i| {
-            let candidate = geometry.candidate(geometry.mix(keys[i]), 0);
-            diffs[i] = word(slots, candidate.index) ^ candidate.tag;
-        });
-        kernel.extract(&diffs, values)
-    }
-
-    /// Looks for the `wanted` keys in one way, whose slots are not likely to be in cache.
-    #[inline(always)]
-    fn in_way(
-        &self,
-        kernel: impl Kernel,
-        keys: &[u64; BATCH],
-        wanted: u64,
-        values: &mut [u16; BATCH],
-        way: usize,
-    ) -> u64 {
-        let (geometry, slots) = (self.geometry, &*self.store.slots);
-        let (mut diffs, mut indexes) = ([u64::MAX; BATCH], [0; BATCH]);
-        for_each_bit(wanted, |i| {
-            let candidate = geometry.candidate(geometry.mix(keys[i]), way);
-            (diffs[i], indexes[i]) = (candidate.tag, candidate.index);
-            prefetch(slots, candidate.index);
-        });
-        for_each_bit(wanted, |i| diffs[i] ^= word(slots, indexes[i]));
-        kernel.extract(&diffs, values)
+        let new_ways = if arrays.old.is_some() { array.ways } else { 0 };
+        for round in 2..=array.ways + new_ways {
+            let (next, way) = match round.checked_sub(array.ways) {
+                None => (array, round),
+                Some(way) => (*arrays.current, way),
+            };
+            let mut missing = 0;
+            for batch in batches.iter_mut() {
+                batch.read_slots(slots);
+                missing += batch.missing.count_ones();
+            }
+            match hints {
+                _ if missing == 0 => return,
+                Some(hints) if missing > MANY_ABSENT * N as u32 => {
+                    return self.find_hinted(kernel, array, hints, batches);
+                }
+                _ if round == array.ways + new_ways => {}
+                _ => {
+                    for batch in batches.iter_mut() {
+                        batch.choose_slots(next, slots, |_| way);
+                    }
+                }
+            }
+        }
+        for batch in batches.iter_mut() {
+            if self.has_queued() {
+                batch.search_each(|key| Some(self.in_cells(key)?.1));
+            }
+            if self.store.moves() != moves {
+                batch.search_each(|key| self.get_mixed(key));
+            }
+        }
     }
 
     /// Looks keys up in the way that their hints suggest, and searches in full for those not there.
     #[inline(always)]
-    fn find_hinted<K: Kernel>(
+    fn find_hinted<const N: usize>(
         &self,
-        kernel: K,
-        keys: &[u64; BATCH],
-        wanted: u64,
-        values: &mut [u16; BATCH],
-    ) -> u64 {
-        let (geometry, slots, hints) = (self.geometry, &*self.store.slots, self.hints.words());
-        // Each round turns a key's entry in `scratch` into what the next one needs: the index of its
-        // home word, that word, the likely way, and the index of that slot.
-        let (mut mixed, mut scratch) = ([MixedKey::default(); BATCH], [0; BATCH]);
-        index_and_prefetch::<K>(wanted, hints, &mut scratch, |i, _| {
-            mixed[i] = geometry.mix(keys[i]);
-            hints::home(hints, mixed[i])
-        });
-        for_each_bit(wanted, |i| {
-            scratch[i] = hints::word(hints, scratch[i] as usize)
-        });
-        let likely = wanted & kernel.guess(&mut scratch, &mixed);
-
-        let mut found = 0;
-        if likely.count_ones() > FULL_SEARCH_KEYS {
-            let mut diffs = [u64::MAX; BATCH];
-            index_and_prefetch::<K>(likely, slots, &mut scratch, |i, way| {
-                let candidate = if K::VECTOR_MULTIPLY {
-                    geometry.candidate_in_lane(mixed[i], way as usize)
-                } else {
-                    geometry.candidate(mixed[i], way as usize)
-                };
-                diffs[i] = if !K::VECTOR_MULTIPLY || likely >> i & 1 != 0 {
-                    candidate.tag
-                } else {
-                    u64::MAX
-                };
-                candidate.index
+        kernel: impl Kernel,
+        array: Geometry,
+        hints: &[AtomicU64],
+        batches: &mut [Lookups; N],
+    ) {
+        let slots = &*self.store.slots;
+        // A key's entry in `indexes` is in turn that of its home word, that word, and the likely way.
+        for batch in batches.iter_mut() {
+            for_each_bit(batch.missing, |i| {
+                let home = hints::home(hints, batch.mixed[i]);
+                batch.indexes[i] = home as u64;
+                prefetch(hints, home);
             });
-            for_each_bit(likely, |i| diffs[i] ^= word(slots, scratch[i] as usize));
-            found = kernel.extract(&diffs, values);
         }
-
-        found | self.search_in_full(likely & !found, |i| mixed[i], values)
-    }
-
-    /// Searches every way and the queue, after starting to fetch all the slots.
-    #[inline(always)]
-    fn search_in_full(
-        &self,
-        wanted: u64,
-        key: impl Fn(usize) -> MixedKey,
-        values: &mut [u16; BATCH],
-    ) -> u64 {
-        for i in ones(wanted) {
-            self.geometry
-                .candidates(key(i))
-                .for_each(|candidate| prefetch(&self.store.slots, candidate.index));
-        }
-        let mut found = 0;
-        for i in ones(wanted) {
-            if let Some(value) = self.get_mixed(key(i)) {
-                values[i] = value;
-                found |= 1 << i;
+        let (mut absent, mut is_few) = ([0; N], [false; N]);
+        for (n, batch) in batches.iter_mut().enumerate() {
+            for_each_bit(batch.missing, |i| {
+                batch.indexes[i] = hints::word(hints, batch.indexes[i] as usize);
+            });
+            absent[n] = batch.missing & !kernel.guess(&mut batch.indexes, &batch.mixed);
+            batch.missing &= !absent[n];
+            is_few[n] = batch.missing.count_ones() <= FULL_SEARCH_KEYS;
+            if !is_few[n] {
+                batch.choose_slots(array, slots, |way| way as usize);
             }
         }
-        found
+        for (n, batch) in batches.iter_mut().enumerate() {
+            if !is_few[n] {
+                batch.read_slots(slots);
+            }
+            for i in ones(batch.missing) {
+                let candidates = array.candidates(batch.mixed[i]);
+                candidates.for_each(|candidate| prefetch(slots, candidate.index));
+            }
+        }
+        for (batch, absent) in batches.iter_mut().zip(absent) {
+            batch.search_each(|key| self.get_mixed(key));
+            batch.missing |= absent;
+        }
     }
 }
 
@@ -210,26 +281,6 @@ fn for_each_bit(selection: u64, visit: impl FnMut(usize)) {
         (0..BATCH).for_each(visit);
     } else {
         ones(selection).for_each(visit);
-    }
-}
-
-/// Turns the selected entries of `scratch`, and perhaps others, into indexes of `words`, and starts
-/// loading the selected ones.
-#[inline(always)]
-fn index_and_prefetch<K: Kernel>(
-    selection: u64,
-    words: &[AtomicU64],
-    scratch: &mut [u64; BATCH],
-    mut index: impl FnMut(usize, u64) -> usize,
-) {
-    if K::VECTOR_MULTIPLY && selection.count_ones() > BATCH as u32 / 4 {
-        (0..BATCH).for_each(|i| scratch[i] = index(i, scratch[i]) as u64);
-        for_each_bit(selection, |i| prefetch(words, scratch[i] as usize));
-    } else {
-        for_each_bit(selection, |i| {
-            scratch[i] = index(i, scratch[i]) as u64;
-            prefetch(words, scratch[i] as usize);
-        });
     }
 }
 

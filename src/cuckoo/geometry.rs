@@ -10,6 +10,8 @@
 //! That needs 2^13 words a way. In a smaller table a slot is a group of words of which at most one
 //! is occupied: it fills and evicts exactly as its size says, and readers see no difference.
 
+use std::ops::Range;
+
 pub(super) const KEY_LIMIT: u64 = 1 << 60;
 pub(super) const MAX_WAYS: usize = 4;
 pub(super) const VALUE_BITS: u64 = 0xffff;
@@ -76,11 +78,13 @@ impl Candidate {
     }
 }
 
-/// The dimensions and hash seeds of a table, which never change.
+/// The position, dimensions and hash seeds of one array of slots.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Geometry {
     seeds: [u64; 2],
     pub(super) ways: usize,
+    /// The index of the array's first word.
+    start: usize,
     /// The number of words in each way.
     width: u32,
     /// The number of hashes that map to one row, rounded down.
@@ -96,18 +100,34 @@ impl Geometry {
         Geometry {
             seeds: seeds.map(|seed| seed << PADDING),
             ways,
+            start: 0,
             width: rows << slot_shift,
             hashes_per_row: ((1u128 << 64) / u128::from(rows << slot_shift)) as u64,
             slot_shift,
         }
     }
 
-    pub(super) fn words(&self) -> usize {
-        self.ways * self.width as usize
+    /// Returns an array of `slots` behind this one, aligned so that the two share no page.
+    pub(super) fn followed_by(&self, slots: usize) -> Geometry {
+        Geometry {
+            seeds: self.seeds,
+            start: self
+                .words()
+                .end
+                .next_power_of_two()
+                .max(slots.next_power_of_two()),
+            ..Geometry::new(slots, self.ways, [0; 2])
+        }
     }
 
+    #[inline(always)]
+    pub(super) fn words(&self) -> Range<usize> {
+        self.start..self.start + self.ways * self.width as usize
+    }
+
+    #[inline(always)]
     pub(super) fn slots(&self) -> usize {
-        self.words() >> self.slot_shift
+        self.words().len() >> self.slot_shift
     }
 
     /// Applies the seeded mixing to the low 60 bits of `key`.
@@ -121,32 +141,13 @@ impl Geometry {
         (fold(key.0 ^ self.seeds[1]).wrapping_mul(UNMIXER) ^ self.seeds[0]) >> PADDING
     }
 
-    /// Returns the key's slot in `way`. For `way < self.ways`, its index is below `self.words()`.
+    /// Returns the key's slot in `way`. For `way < self.ways`, its index is in `self.words()`.
     #[inline(always)]
     pub(super) fn candidate(&self, key: MixedKey, way: usize) -> Candidate {
-        self.candidate_with_factor(key, way, WAY_FACTORS[way % MAX_WAYS])
-    }
-
-    /// Equals [`Geometry::candidate`], but picks the factor by selects, which vectorise where
-    /// indexing does not.
-    #[inline(always)]
-    pub(super) fn candidate_in_lane(&self, key: MixedKey, way: usize) -> Candidate {
-        let pick =
-            |bit: usize, clear, set| std::hint::select_unpredictable(way & bit == 0, clear, set);
-        let [first, second, third, fourth] = WAY_FACTORS;
-        self.candidate_with_factor(
-            key,
-            way,
-            pick(2, pick(1, first, second), pick(1, third, fourth)),
-        )
-    }
-
-    #[inline(always)]
-    fn candidate_with_factor(&self, key: MixedKey, way: usize, factor: u64) -> Candidate {
-        let hash = key.0.wrapping_mul(factor);
+        let hash = key.0.wrapping_mul(WAY_FACTORS[way % MAX_WAYS]);
         let row = ((hash >> 32) * u64::from(self.width)) >> 32;
         Candidate {
-            index: way * self.width as usize + row as usize,
+            index: self.start + way * self.width as usize + row as usize,
             tag: hash << IMPLIED_BITS | OCCUPIED,
         }
     }
@@ -158,7 +159,7 @@ impl Geometry {
 
     pub(super) fn way_of(&self, index: usize) -> usize {
         (1..MAX_WAYS)
-            .filter(|way| index >= way * self.width as usize)
+            .filter(|way| index >= self.start + way * self.width as usize)
             .count()
     }
 
@@ -168,7 +169,8 @@ impl Geometry {
         let way = self.way_of(index);
         // The hashes of one row form a range too short for two of them to share their stored bits,
         // even with the rounding of `hashes_per_row`.
-        let row_start = (index - way * self.width as usize) as u64 * self.hashes_per_row;
+        let row_start =
+            (index - self.start - way * self.width as usize) as u64 * self.hashes_per_row;
         let stored = (word & !(OCCUPIED | VALUE_BITS)) >> IMPLIED_BITS;
         let hash = row_start + (stored.wrapping_sub(row_start) & (u64::MAX >> IMPLIED_BITS));
         MixedKey(hash.wrapping_mul(WAY_INVERSES[way % MAX_WAYS]))
@@ -184,14 +186,17 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(2);
         for _ in 0..200_000 {
             let largest = 1usize << random.u32(4..=30);
-            let geometry = Geometry::new(
+            let mut geometry = Geometry::new(
                 random.usize(16..=largest),
                 random.usize(2..=4),
                 [random.u64(..), random.u64(..)],
             );
+            if random.bool() {
+                geometry = geometry.followed_by(random.usize(16..=largest));
+            }
             let key = random.u64(..KEY_LIMIT);
             for candidate in geometry.candidates(geometry.mix(key)) {
-                assert!(candidate.index < geometry.words());
+                assert!(geometry.words().contains(&candidate.index));
                 assert!(!candidate.holds(0));
                 assert_eq!(
                     geometry

@@ -72,8 +72,13 @@ pub(super) fn guess(word: u64, key: MixedKey) -> (bool, u64) {
 }
 
 impl Hints {
+    /// The hints take no memory until they are [populated](Hints::populate).
     pub(super) fn new(slots: usize) -> io::Result<Hints> {
-        Pages::zeroed(slots.div_ceil(SLOTS_PER_WORD)).map(Hints)
+        Pages::reserved(slots.div_ceil(SLOTS_PER_WORD)).map(Hints)
+    }
+
+    pub(super) fn populate(&self) {
+        self.0.populate(0..self.0.len());
     }
 
     #[inline(always)]
@@ -85,10 +90,10 @@ impl Hints {
 /// Only the table's one writer may call these methods. Keys with equal bytes may stand in for each
 /// other.
 impl Hints {
-    /// Lists a new key, in the first way until it moves to a slot.
-    pub(super) fn add(&self, key: MixedKey) {
+    /// Lists a key. A new one is listed in the first way until it moves to a slot.
+    pub(super) fn add(&self, key: MixedKey, way: usize) {
         self.change(key, |word| match shift_of(word, 0) {
-            Some(shift) => word | byte(key, 0) << shift,
+            Some(shift) => word | byte(key, way) << shift,
             None => word.checked_add(ONE_UNLISTED).unwrap_or(word),
         });
     }
@@ -133,7 +138,7 @@ mod tests {
                 (None, _) => {
                     // Few fingerprints, so that equal bytes are common.
                     let key = MixedKey(random.u64(..6) << 8);
-                    hints.add(key);
+                    hints.add(key, 0);
                     present.push((key, 0));
                 }
                 (Some((key, way)), true) => {

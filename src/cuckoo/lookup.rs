@@ -8,14 +8,33 @@ impl Table {
     /// Returns the value of `key`, whether the key is in a slot or still queued.
     #[inline]
     pub fn get(&self, key: u64) -> Option<u16> {
-        (key < KEY_LIMIT).then(|| self.get_mixed(self.geometry.mix(key)))?
+        (key < KEY_LIMIT).then(|| self.get_mixed(self.mix(key)))?
     }
 
     pub(super) fn get_mixed(&self, key: MixedKey) -> Option<u16> {
+        self.store.get(
+            key,
+            || self.arrays.in_use().candidates(key),
+            |cells, word| kernels::position(self.simd, cells, word),
+        )
+    }
+
+    /// Starts loading the slots that inserting `key` will read.
+    #[inline]
+    pub(crate) fn prepare_insertion(&self, key: u64) {
+        let key = self.mix(key);
+        for array in self.arrays.in_use().each() {
+            for candidate in array.candidates(key) {
+                kernels::prefetch(&self.store.slots, candidate.index);
+            }
+        }
+    }
+
+    /// Returns the cell in which `key` is queued, and its value.
+    #[inline]
+    pub(super) fn in_cells(&self, key: MixedKey) -> Option<(usize, u16)> {
         self.store
-            .get(key, self.geometry.candidates(key), |cells, word| {
-                kernels::position(self.simd, cells, word)
-            })
+            .in_cells(key, |cells, word| kernels::position(self.simd, cells, word))
     }
 
     /// Changes `key`'s value from `old` to `new` without being the writer. Fails if the value is no
@@ -23,7 +42,7 @@ impl Table {
     pub(crate) fn replace(&self, key: u64, old: u16, new: u16) -> bool {
         let found = self
             .store
-            .in_slots(self.geometry.candidates(self.geometry.mix(key)));
+            .in_slots(self.arrays.in_use().candidates(self.mix(key)));
         found.is_some_and(|(candidate, _)| {
             self.store
                 .replace_word(candidate.index, candidate.word(old), candidate.word(new))
@@ -33,18 +52,23 @@ impl Table {
     /// Calls `each` for every entry, without being the writer. If [`Table::moves`] changes
     /// meanwhile, an entry that moved may have been missed or visited twice.
     pub(crate) fn scan(&self, mut each: impl FnMut(u64, u16)) {
-        for index in 0..self.geometry.words() {
-            let word = self.store.word(index);
-            if word != 0 {
-                each(
-                    self.geometry.unmix(self.geometry.occupant(index, word)),
-                    word as u16,
-                );
+        let arrays = self.arrays.in_use();
+        let oldest = arrays.number - usize::from(arrays.old.is_some());
+        // The table may take further arrays into use during the scan.
+        for (_, array) in (oldest..)
+            .zip(&self.arrays.all[oldest..])
+            .take_while(|(number, _)| *number <= self.arrays.in_use().number)
+        {
+            for index in array.words() {
+                let word = self.store.word(index);
+                if word != 0 {
+                    each(self.unmix(array.occupant(index, word)), word as u16);
+                }
             }
         }
         for key in self.store.waiting_keys() {
             if let Some(value) = self.get_mixed(key) {
-                each(self.geometry.unmix(key), value);
+                each(self.unmix(key), value);
             }
         }
     }

@@ -27,8 +27,10 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod arrays;
 mod batch;
 mod geometry;
+mod growth;
 mod hints;
 mod kernels;
 mod lookup;
@@ -44,6 +46,8 @@ mod loom_tests;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use batch::Lookups;
+pub(crate) use growth::GROWN_PER_INSERTION;
 pub use options::{Eviction, Options, ParseOptionError, Policy};
 pub use table::{BuildError, Table};
 pub(crate) use writer::Sweep;

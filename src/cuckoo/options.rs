@@ -22,6 +22,8 @@ pub struct Options {
     pub eviction: Eviction,
     /// Seeds the hashes and the random walk. `None` draws a seed that outsiders cannot know.
     pub seed: Option<u64>,
+    /// Whether the table starts small, and has `slots` only once it needs them.
+    pub(crate) grows: bool,
 }
 
 impl Options {
@@ -69,6 +71,7 @@ impl Default for Options {
             policy: Policy::Rotating(0),
             eviction: Eviction::Random,
             seed: None,
+            grows: false,
         }
     }
 }

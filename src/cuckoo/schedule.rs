@@ -57,6 +57,10 @@ impl Schedule {
         self.order.front().copied()
     }
 
+    pub(super) fn iter(&self) -> impl Iterator<Item = PendingMove> {
+        self.order.iter().copied()
+    }
+
     pub(super) fn cell_at(&self, position: usize) -> Option<usize> {
         self.order.get(position).map(|waiting| waiting.cell)
     }
@@ -65,6 +69,7 @@ impl Schedule {
         self.order.iter().position(|waiting| waiting.cell == cell)
     }
 
+    #[inline(always)]
     pub(super) fn take_cell(&mut self) -> usize {
         // `used` has more bits than there are cells, so some word has a zero.
         let word = self
@@ -78,6 +83,7 @@ impl Schedule {
         cell
     }
 
+    #[inline(always)]
     pub(super) fn free_cell(&mut self, cell: usize) {
         self.used[cell / 64] &= !(1 << (cell % 64));
         let highest = self.used[..self.span.div_ceil(64)]
@@ -87,6 +93,7 @@ impl Schedule {
     }
 
     /// Takes the entry at `position` out of the order and frees its cell.
+    #[inline(always)]
     pub(super) fn remove(&mut self, position: usize) -> Option<PendingMove> {
         let removed = if position == 0 {
             self.order.pop_front()
@@ -96,6 +103,7 @@ impl Schedule {
         removed.inspect(|waiting| self.free_cell(waiting.cell))
     }
 
+    #[inline(always)]
     pub(super) fn push(&mut self, waiting: PendingMove) {
         match self.policy {
             Policy::Naive if waiting.age == 0 => self.order.push_back(waiting),

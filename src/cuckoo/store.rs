@@ -62,19 +62,20 @@ impl Store {
         }
     }
 
-    pub(super) fn bytes(&self) -> usize {
-        size_of_val(&*self.slots) + 2 * size_of_val(&*self.cell_keys)
+    pub(super) fn cell_bytes(&self) -> usize {
+        2 * size_of_val(&*self.cell_keys)
     }
 
-    /// Looks `key` up in at most four scans, whatever the writer does.
+    /// Looks `key` up in at most four scans, whatever the writer does. Each scan asks for the
+    /// `candidates` anew, since a growing table gains some.
     #[inline]
-    pub(super) fn get(
+    pub(super) fn get<C: Iterator<Item = Candidate>>(
         &self,
         key: MixedKey,
-        candidates: impl Iterator<Item = Candidate> + Clone,
+        candidates: impl Fn() -> C,
         search: impl Fn(&[AtomicU64], u64) -> Option<usize>,
     ) -> Option<u16> {
-        let scan = || self.scan(key, candidates.clone(), &search);
+        let scan = || self.scan(key, candidates(), &search);
         for _ in 0..2 {
             let before = self.moves();
             let found = scan();
@@ -186,6 +187,18 @@ pub(super) struct Victim {
 
 /// Only the table's one writer may call these methods.
 impl Store {
+    /// Moves `victim` from its slot to its cell. Returns false, with nothing moved, if a reader has
+    /// just changed its value.
+    #[inline]
+    pub(super) fn evict(&self, victim: &Victim) -> bool {
+        self.fill_cell(victim.cell, victim.key, victim.word as u16);
+        let is_evicted = self.replace_word(victim.index, victim.word, 0);
+        if !is_evicted {
+            self.clear_cell(victim.cell);
+        }
+        is_evicted
+    }
+
     pub(super) fn set_span(&self, span: usize) {
         self.counters.span.store(span as u64, Release);
     }
@@ -230,15 +243,8 @@ impl Store {
         victim: Option<&Victim>,
     ) -> bool {
         fence(SeqCst);
-        if self.counters.pauses.load(Acquire) != 0 {
+        if self.counters.pauses.load(Acquire) != 0 || !victim.is_none_or(|it| self.evict(it)) {
             return false;
-        }
-        if let Some(victim) = victim {
-            self.fill_cell(victim.cell, victim.key, victim.word as u16);
-            if !self.replace_word(victim.index, victim.word, 0) {
-                self.clear_cell(victim.cell);
-                return false;
-            }
         }
         // The slot is empty, so no other thread writes to it.
         self.slots[candidate.index].store(candidate.word(self.cell(cell).1), Release);

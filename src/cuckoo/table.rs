@@ -1,4 +1,4 @@
-//! The table's parts, its construction and its sizes. `lookup`, `batch` and `writer` add the
+//! The table's parts, its construction and its sizes. `lookup`, `batch`, `writer` and `growth` add the
 //! operations.
 
 use std::fmt;
@@ -6,25 +6,30 @@ use std::hash::{BuildHasher, RandomState};
 
 use crossbeam_utils::CachePadded;
 
-use super::geometry::Geometry;
+use super::arrays::Arrays;
+use super::geometry::{Geometry, MixedKey};
 use super::hints::Hints;
 use super::options::{Eviction, Options};
 use super::store::Store;
 use super::writer_state::WriterState;
 use crate::pages::Pages;
 use crate::simd::Simd;
-use crate::sync::{AtomicUsize, Mutex, Ordering};
+use crate::sync::{AtomicBool, AtomicUsize, Mutex, Ordering};
 
-/// A map from 60-bit keys to 16-bit values that never grows, rehashes or blocks.
+/// A map from 60-bit keys to 16-bit values that never blocks, and never rehashes in one go.
 pub struct Table {
-    pub(super) geometry: Geometry,
+    pub(super) arrays: Arrays,
     pub(super) store: Store,
+    /// They list the entries of the last array, and of the queue once that array is in use.
     pub(super) hints: Hints,
     pub(super) simd: Simd,
     pub(super) capacity: usize,
     pub(super) queue_size: usize,
     pub(super) len: CachePadded<AtomicUsize>,
-    bytes: usize,
+    pub(super) wants_memory: AtomicBool,
+    eviction: Eviction,
+    /// The bytes that do not depend on the number of slots.
+    fixed_bytes: usize,
     /// Holding this lock is being the writer. It is only ever tried, never waited for.
     pub(super) writer_state: CachePadded<Mutex<WriterState>>,
 }
@@ -51,43 +56,52 @@ impl Table {
                 .seed
                 .unwrap_or_else(|| RandomState::new().hash_one(0)),
         );
-        let geometry = Geometry::new(
-            options.slots,
-            options.ways,
-            [random.u64(..), random.u64(..)],
-        );
+        let arrays = Arrays::new(options, [random.u64(..), random.u64(..)]);
+        let last = arrays.last();
         let no_memory = |error| {
             BuildError(format!(
                 "cannot get memory for {} slots: {error}; use fewer slots",
                 options.slots
             ))
         };
-        let slots = Pages::zeroed(geometry.words()).map_err(no_memory)?;
+        let slots = Pages::reserved(last.words().end).map_err(no_memory)?;
         // Hints are written at every move, which would defeat the purpose of levelling wear.
         let hinted = if options.eviction == Eviction::LeastWorn {
             0
         } else {
-            geometry.slots()
+            last.slots()
         };
         let hints = Hints::new(hinted).map_err(no_memory)?;
         // During a move, the victim needs a cell before the moving entry frees its own.
         let cells = options.queue_size + 1;
         let store = Store::new(slots, cells);
-        let writer_state = WriterState::new(options, &geometry, cells, random);
-        Ok(Table {
-            geometry,
+        let writer_state = WriterState::new(options, last, cells, random);
+        let table = Table {
+            arrays,
             simd,
             capacity: options.capacity(),
             queue_size: options.queue_size,
             len: CachePadded::default(),
-            bytes: size_of::<Table>()
-                + store.bytes()
-                + size_of_val(hints.words())
-                + writer_state.bytes(),
+            wants_memory: AtomicBool::new(false),
+            eviction: options.eviction,
+            fixed_bytes: size_of::<Table>() + store.cell_bytes() + writer_state.bytes(),
             store,
             hints,
             writer_state: CachePadded::new(Mutex::new(writer_state)),
-        })
+        };
+        table.populate(0);
+        Ok(table)
+    }
+
+    /// Applies the seeded mixing, which is the same for every array.
+    #[inline(always)]
+    pub(super) fn mix(&self, key: u64) -> MixedKey {
+        self.arrays.all[0].mix(key)
+    }
+
+    #[inline(always)]
+    pub(super) fn unmix(&self, key: MixedKey) -> u64 {
+        self.arrays.all[0].unmix(key)
     }
 
     /// Returns the number of entries, queued ones included.
@@ -102,12 +116,22 @@ impl Table {
 
     /// Returns the number of slots over all ways.
     pub fn slots(&self) -> usize {
-        self.geometry.slots()
+        self.arrays.in_use().current.slots()
     }
 
-    /// Returns the bytes of memory that the table holds, which never change.
+    /// Returns the bytes of memory that the table holds.
     pub fn bytes(&self) -> usize {
-        self.bytes
+        let arrays = self.arrays.in_use();
+        let hints = usize::from(arrays.is_last) * size_of_val(self.hints.words());
+        let wear = usize::from(self.eviction == Eviction::LeastWorn) * size_of::<u16>();
+        let bytes_of =
+            |array: &Geometry| array.words().len() * size_of::<u64>() + array.slots() * wear;
+        self.fixed_bytes + hints + arrays.each().map(bytes_of).sum::<usize>()
+    }
+
+    /// Returns the most entries that the table accepts.
+    pub(crate) fn capacity(&self) -> usize {
+        self.capacity
     }
 
     /// Returns whether any entry is queued.

@@ -301,3 +301,94 @@ fn batches_find_the_same_at_every_load() {
         }
     }
 }
+
+proptest! {
+    #![proptest_config(seeded(12))]
+
+    #[test]
+    fn a_growing_table_behaves_like_a_hash_map(
+        slots in 33_000..200_000usize,
+        ways in 2..=4usize,
+        queue_size in prop_oneof![Just(1usize), 2..100usize],
+        policy in prop::sample::select(&POLICIES[..]),
+        eviction in prop::sample::select(&[Eviction::Random, Eviction::LeastWorn][..]),
+        simd in prop::sample::select(Simd::available()),
+        memory_is_late: bool,
+        seed: u64,
+    ) {
+        let options = Options { slots, ways, queue_size, policy, eviction, seed: Some(seed), grows: true, ..Options::default() };
+        let table = Table::with_simd(&options, simd).unwrap();
+        let mut writer = table.try_writer().unwrap();
+        let (mut model, mut random) = (HashMap::new(), fastrand::Rng::with_seed(seed));
+        let (mut keys, mut rounds_in_growth) = (1, 0);
+        while table.slots() < slots - slots % ways || table.is_growing() {
+            keys += 1;
+            let (key, value) = (if random.bool() { keys } else { random.u64(..keys) }, random.u16(..));
+            match random.u8(..100) {
+                0..80 => match writer.insert(key, value) {
+                    Ok(old) => prop_assert_eq!(old, model.insert(key, value)),
+                    Err(error) => prop_assert_eq!((error, writer.queue_len()), (InsertError::QueueFull, queue_size)),
+                },
+                80..90 => prop_assert_eq!(writer.remove(key), model.remove(&key)),
+                90..98 => if let Some(old) = model.get_mut(&key) && table.replace(key, *old, value) {
+                    *old = value;
+                },
+                _ => {
+                    let batch: Vec<u64> = (0..random.usize(..100)).map(|_| random.u64(..keys)).collect();
+                    let mut values = vec![Some(1); batch.len()];
+                    table.get_batch(&batch, &mut values);
+                    prop_assert_eq!(values, batch.iter().map(|key| model.get(key).copied()).collect::<Vec<_>>());
+                }
+            }
+            writer.drain(random.usize(..4));
+            writer.grow(random.usize(..5), |_, _| true);
+            if table.take_memory_request() && !memory_is_late {
+                table.provide_memory();
+            }
+            rounds_in_growth += usize::from(table.is_growing());
+            prop_assert_eq!((table.get(key), table.len()), (model.get(&key).copied(), model.len()));
+        }
+        let mut scanned = HashMap::new();
+        table.scan(|key, value| assert_eq!(scanned.insert(key, value), None));
+        prop_assert!(rounds_in_growth > 500 && scanned == model);
+        // Removing every key leaves no hint behind, so each was listed once.
+        model.keys().for_each(|key| _ = writer.remove(*key).unwrap());
+        prop_assert!(table.hints.words().iter().all(|word| word.load(Ordering::Relaxed) == 0));
+    }
+}
+
+#[test]
+fn a_reader_misses_no_key_while_the_table_grows_and_frees_its_old_arrays() {
+    const STABLE: u64 = 1000;
+    for simd in Simd::available() {
+        let table = Table::with_simd(
+            &Options {
+                grows: true,
+                ..options(1 << 20)
+            },
+            simd,
+        )
+        .unwrap();
+        let mut writer = table.try_writer().unwrap();
+        (0..STABLE).for_each(|key| push(&mut writer, key, key as u16));
+        let (done, keys) = (AtomicBool::new(false), (0..STABLE).collect::<Vec<_>>());
+        std::thread::scope(|scope| {
+            let reader = scope.spawn(|| {
+                while !done.load(Ordering::Relaxed) {
+                    assert_eq!(
+                        table.get_batch(&keys, &mut [None; STABLE as usize]),
+                        keys.len()
+                    );
+                    assert!(keys.iter().all(|key| table.get(*key) == Some(*key as u16)));
+                }
+            });
+            for key in (STABLE..250_000).take_while(|_| !reader.is_finished()) {
+                // A refusal, while a paused reader is descheduled, only delays the growth.
+                let _ = writer.insert(key, 0);
+                writer.drain_and_grow(4);
+            }
+            done.store(true, Ordering::Relaxed);
+        });
+        assert!(table.slots() >= 1 << 19);
+    }
+}

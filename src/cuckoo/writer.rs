@@ -5,7 +5,9 @@
 use std::fmt;
 use std::sync::TryLockError;
 
+use super::arrays::InUse;
 use super::geometry::{Candidate, KEY_LIMIT, MAX_WAYS, MixedKey};
+use super::hints::Hints;
 use super::schedule::PendingMove;
 use super::store::Victim;
 use super::table::Table;
@@ -45,8 +47,10 @@ pub(crate) struct Sweep {
 
 /// Exclusive write access to a [`Table`], released when dropped.
 pub struct Writer<'a> {
-    table: &'a Table,
-    state: MutexGuard<'a, WriterState>,
+    pub(super) table: &'a Table,
+    /// Only the writer changes these, so it need not ask again.
+    pub(super) arrays: InUse<'a>,
+    pub(super) state: MutexGuard<'a, WriterState>,
 }
 
 /// Where a present key is stored.
@@ -58,19 +62,21 @@ enum Location {
 impl Table {
     /// Returns the table's one [`Writer`], or `None` while another exists.
     pub fn try_writer(&self) -> Option<Writer<'_>> {
-        match self.writer_state.try_lock() {
-            Ok(state) => Some(Writer { table: self, state }),
+        let state = match self.writer_state.try_lock() {
+            Ok(state) => state,
             // The table is consistent between a writer's calls, so a caller's panic does no harm.
-            Err(TryLockError::Poisoned(poisoned)) => Some(Writer {
-                table: self,
-                state: poisoned.into_inner(),
-            }),
-            Err(TryLockError::WouldBlock) => None,
-        }
+            Err(TryLockError::Poisoned(poisoned)) => poisoned.into_inner(),
+            Err(TryLockError::WouldBlock) => return None,
+        };
+        Some(Writer {
+            table: self,
+            arrays: self.arrays.in_use(),
+            state,
+        })
     }
 }
 
-impl Writer<'_> {
+impl<'a> Writer<'a> {
     /// Returns the number of entries that wait for a slot.
     pub fn queue_len(&self) -> usize {
         self.state.schedule.len()
@@ -122,8 +128,8 @@ impl Writer<'_> {
     /// Mixes `key` and starts loading its slots. Returns `None` for a key of more than 60 bits.
     #[inline(always)]
     fn mix_and_prefetch(&self, key: u64) -> Option<MixedKey> {
-        let key = (key < KEY_LIMIT).then(|| self.table.geometry.mix(key))?;
-        self.prefetch(key);
+        let key = (key < KEY_LIMIT).then(|| self.table.mix(key))?;
+        self.prefetch(key, MAX_WAYS);
         Some(key)
     }
 
@@ -138,7 +144,9 @@ impl Writer<'_> {
             return Err(InsertError::QueueFull);
         }
         let cell = self.take_cell();
-        table.hints.add(key);
+        if let Some(hints) = self.hints() {
+            hints.add(key, 0);
+        }
         table.store.fill_cell(cell, key, value);
         self.state.schedule.push(PendingMove {
             cell,
@@ -146,6 +154,7 @@ impl Writer<'_> {
             from: None,
         });
         table.len.store(table.len() + 1, Ordering::Relaxed);
+        self.request_memory_if_due();
         Ok(())
     }
 
@@ -155,7 +164,7 @@ impl Writer<'_> {
         match self.locate(key)? {
             (Location::Slot(candidate), _) => {
                 let old = self.table.store.swap_word(candidate.index, 0);
-                self.record_removal(key, self.table.geometry.way_of(candidate.index));
+                self.record_removal(key, self.hinted_way(candidate.index));
                 Some(old as u16)
             }
             (Location::Cell(cell), value) => {
@@ -189,7 +198,7 @@ impl Writer<'_> {
             return false;
         };
         let (key, value) = self.table.store.cell(waiting.cell);
-        if keep(self.table.geometry.unmix(key), value) {
+        if keep(self.table.unmix(key), value) {
             self.move_front(waiting, key);
         } else {
             self.remove_waiting(0);
@@ -218,15 +227,18 @@ impl Writer<'_> {
         mut removed: impl FnMut(u64, u16),
     ) -> bool {
         let table = self.table;
+        let oldest = self.arrays.old.unwrap_or(self.arrays.current);
+        sweep.line = sweep.line.max(oldest.words().start / LINE_WORDS);
+        let end = self.arrays.current.words().end.div_ceil(LINE_WORDS * 64);
         for _ in 0..lines {
-            let Some(&used_lines) = self.state.used_lines.get(sweep.line / 64) else {
+            let Some(&used_lines) = self.state.used_lines[..end].get(sweep.line / 64) else {
                 // The slots are done, so the pass ends with the queue.
                 for position in (0..self.queue_len()).rev() {
                     let Some(cell) = self.state.schedule.cell_at(position) else {
                         continue;
                     };
                     let (key, value) = table.store.cell(cell);
-                    let key = table.geometry.unmix(key);
+                    let key = table.unmix(key);
                     if !keep(key, value) {
                         self.remove_waiting(position);
                         removed(key, value);
@@ -246,10 +258,10 @@ impl Writer<'_> {
                 if word == 0 {
                     continue;
                 }
-                let mixed = table.geometry.occupant(index, word);
-                let key = table.geometry.unmix(mixed);
+                let mixed = self.arrays.containing(index).occupant(index, word);
+                let key = table.unmix(mixed);
                 if !keep(key, word as u16) && table.store.replace_word(index, word, 0) {
-                    self.record_removal(mixed, table.geometry.way_of(index));
+                    self.record_removal(mixed, self.hinted_way(index));
                     removed(key, word as u16);
                 } else {
                     left += 1;
@@ -272,21 +284,13 @@ impl Writer<'_> {
     /// Moves the entry at the front of the queue into a slot. Returns `None` if a reader held it
     /// up.
     fn move_front(&mut self, waiting: PendingMove, key: MixedKey) -> Option<Move> {
-        let (store, geometry) = (&self.table.store, &self.table.geometry);
-        let mut candidates = [Candidate::default(); MAX_WAYS];
-        let mut occupants = [(0, 0); MAX_WAYS];
-        let mut empty = 0u32;
-        for (way, candidate) in geometry.candidates(key).enumerate().take(MAX_WAYS) {
-            candidates[way] = candidate;
-            occupants[way] = self.occupant(candidate.index);
-            empty |= u32::from(occupants[way].1 == 0) << way;
-        }
-        let way = self.choose_way(&candidates, empty, waiting.from) % MAX_WAYS;
-        let candidate = candidates[way];
-        let (index, word) = occupants[way];
+        let (store, geometry) = (&self.table.store, self.arrays.current);
+        let way = self.choose_way(key, waiting.from);
+        let candidate = geometry.candidate(key, way);
+        let (index, word) = self.occupant(candidate.index);
         let victim = (word != 0).then(|| {
             let key = geometry.occupant(index, word);
-            self.prefetch(key);
+            self.prefetch(key, MAX_WAYS);
             Victim {
                 key,
                 index,
@@ -297,9 +301,11 @@ impl Writer<'_> {
 
         let moved = store.move_to_slot(waiting.cell, candidate, victim.as_ref());
         if moved {
+            if let Some(hints) = self.hints() {
+                hints.redirect(key, waiting.hinted_way(), way);
+            }
             let state = &mut *self.state;
             state.schedule.remove(0);
-            self.table.hints.redirect(key, waiting.hinted_way(), way);
             if let Some(victim) = victim {
                 state.schedule.push(PendingMove {
                     cell: victim.cell,
@@ -323,37 +329,42 @@ impl Writer<'_> {
         })
     }
 
-    /// Chooses the way to move into. `empty` has a bit set for each way whose slot is free.
-    fn choose_way(
-        &mut self,
-        candidates: &[Candidate; MAX_WAYS],
-        empty: u32,
-        from: Option<u8>,
-    ) -> usize {
-        let geometry = &self.table.geometry;
-        let state = &mut *self.state;
-        if !state.wear.is_empty() {
-            let wear = |way: usize| state.wear[candidates[way].index >> geometry.slot_shift];
-            // The counters wrap, so they are compared by their distance from the first way's.
-            let rank = |way: &usize| {
-                (
-                    empty >> way & 1 == 0,
-                    wear(*way).wrapping_sub(wear(0)) as i16,
-                )
-            };
-            // Ties are broken at random, as in the paper.
-            let first = ((state.random.u64(..) >> 32) as usize * geometry.ways) >> 32;
-            return (first..geometry.ways)
-                .chain(0..first)
-                .min_by_key(rank)
-                .unwrap_or(0);
+    /// Chooses the way that `key` moves into. It has just been evicted `from` one, or is new.
+    #[inline(always)]
+    fn choose_way(&mut self, key: MixedKey, from: Option<u8>) -> usize {
+        if !self.state.wear.is_empty() {
+            return self.least_worn_way(key);
         }
-        if empty != 0 {
-            return empty.trailing_zeros() as usize;
-        }
-        let choices = (geometry.ways - usize::from(from.is_some())) as u64;
-        let choice = (((state.random.u64(..) >> 32) * choices) >> 32) as usize;
-        choice + usize::from(from.is_some_and(|from| choice >= from.into()))
+        let geometry = self.arrays.current;
+        let is_empty = |candidate: Candidate| self.occupant(candidate.index).1 == 0;
+        geometry
+            .candidates(key)
+            .position(is_empty)
+            .unwrap_or_else(|| {
+                let choices = (geometry.ways - usize::from(from.is_some())) as u64;
+                let choice = (((self.state.random.u64(..) >> 32) * choices) >> 32) as usize;
+                choice + usize::from(from.is_some_and(|from| choice >= from.into()))
+            })
+    }
+
+    #[inline(never)]
+    fn least_worn_way(&mut self, key: MixedKey) -> usize {
+        let geometry = self.arrays.current;
+        // Ties are broken at random, as in the paper.
+        let first = ((self.state.random.u64(..) >> 32) as usize * geometry.ways) >> 32;
+        let index = |way: usize| geometry.candidate(key, way).index;
+        let wear = |way: usize| self.state.wear[index(way) >> geometry.slot_shift];
+        // The counters wrap, so they are compared by their distance from the first way's.
+        let rank = |way: &usize| {
+            (
+                self.occupant(index(*way)).1 != 0,
+                wear(*way).wrapping_sub(wear(0)) as i16,
+            )
+        };
+        (first..geometry.ways)
+            .chain(0..first)
+            .min_by_key(rank)
+            .unwrap_or(0)
     }
 
     /// Returns the index and contents of the word that occupies `index`'s slot. The contents are
@@ -361,7 +372,7 @@ impl Writer<'_> {
     #[inline(always)]
     fn occupant(&self, index: usize) -> (usize, u64) {
         let store = &self.table.store;
-        let slot_shift = self.table.geometry.slot_shift;
+        let slot_shift = self.arrays.current.slot_shift;
         if slot_shift == 0 {
             return (index, store.word(index));
         }
@@ -375,33 +386,46 @@ impl Writer<'_> {
     /// Finds where `key` is stored, and its value. One scan suffices, since only this writer moves
     /// entries.
     fn locate(&self, key: MixedKey) -> Option<(Location, u16)> {
-        let Table {
-            store,
-            geometry,
-            simd,
-            ..
-        } = self.table;
-        let hints = self.table.hints.words();
-        if !hints::guess(hints::word(hints, hints::home(hints, key)), key).0 {
+        let store = &self.table.store;
+        if let Some(hints) = self.table.complete_hints(self.arrays)
+            && !hints::guess(hints::word(hints, hints::home(hints, key)), key).0
+        {
             return None;
         }
-        if let Some((candidate, word)) = store.in_slots(geometry.candidates(key)) {
+        if let Some((candidate, word)) = store.in_slots(self.arrays.candidates(key)) {
             return Some((Location::Slot(candidate), word as u16));
         }
-        let (cell, value) =
-            store.in_cells(key, |cells, word| kernels::position(*simd, cells, word))?;
+        let (cell, value) = self.table.in_cells(key)?;
         Some((Location::Cell(cell), value))
     }
 
-    fn prefetch(&self, key: MixedKey) {
-        let hints = self.table.hints.words();
-        kernels::prefetch(hints, hints::home(hints, key));
-        for candidate in self.table.geometry.candidates(key) {
+    /// The hints, once they are being kept.
+    #[inline(always)]
+    pub(super) fn hints(&self) -> Option<&'a Hints> {
+        self.arrays.is_last.then_some(&self.table.hints)
+    }
+
+    /// The way that the hints list for the entry at `index`. They list none of an old array.
+    fn hinted_way(&self, index: usize) -> Option<usize> {
+        let current = self.arrays.current;
+        current
+            .words()
+            .contains(&index)
+            .then(|| current.way_of(index))
+    }
+
+    /// Starts loading the key's hint, and its slots in the first `ways`.
+    #[inline(always)]
+    pub(super) fn prefetch(&self, key: MixedKey, ways: usize) {
+        if let Some(hints) = self.hints().map(Hints::words) {
+            kernels::prefetch(hints, hints::home(hints, key));
+        }
+        for candidate in self.arrays.current.candidates(key).take(ways) {
             kernels::prefetch(&self.table.store.slots, candidate.index);
         }
     }
 
-    fn take_cell(&mut self) -> usize {
+    pub(super) fn take_cell(&mut self) -> usize {
         let cell = self.state.schedule.take_cell();
         self.table.store.set_span(self.state.schedule.span());
         cell
@@ -412,13 +436,15 @@ impl Writer<'_> {
             let (key, _) = self.table.store.cell(waiting.cell);
             self.table.store.clear_cell(waiting.cell);
             self.table.store.set_span(self.state.schedule.span());
-            self.record_removal(key, waiting.hinted_way());
+            self.record_removal(key, Some(waiting.hinted_way()));
         }
     }
 
     /// Updates the hints and the entry count for a key that has left the table.
-    fn record_removal(&mut self, key: MixedKey, way: usize) {
-        self.table.hints.remove(key, way);
+    fn record_removal(&mut self, key: MixedKey, hinted_way: Option<usize>) {
+        if let Some((hints, way)) = self.hints().zip(hinted_way) {
+            hints.remove(key, way);
+        }
         self.table
             .len
             .store(self.table.len() - 1, Ordering::Relaxed);

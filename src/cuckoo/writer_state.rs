@@ -16,29 +16,36 @@ pub(super) struct WriterState {
     /// One bit is set for each cache line that may hold an entry, so that a sweep's cost follows
     /// the entries and not the slots.
     pub(super) used_lines: Vec<u64>,
+    /// While the table grows, the first line of the old array that may hold an entry.
+    pub(super) next_old_line: usize,
 }
 
 impl WriterState {
     pub(super) fn new(
         options: &Options,
-        geometry: &Geometry,
+        last: &Geometry,
         cells: usize,
         random: fastrand::Rng,
     ) -> WriterState {
         let counters = if options.eviction == Eviction::LeastWorn {
-            geometry.slots()
+            last.words().end >> last.slot_shift
         } else {
             0
         };
+        let mut used_lines = vec![1; last.words().end.div_ceil(LINE_WORDS * 64)];
+        // Writing the zeros makes the pages resident now, and not during a step.
+        std::hint::black_box(&mut used_lines).fill(0);
         WriterState {
             schedule: Schedule::new(options.policy, cells),
             random,
             wear: vec![0; counters],
-            used_lines: vec![0; geometry.words().div_ceil(LINE_WORDS * 64)],
+            used_lines,
+            next_old_line: 0,
         }
     }
 
+    /// Leaves out the wear counters, whose pages are touched only for the arrays in use.
     pub(super) fn bytes(&self) -> usize {
-        self.schedule.bytes() + size_of_val(&*self.wear) + size_of_val(&*self.used_lines)
+        self.schedule.bytes() + size_of_val(&*self.used_lines)
     }
 }

@@ -7,12 +7,12 @@ use hdrhistogram::Histogram;
 
 use super::join::Joiner;
 use super::protocols::ProtocolRunner;
-use super::retag::{Copies, Retagger};
+use super::retag::{self, Copies, Retagger};
 use super::sources::Consumer;
 use crate::bridge::Forwarder;
 use crate::frame::{BATCH, Batch, Frame, FrameSet, Nanos, PortId};
 use crate::port::{PortCounters, PortError, Transmit};
-use crate::sys::clock;
+use crate::sys::{Waker, clock};
 use crate::telemetry::{Observer, Stats, latency_histogram};
 
 const MOST_OBSERVERS: usize = 8;
@@ -42,9 +42,22 @@ struct TxPort {
     is_backlogged: bool,
 }
 
+/// What is known of all the frames of a batch.
+#[derive(Clone, Copy, Default)]
+struct Form {
+    has_tails: bool,
+    is_writable: bool,
+}
+
+/// Lets a closure that sends carry an attribute, which only an argument may.
+fn inlined<F: FnMut(PortId, &[Frame<'_>], FrameSet) -> Result<(), PortError>>(send: F) -> F {
+    send
+}
+
 pub(super) struct Datapath {
     pub(super) forwarder: Forwarder,
     protocols: Arc<ProtocolRunner>,
+    table_waker: Arc<Waker>,
     is_replay: bool,
     /// By port index. It has room for all there can be.
     ports: Vec<TxPort>,
@@ -71,25 +84,29 @@ impl Consumer for Datapath {
     }
 
     #[inline]
-    fn consume(&mut self, batch: &Batch<'_>) -> Result<(), PortError> {
+    fn consume(&mut self, batch: &mut Batch<'_>) -> Result<(), PortError> {
+        self.count_received(batch);
         if batch.has_tails
             && (!self.observers.is_empty() || self.mirror_files.iter().any(Option::is_some))
         {
             return self.process_joined(batch);
         }
-        self.process_batch(batch, batch.has_tails)
+        self.process_batch(batch)
     }
 }
 
 impl Datapath {
     pub(super) fn new(
-        forwarder: Forwarder,
+        mut forwarder: Forwarder,
         protocols: Arc<ProtocolRunner>,
+        table_waker: Arc<Waker>,
         is_replay: bool,
     ) -> Datapath {
+        forwarder.is_replay = is_replay;
         Datapath {
             forwarder,
             protocols,
+            table_waker,
             is_replay,
             ports: Vec::with_capacity(PortId::LIMIT),
             mirror_files: Vec::new(),
@@ -140,17 +157,19 @@ impl Datapath {
     #[inline(never)]
     fn process_joined(&mut self, frames: &[Frame<'_>]) -> Result<(), PortError> {
         let mut joiner = std::mem::take(&mut self.joiner);
-        let result = self.process_batch(&joiner.join(frames, FrameSet::ALL), false);
+        let result = self.process_batch(&mut joiner.join(frames, FrameSet::ALL));
         self.joiner = joiner;
         result
     }
 
     #[inline]
-    fn process_batch(
-        &mut self,
-        mut frames: &[Frame<'_>],
-        has_tails: bool,
-    ) -> Result<(), PortError> {
+    fn process_batch(&mut self, batch: &mut Batch<'_>) -> Result<(), PortError> {
+        let form = Form {
+            has_tails: batch.has_tails,
+            // Observers are shown the frames as they came.
+            is_writable: batch.is_writable() && self.observers.is_empty(),
+        };
+        let mut frames = &mut batch[..];
         while let Some(first) = frames.first() {
             // A gap in a capture is time in which a live switch would have finished its sweeps.
             while self.forwarder.advance(first.time) && self.is_replay {}
@@ -161,13 +180,13 @@ impl Datapath {
             };
 
             let received = clock::now();
-            let (switched, rest) = frames.split_at(self.forwarder.switch(frames, deadline));
-            self.transmit(switched, has_tails)?;
+            let count = self.forwarder.switch(frames, deadline);
+            let (switched, rest) = frames.split_at_mut(count);
+            self.transmit(switched, form)?;
             let latency = self.read_clock().saturating_sub(received);
             self.latency
                 .saturating_record_n(latency, switched.len() as u64);
 
-            self.count_received(switched);
             for slot in &mut self.observers {
                 slot.observer.switched(switched, &self.forwarder)?;
             }
@@ -203,6 +222,17 @@ impl Datapath {
         Ok(control.has_injections() && self.send_injected()?)
     }
 
+    /// A replay waits for the table's memory, so that when it grows depends on no scheduling.
+    #[inline]
+    pub(super) fn serve_memory_request(&self) {
+        let table = self.forwarder.bridge().fdb.table();
+        match table.take_memory_request() {
+            true if self.is_replay => table.provide_memory(),
+            true => self.table_waker.wake(),
+            false => {}
+        }
+    }
+
     /// Sends up to a batch of the protocols' frames. Returns whether there were any.
     #[cold]
     fn send_injected(&mut self) -> Result<bool, PortError> {
@@ -212,12 +242,12 @@ impl Datapath {
         {
             self.forwarder.inject(&injection);
             self.transmit(
-                &[Frame::new(
+                &mut [Frame::new(
                     injection.frame.data(),
                     self.forwarder.now(),
                     NO_PORT,
                 )],
-                false,
+                Form::default(),
             )?;
             sent += 1;
         }
@@ -225,7 +255,7 @@ impl Datapath {
     }
 
     /// Hands the frames just switched to their ports and mirrors.
-    fn transmit(&mut self, frames: &[Frame<'_>], has_tails: bool) -> Result<(), PortError> {
+    fn transmit(&mut self, frames: &mut [Frame<'_>], form: Form) -> Result<(), PortError> {
         let Datapath {
             forwarder,
             ports,
@@ -237,33 +267,46 @@ impl Datapath {
             ..
         } = self;
         let egress = forwarder.egress();
-        let mut send = |port: PortId, frames: &[Frame<'_>], selection: FrameSet| {
-            if let Some(TxPort {
-                sender: Some(sender),
-                counters,
-                takes_tails,
-                is_backlogged,
-            }) = ports.get_mut(port.index())
-            {
-                if has_tails && !*takes_tails {
-                    joiner.transmit(&mut **sender, frames, selection, counters)?;
-                } else {
-                    sender.transmit(frames, selection, counters)?;
+        let mut send = inlined(
+            #[inline(always)]
+            |port, frames, selection| {
+                if let Some(TxPort {
+                    sender: Some(sender),
+                    counters,
+                    takes_tails,
+                    is_backlogged,
+                }) = ports.get_mut(port.index())
+                {
+                    if form.has_tails && !*takes_tails {
+                        joiner.transmit(&mut **sender, frames, selection, counters)?;
+                    } else {
+                        sender.transmit(frames, selection, counters)?;
+                    }
+                    if sender.has_backlog() && !std::mem::replace(is_backlogged, true) {
+                        backlogged.push(port);
+                    }
+                    for slot in observers.iter_mut() {
+                        slot.observer.sent(port, frames, selection);
+                    }
                 }
-                if sender.has_backlog() && !std::mem::replace(is_backlogged, true) {
-                    backlogged.push(port);
-                }
-                for slot in observers.iter_mut() {
-                    slot.observer.sent(port, frames, selection);
-                }
+                Ok(())
+            },
+        );
+        let Some(mut retagging) = egress.retagging() else {
+            for (port, selection) in egress.ports() {
+                send(port, frames, selection)?;
             }
-            Ok::<(), PortError>(())
+            return Ok(());
         };
-        let Some(retagging) = egress.retagging() else {
-            return egress
-                .ports()
-                .try_for_each(|(port, selection)| send(port, frames, selection));
-        };
+        if form.is_writable && !egress.has_mirrors() {
+            // SAFETY: each frame of the batch is switched once, and only observers and mirrors would want it as
+            // it came. The bridge keeps no frame.
+            #[allow(unsafe_code)]
+            unsafe {
+                retag::in_place(frames, &mut retagging)
+            };
+        }
+        let frames = &*frames;
         let mut send = |port, frames: &[Frame<'_>], selection| {
             let Some(vtep_of) = egress.vteps_on(port) else {
                 return send(port, frames, selection);

@@ -7,6 +7,7 @@ mod pool;
 mod protocols;
 mod retag;
 mod sources;
+pub(crate) mod table_memory;
 mod worker;
 
 pub(crate) use datapath::{MirrorFiles, ObserverSlot};

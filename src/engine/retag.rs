@@ -1,12 +1,11 @@
-//! Copies of a batch's frames with a tag added or taken off, each made once for all ports.
+//! Adding tags to a batch's frames and taking them off: in place where that can be done, and otherwise in
+//! copies, each made once for all ports.
 
 use crate::bridge::Retagging;
 use crate::capture::MAX_FRAME;
 use crate::frame::shared::copy_private;
+use crate::frame::writable::{self, ADDRESSES, TAG};
 use crate::frame::{BATCH, Batch, Frame, FrameSet};
-
-const ADDRESSES: usize = 12;
-const TAG: usize = 4;
 
 /// Room for two copies of the largest batch. Pages that are never reached cost nothing.
 pub(super) struct Retagger(Box<[u8]>);
@@ -34,13 +33,60 @@ fn copy<'a, const ADDED: usize>(
     data[..ADDRESSES].copy_from_slice(addresses);
     data[ADDRESSES..][..ADDED].copy_from_slice(&tag);
     copy_private(rest, &mut data[ADDRESSES + ADDED..]);
-    let growth = ADDED as i16 - removed as i16;
-    Some(Frame {
-        data,
-        wire_len: frame.wire_len.wrapping_add_signed(growth.into()),
-        offload: frame.offload.shifted(growth),
-        ..*frame
-    })
+    Some(frame.retagged(data, ADDED as i16 - removed as i16))
+}
+
+/// Retags the frames that leave in only one form where they lie, and takes them out of `retagging`.
+///
+/// # Safety
+///
+/// `frames` must be of a [writable](Batch::is_writable) batch, and be given here only once. No copy of one may be
+/// used again.
+#[allow(unsafe_code)]
+#[inline]
+pub(super) unsafe fn in_place(frames: &mut [Frame<'_>], retagging: &mut Retagging<'_>) {
+    let Retagging {
+        tagged,
+        untagged,
+        came_tagged,
+        in_both_forms,
+        tags,
+    } = *retagging;
+    let tagged_here = tagged & !in_both_forms;
+    for_each_of(frames, tagged_here & !came_tagged, |i, frame| {
+        // SAFETY: by the caller's promise. No frame is in two of the three sets.
+        unsafe { writable::retag(frame, 0, tags[i].to_be_bytes()) }
+    });
+    for_each_of(frames, tagged_here & came_tagged, |i, frame| {
+        // SAFETY: as above.
+        unsafe { writable::retag(frame, TAG, tags[i].to_be_bytes()) }
+    });
+    for_each_of(frames, untagged & !in_both_forms, |_, frame| {
+        // SAFETY: as above.
+        unsafe { writable::retag(frame, TAG, []) }
+    });
+    (retagging.tagged, retagging.untagged) = (tagged & in_both_forms, untagged & in_both_forms);
+}
+
+/// The whole batch, which is the usual selection, takes a plain loop.
+#[inline(always)]
+fn for_each_of<'a>(
+    frames: &mut [Frame<'a>],
+    selection: FrameSet,
+    visit: impl Fn(usize, &mut Frame<'a>),
+) {
+    if selection == FrameSet::first(frames.len()) {
+        (0..BATCH)
+            .zip(frames)
+            .for_each(|(i, frame)| visit(i, frame));
+    } else {
+        for i in selection.positions() {
+            frames
+                .get_mut(i)
+                .into_iter()
+                .for_each(|frame| visit(i, frame));
+        }
+    }
 }
 
 impl Retagger {
@@ -122,7 +168,7 @@ impl<'a> Copies<'a> {
                 &copies[..]
             }
         });
-        if selection == tagged {
+        if selection == tagged || self.tagged.is_empty() && self.untagged.is_empty() {
             return send(with);
         }
         if selection == untagged {

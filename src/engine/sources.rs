@@ -45,7 +45,7 @@ pub(super) trait Consumer {
     /// Whether inputs should wait for the links to drain.
     fn is_congested(&self) -> bool;
 
-    fn consume(&mut self, batch: &Batch<'_>) -> Result<(), PortError>;
+    fn consume(&mut self, batch: &mut Batch<'_>) -> Result<(), PortError>;
 }
 
 /// What one call to each active queue found.
@@ -126,7 +126,7 @@ impl Source {
         let mut batch = Batch::new();
         let status = self.receiver.receive(now, &mut batch)?;
         let frames = batch.len();
-        consumer.consume(&batch)?;
+        consumer.consume(&mut batch)?;
         drop(batch);
         self.status = status;
         if frames > 0 {

@@ -47,13 +47,14 @@ impl Worker {
     pub(crate) fn new(
         forwarder: Forwarder,
         protocols: Arc<ProtocolRunner>,
+        table_waker: Arc<Waker>,
         clock: Clock,
     ) -> io::Result<Worker> {
         let is_replay = clock == Clock::Captured;
         Ok(Worker {
             // A replay's workers leave the core to the thread that reads the captures.
             sources: Sources::new(if is_replay { 0 } else { SPIN })?,
-            datapath: Datapath::new(forwarder, protocols, is_replay),
+            datapath: Datapath::new(forwarder, protocols, table_waker, is_replay),
             clock,
             busy: 0,
         })
@@ -112,11 +113,6 @@ impl Worker {
         self.datapath.add_to(stats);
         stats.busy += self.busy;
     }
-
-    /// Finishes the sweeps and moves that are pending. Called once no other worker can hold the table.
-    pub(crate) fn settle(&mut self) {
-        while self.datapath.forwarder.idle() || self.datapath.forwarder.advance(0) {}
-    }
 }
 
 impl Worker {
@@ -151,6 +147,7 @@ impl Worker {
             if std::mem::replace(&mut was_busy, pass.busy) || pass.busy {
                 self.busy += now - started;
             }
+            self.datapath.serve_memory_request();
             if pass.input_ended {
                 break;
             }
@@ -188,6 +185,7 @@ impl Worker {
 
     /// Sleeps until there is something to do on a live switch.
     fn sleep(&mut self, waker: &Waker, pass: &Pass, now: Nanos) -> Result<(), PortError> {
+        self.datapath.serve_memory_request();
         let all_sent = self.datapath.flush()?;
         let maintenance = if all_sent && !pass.needs_polling {
             self.datapath.forwarder.next_deadline()

@@ -1,12 +1,11 @@
-//! Frames, borrowed from where they arrived, and the batches in which they are handled.
+//! The batches in which frames are handled.
 
 use std::ops::{Deref, DerefMut};
 
 use arrayvec::ArrayVec;
 
-use super::ids::{Nanos, PortId, VtepId};
-use super::offload::Offload;
-use super::shared::{self, SharedBytes, Tail};
+use super::record::Frame;
+use super::writable::WritableFrame;
 
 /// The most frames handled at once, so that a set of them is one word.
 pub(crate) const BATCH: usize = 64;
@@ -15,75 +14,14 @@ pub(crate) const BATCH_BYTES: usize = 192 << 10;
 /// The longest frame that another program may send: all that IPv6's length allows, under two tags.
 pub(crate) const LONGEST_FROM_PEER: usize = 22 + 40 + 65_535;
 
-/// An Ethernet frame that a port has received.
-#[derive(Clone, Copy, Debug)]
-pub struct Frame<'a> {
-    pub(crate) data: &'a [u8],
-    /// The bytes behind `data`, for a frame that is partly in shared memory. Only the bridge, and senders
-    /// that take tails, are given such a frame.
-    pub(crate) tail: Option<&'a Tail<'a>>,
-    pub(crate) time: Nanos,
-    /// The length on the wire, which exceeds `data.len()` when a capture cut the frame short, and includes any tail.
-    pub(crate) wire_len: u32,
-    pub(crate) ingress: PortId,
-    /// The VXLAN endpoint that sent the frame or, on transmission, that is to get it.
-    pub(crate) remote: VtepId,
-    pub(crate) offload: Offload,
-}
-
-impl<'a> Frame<'a> {
-    /// A frame that arrived on `ingress` at `time`, whole and with its checksums finished.
-    #[inline(always)]
-    pub fn new(data: &'a [u8], time: Nanos, ingress: PortId) -> Frame<'a> {
-        Frame {
-            data,
-            tail: None,
-            time,
-            wire_len: data.len() as u32,
-            ingress,
-            remote: VtepId::NONE,
-            offload: Offload::default(),
-        }
-    }
-
-    /// The bytes from the destination address on, without a check sequence.
-    #[inline(always)]
-    pub fn data(&self) -> &'a [u8] {
-        self.data
-    }
-
-    /// The number of bytes at hand, with the tail's.
-    #[inline(always)]
-    pub(crate) fn len(&self) -> usize {
-        if self.tail.is_some() {
-            self.wire_len as usize
-        } else {
-            self.data.len()
-        }
-    }
-
-    #[inline(always)]
-    pub(crate) fn tails(&self) -> impl Iterator<Item = &'a SharedBytes> {
-        std::iter::successors(self.tail, |tail| tail.next).map(|tail| tail.bytes)
-    }
-
-    /// Copies the whole frame, or as much of it as fits.
-    #[inline]
-    pub(crate) fn copy_to(&self, room: &mut [u8]) {
-        let mut filled = self.data.len().min(room.len());
-        room[..filled].copy_from_slice(&self.data[..filled]);
-        for bytes in self.tails() {
-            filled += shared::read(bytes, &mut room[filled..]);
-        }
-    }
-}
-
 /// The frames of one call to [`Receive::receive`](crate::switch::device::Receive::receive): at most 64.
 #[derive(Debug)]
 pub struct Batch<'a> {
     frames: ArrayVec<Frame<'a>, BATCH>,
     /// Set by a receiver that adds a frame with a tail.
     pub(crate) has_tails: bool,
+    /// The number of frames that were added as writable, and cannot have been replaced since.
+    writable: usize,
 }
 
 impl<'a> Batch<'a> {
@@ -92,6 +30,7 @@ impl<'a> Batch<'a> {
         Batch {
             frames: ArrayVec::new(),
             has_tails: false,
+            writable: 0,
         }
     }
 
@@ -117,7 +56,29 @@ impl<'a> Batch<'a> {
         self.frames.extend(frames);
     }
 
+    /// Like [`Batch::push`].
+    #[inline(always)]
+    pub(crate) fn push_writable(&mut self, frame: WritableFrame<'a>) {
+        self.frames.push(frame.0);
+        self.writable += 1;
+    }
+
+    /// Like [`Batch::extend`].
+    #[inline(always)]
+    pub(crate) fn extend_writable(&mut self, frames: impl Iterator<Item = WritableFrame<'a>>) {
+        let before = self.frames.len();
+        self.frames.extend(frames.map(|frame| frame.0));
+        self.writable += self.frames.len() - before;
+    }
+
+    /// Whether every frame was made from a [`WritableFrame`]. Borrowing the frames mutably ends that.
+    #[inline(always)]
+    pub(crate) fn is_writable(&self) -> bool {
+        self.writable == self.frames.len()
+    }
+
     pub(crate) fn truncate(&mut self, len: usize) {
+        self.writable = 0;
         self.frames.truncate(len);
     }
 }
@@ -134,6 +95,7 @@ impl<'a> Deref for Batch<'a> {
 impl DerefMut for Batch<'_> {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut Self::Target {
+        self.writable = 0;
         &mut self.frames
     }
 }

@@ -24,18 +24,22 @@ impl Header {
         let head: &[u8; 14] = data.first_chunk()?;
         let front = u64::from_be_bytes(*head.first_chunk()?);
         let back = u64::from_be_bytes(*head.last_chunk()?);
-        let tag = match (back as u16, data.get(14..16)) {
-            (kind @ (CUSTOMER_TAG | SERVICE_TAG), Some(&[high, low])) => {
-                u32::from(kind) << 16 | u32::from(u16::from_be_bytes([high, low]))
-            }
-            _ => 0,
-        };
+        let behind_addresses = data[12..].first_chunk();
+        let tag = behind_addresses.map_or(0, |word| Header::tag_in(u32::from_be_bytes(*word)));
         Some(Header {
             destination: Mac::from_bits(front >> 16),
             source: Mac::from_bits(back >> 16),
             vlan: Vlan::from_tci(tag as u16),
             tag,
         })
+    }
+
+    /// The four bytes behind the addresses if they are a tag, and otherwise zero.
+    #[inline(always)]
+    pub(crate) fn tag_in(word: u32) -> u32 {
+        let is_tag =
+            (word >> 16 == u32::from(CUSTOMER_TAG)) | (word >> 16 == u32::from(SERVICE_TAG));
+        if is_tag { word } else { 0 }
     }
 }
 

@@ -34,6 +34,22 @@ impl Family {
         }
     }
 
+    #[inline(always)]
+    pub(crate) fn address_len(self) -> usize {
+        match self {
+            Family::V4 => 4,
+            Family::V6 => 16,
+        }
+    }
+
+    /// Reads the address at the start of `bytes`.
+    pub(crate) fn address(self, bytes: &[u8]) -> Option<IpAddr> {
+        Some(match self {
+            Family::V4 => (*bytes.first_chunk::<4>()?).into(),
+            Family::V6 => (*bytes.first_chunk::<16>()?).into(),
+        })
+    }
+
     /// Returns the unspecified address, which is the group of a general query.
     pub(crate) fn unspecified(self) -> IpAddr {
         match self {
@@ -69,27 +85,28 @@ pub(crate) enum Change {
     Leave,
 }
 
-/// The joins and leaves in a report, by group. Source lists are ignored.
+/// The joins and leaves in a report, each with its group's 4 or 16 bytes. Source lists are ignored.
 #[derive(Clone, Debug)]
 pub(crate) struct Records<'a> {
     /// The one group of an IGMPv1, IGMPv2 or MLDv1 message.
-    single: Option<(IpAddr, Change)>,
+    single: Option<(&'a [u8], Change)>,
     family: Family,
     /// The number of IGMPv3 or MLDv2 group records that remain in `bytes`.
     remaining: u16,
     bytes: &'a [u8],
 }
 
-impl Iterator for Records<'_> {
-    type Item = (IpAddr, Change);
+impl<'a> Iterator for Records<'a> {
+    type Item = (&'a [u8], Change);
 
-    fn next(&mut self) -> Option<(IpAddr, Change)> {
+    #[inline(always)]
+    fn next(&mut self) -> Option<(&'a [u8], Change)> {
         while self.remaining > 0 {
             self.remaining -= 1;
             let (&[kind, extra_words, high, low], rest) = self.bytes.split_first_chunk()?;
-            let group = address(self.family, rest)?;
+            let width = self.family.address_len();
+            let group = rest.get(..width)?;
             let sources = usize::from(u16::from_be_bytes([high, low]));
-            let width = if group.is_ipv4() { 4 } else { 16 };
             self.bytes = rest.get(width * (1 + sources) + 4 * usize::from(extra_words)..)?;
             match (kind, sources) {
                 // By RFC 3376 section 4.2.12, types 1 and 3 include sources, 2 and 4 exclude them,
@@ -104,15 +121,8 @@ impl Iterator for Records<'_> {
     }
 }
 
-fn address(family: Family, bytes: &[u8]) -> Option<IpAddr> {
-    Some(match family {
-        Family::V4 => (*bytes.first_chunk::<4>()?).into(),
-        Family::V6 => (*bytes.first_chunk::<16>()?).into(),
-    })
-}
-
-fn single_group_report(family: Family, group: &[u8], change: Change) -> Option<Message<'static>> {
-    let single = Some((address(family, group)?, change));
+fn single_group_report(family: Family, group: &[u8], change: Change) -> Option<Message<'_>> {
+    let single = Some((group.get(..family.address_len())?, change));
     Some(Message::Report(
         family,
         Records {
@@ -173,6 +183,27 @@ impl<'a> Message<'a> {
         parsed.map_or(Message::Other, |message| {
             message.unwrap_or(Message::Malformed)
         })
+    }
+}
+
+/// Whether a frame with at most one tag is IP multicast that snooping can learn nothing from. It may say no
+/// to others that are.
+#[inline(always)]
+pub(crate) fn is_plain_data(frame: &[u8]) -> bool {
+    let Some(head) = frame.first_chunk::<28>() else {
+        return false;
+    };
+    let packet = if head[12..14] == [0x81, 0x00] {
+        &head[16..]
+    } else {
+        &head[12..24]
+    };
+    match (head, packet) {
+        ([0x01, 0x00, 0x5e, ..], [0x08, 0x00, .., protocol]) => ![IGMP, PIM].contains(protocol),
+        ([0x33, 0x33, ..], [0x86, 0xdd, .., next, _, _, _]) => {
+            ![HOP_BY_HOP, ICMPV6, PIM].contains(next)
+        }
+        _ => false,
     }
 }
 

@@ -2,9 +2,9 @@
 //!
 //! Cutting the merged frame gives the same segments back, byte for byte.
 
-use super::batch::Frame;
 use super::layers::{Ip, TCP, put, read_u16};
 use super::offload::{LONGEST_OFFLOADED, Offload};
+use super::record::Frame;
 
 const ACK: u8 = 0x10;
 const PSH: u8 = 0x08;

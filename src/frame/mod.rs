@@ -14,6 +14,7 @@ mod mac;
 pub(crate) mod membership;
 pub(crate) mod merge;
 mod offload;
+mod record;
 #[cfg(any(test, fuzzing))]
 mod samples;
 mod sets;
@@ -22,9 +23,10 @@ pub(crate) mod shared;
 mod tests;
 mod vteps;
 pub(crate) mod vxlan;
+pub(crate) mod writable;
 
+pub use batch::Batch;
 pub(crate) use batch::{BATCH, BATCH_BYTES, LONGEST_FROM_PEER};
-pub use batch::{Batch, Frame};
 pub(crate) use flow::flow_hash;
 pub(crate) use header::{CUSTOMER_TAG, Header, SERVICE_TAG, payload_of};
 pub use ids::{Nanos, PortId};
@@ -33,6 +35,7 @@ pub(crate) use layers::is_tcp;
 pub(crate) use mac::as_text as mac_as_text;
 pub use mac::{Mac, ParseMacError};
 pub(crate) use offload::{OFFLOAD_HEADER, Offload, OffloadSet};
+pub use record::Frame;
 pub use sets::FrameSet;
 pub(crate) use sets::{PortMask, lowest, ones};
 pub(crate) use vteps::VtepTable;

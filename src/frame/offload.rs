@@ -27,7 +27,7 @@ pub(crate) struct Offload {
 }
 
 impl Offload {
-    pub(super) const TCP4: u16 = 1;
+    pub(crate) const TCP4: u16 = 1;
     pub(super) const TCP6: u16 = 4;
     pub(super) const UDP: u16 = 5;
     pub(super) const ECN: u16 = 0x80;

@@ -110,6 +110,12 @@ impl FrameSet {
         FrameSet(lowest(count))
     }
 
+    /// The set if `condition` holds, and otherwise an empty one.
+    #[inline(always)]
+    pub(crate) fn provided(self, condition: bool) -> FrameSet {
+        if condition { self } else { FrameSet::EMPTY }
+    }
+
     /// The members whose position passes `test`.
     #[inline(always)]
     pub(crate) fn filter(self, test: impl Fn(usize) -> bool) -> FrameSet {

@@ -10,6 +10,7 @@ mod trace;
 pub(crate) mod traffic;
 pub(crate) mod trials;
 pub(crate) mod wire;
+pub(crate) mod worst;
 
 /// Why a measurement could not be made, with its remedy.
 #[derive(Debug, thiserror::Error)]

@@ -4,6 +4,7 @@ use std::io::IoSlice;
 use std::os::fd::AsFd;
 
 use super::counters::{Loss, PortCounters};
+use crate::frame::writable::{HEADROOM, WritableFrame};
 use crate::frame::{BATCH_BYTES, Frame, Nanos, OFFLOAD_HEADER, Offload, PortId};
 use crate::sys::packet::Tag;
 
@@ -55,7 +56,7 @@ pub(super) fn unwrap_frame(
     tag: Option<Tag>,
     now: Nanos,
     port: PortId,
-) -> Frame<'_> {
+) -> WritableFrame<'_> {
     let mut offload = bytes.first_chunk().map(Offload::decode).unwrap_or_default();
     let mut start = OFFLOAD_HEADER;
     if let Some(tag) = tag.filter(|_| bytes.len() >= OFFLOAD_HEADER + 12) {
@@ -64,11 +65,11 @@ pub(super) fn unwrap_frame(
         bytes[start + 12..][..4].copy_from_slice(&tag);
         offload = offload.shifted(4);
     }
-    let data = bytes.get(start..).unwrap_or_default();
-    Frame {
-        offload: offload.checked(data, data.len()),
-        ..Frame::new(data, now, port)
-    }
+    let buffer = bytes.get_mut(start - HEADROOM..).unwrap_or_default();
+    WritableFrame::new(buffer, now, port).with(|frame| Frame {
+        offload: offload.checked(frame.data, frame.data.len()),
+        ..frame
+    })
 }
 
 /// Writes one frame behind its offload header, and counts it.

@@ -48,9 +48,9 @@ pub(crate) fn on_refusals(summary: &Summary) -> Option<String> {
     let refused = summary.fdb.counters.refused;
     let overflows = summary.queue.overflows;
     let remedy = if overflows > refused / 2 {
-        "the queue was full. Raise table.ops_per_packet, table.queue_size or table.slots"
+        "the queue was full. Raise table.ops_per_packet, table.queue_size or table.slots, or leave table.queue_size out so that stations wait"
     } else {
-        "the table was full. Raise table.slots"
+        "the table was full. Raise table.slots if it is set, and otherwise table.max_slots"
     };
     (refused > 0).then(|| {
         format!(

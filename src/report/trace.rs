@@ -4,8 +4,10 @@ use std::io::{self, Write};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use arrayvec::ArrayVec;
+
 use crate::bridge::{Flood, Forwarder, Learning, Verdict};
-use crate::frame::{Frame, Header};
+use crate::frame::{Frame, Header, PortId};
 use crate::port::PortError;
 use crate::telemetry::Observer;
 
@@ -62,12 +64,15 @@ impl Trace {
             Verdict::Drop(reason) => ("drop", reason.name()),
         };
         write!(out, "{action}")?;
-        for (count, (port, _)) in forwarder
-            .egress()
-            .ports()
-            .filter(|(_, frames)| frames.contains(position))
-            .enumerate()
-        {
+        let egress = forwarder.egress().ports();
+        let mut ports: ArrayVec<PortId, { PortId::LIMIT }> = egress
+            .filter(|(port, frames)| {
+                frames.contains(position) && port.index() < self.port_names.len()
+            })
+            .map(|(port, _)| port)
+            .collect();
+        ports.sort_unstable();
+        for (count, port) in ports.iter().enumerate() {
             write!(
                 out,
                 "{}{}",
@@ -79,7 +84,7 @@ impl Trace {
             Learning::Unchanged => "",
             Learning::Learned => ", source learned",
             Learning::Moved => ", source moved",
-            Learning::HandedOver => ", source handed to another worker",
+            Learning::Waiting => ", source waits to be learned",
             Learning::TableFull => ", source refused: table full",
             Learning::PortFull => ", source refused: port at its limit",
             Learning::Flushing => ", source not learned during a flush",

@@ -258,10 +258,12 @@ fn assemble(
     let rules = Arc::new(Rules::new(&empty.settings).map_err(Error::new)?);
     let protocols = ProtocolRunner::new(bridge.clone(), Protocols::new(layout.settings.table.seed));
     let protocols = Arc::new(protocols.map_err(Error::new)?);
+    let table_waker = Arc::new(Waker::new().map_err(Error::new)?);
     let worker = |_| {
         Worker::new(
             Forwarder::new(bridge.clone(), rules.clone()),
             protocols.clone(),
+            table_waker.clone(),
             clock,
         )
     };
@@ -269,6 +271,7 @@ fn assemble(
         workers: WorkerPool::new((0..workers).map(worker)).map_err(Error::new)?,
         worker_cores,
         protocols,
+        table_waker,
         events: EventHub::new(bridge.events.clone()),
         history: has_history.then(Arc::<HistoryHandle>::default),
         snapshot: ArcSwap::from_pointee(Snapshot {

@@ -50,7 +50,10 @@ fn restart_key(old: &Layout, new: &Layout) -> Option<&'static str> {
                 policy,
                 eviction,
                 seed,
+                grows,
             },
+        max_slots,
+        refuses_on_full_queue,
         multicast:
             MulticastSettings {
                 mask_bits,
@@ -75,10 +78,21 @@ fn restart_key(old: &Layout, new: &Layout) -> Option<&'static str> {
     } = settings;
     let (table, multicast) = (&old.settings.table, &old.settings.multicast);
     let keys = [
-        ("table.slots", *slots == table.slots),
+        (
+            "table.slots",
+            *slots == table.slots && *grows == table.grows,
+        ),
+        (
+            "table.max_slots",
+            !grows || *max_slots == old.settings.max_slots,
+        ),
         ("table.ways", *ways == table.ways),
         ("table.max_load", *max_load == table.max_load),
-        ("table.queue_size", *queue_size == table.queue_size),
+        (
+            "table.queue_size",
+            *queue_size == table.queue_size
+                && *refuses_on_full_queue == old.settings.refuses_on_full_queue,
+        ),
         ("table.policy", *policy == table.policy),
         ("table.eviction", *eviction == table.eviction),
         ("table.seed", *seed == table.seed),

@@ -13,7 +13,7 @@ use super::handle::Handle;
 use super::manager::{DeviceReport, Manager};
 use super::{evpn, monitor};
 use crate::bridge::{Forwarder, Rules};
-use crate::engine::{Clock, WorkerThreads};
+use crate::engine::{Clock, WorkerThreads, table_memory};
 use crate::frame::Nanos;
 use crate::history::StateStore;
 use crate::port::Receive;
@@ -122,6 +122,11 @@ impl Switch {
                     .workers
                     .start_protocols(shared.protocols.clone(), cores)?,
             );
+            self.services.push(table_memory::spawn(
+                shared.bridge.clone(),
+                shared.table_waker.clone(),
+                cores,
+            )?);
             self.services.push(evpn::spawn(&shared)?);
             self.services.push(ServiceThread::woken_by(
                 waker,
@@ -176,7 +181,7 @@ impl Switch {
         let shared = self.shared.clone();
         shared.ended.get_or_init(|| ended);
         let last_frame = shared.workers.call_all(0, |worker, last_frame| {
-            worker.settle();
+            worker.forwarder().settle();
             *last_frame = worker.forwarder().now().max(*last_frame);
         });
         self.services.clear();

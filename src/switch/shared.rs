@@ -19,7 +19,7 @@ use crate::frame::{Nanos, PortId};
 use crate::history::HistoryHandle;
 use crate::port::vxlan::Tunnel;
 use crate::sync::lock;
-use crate::sys::clock;
+use crate::sys::{Waker, clock};
 use crate::telemetry::groups::Groups;
 use crate::telemetry::{EventHub, Run, Stats, Summary};
 
@@ -33,6 +33,8 @@ pub(super) struct Shared {
     pub(super) workers: WorkerPool,
     pub(super) worker_cores: Vec<usize>,
     pub(super) protocols: Arc<ProtocolRunner>,
+    /// Wakes the thread that gets the table its memory.
+    pub(super) table_waker: Arc<Waker>,
     pub(super) events: Arc<EventHub>,
     pub(super) history: Option<Arc<HistoryHandle>>,
     /// Only the manager replaces this.
@@ -180,7 +182,8 @@ impl Shared {
                     if error != InsertError::QueueFull || start.elapsed() > QUEUE_PATIENCE =>
                 {
                     return Err(Error::new(format!(
-                        "{error}; flush some entries, or start with more table.slots"
+                        "{error}; flush some entries, or start with more {}",
+                        self.snapshot().layout.settings.slots_key()
                     )));
                 }
                 _ => {}

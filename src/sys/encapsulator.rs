@@ -18,9 +18,9 @@ use netlink_packet_route::link::{
 use netlink_packet_route::neighbour::{
     NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
 };
-use rustix::thread::{UnshareFlags, unshare_unsafe};
 
 use super::link::{Link, link_message};
+use super::namespace;
 use super::netlink::Netlink;
 use super::packet::PacketSocket;
 use super::udp::spare_port;
@@ -50,9 +50,7 @@ impl Encapsulator {
         sockets: usize,
     ) -> io::Result<(Encapsulator, Vec<PacketSocket>)> {
         let spare_port = spare_port(local)?;
-        let inside = move || {
-            // SAFETY: the thread keeps its table of descriptors, and only leaves its network namespace.
-            unsafe { unshare_unsafe(UnshareFlags::NEWNET) }?;
+        namespace::in_new(move || {
             let made = Encapsulator {
                 namespace: File::open("/proc/thread-self/ns/net")?,
                 netlink: Netlink::open(0)?,
@@ -64,11 +62,7 @@ impl Encapsulator {
                     .map(|_| PacketSocket::new())
                     .collect::<io::Result<_>>()?,
             ))
-        };
-        let thread = std::thread::Builder::new().spawn(inside)?;
-        thread
-            .join()
-            .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        })
     }
 
     /// Makes a device with the interface index `index`, which must be above loopback's.

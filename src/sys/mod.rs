@@ -10,6 +10,7 @@ pub(crate) mod eventfd;
 pub(crate) mod frr_netdevs;
 pub(crate) mod link;
 mod mapping;
+pub(crate) mod namespace;
 pub(crate) mod neighbour;
 pub(crate) mod netlink;
 pub(crate) mod nftables;

@@ -172,6 +172,6 @@ impl Epoch {
 
     #[inline(always)]
     pub(in crate::bridge) fn is_live(self, entry: Entry) -> bool {
-        self.0 >> (entry.0 & 15) & 1 != 0
+        self.0 as u32 >> (entry.0 & 15) & 1 != 0
     }
 }

@@ -2,6 +2,7 @@
 
 use super::entry::Entry;
 use super::table::{Fdb, Sighting};
+use super::waiting::WaitingList;
 use super::writer::FdbWriter;
 use crate::bridge::counters::Counters;
 use crate::bridge::verdict::Learning;
@@ -14,6 +15,7 @@ impl Fdb {
         sighting: Sighting,
         old: Entry,
         writer: &mut Option<FdbWriter<'a>>,
+        waiting: &mut WaitingList,
         counters: &mut Counters,
     ) -> (Entry, Learning) {
         let epoch = self.epoch();
@@ -46,12 +48,24 @@ impl Fdb {
         if writer.is_none() {
             *writer = self.try_writer();
         }
-        match writer {
+        // A new station does not overtake those that wait, since one of them may be itself on another port.
+        let may_write = |writer: &&mut FdbWriter<'_>| {
+            old != Entry::NONE
+                || waiting.is_empty() && (writer.has_room() || self.refuses_on_full_queue)
+        };
+        match writer.as_mut().filter(may_write) {
             Some(writer) => writer.learn(sighting, counters),
-            None if self.handed_over.push(sighting) => (new, Learning::HandedOver),
+            None if old == Entry::NONE && self.is_full() => {
+                (old, counters.count(Learning::TableFull))
+            }
+            None if waiting.push(sighting) => (new, Learning::Waiting),
             // A known station keeps its entry, and its next frame tries again.
             None if epoch.is_live(old) => (old, Learning::Unchanged),
             None => (old, counters.count(Learning::QueueFull)),
         }
+    }
+
+    fn is_full(&self) -> bool {
+        self.table.len() >= self.table.capacity()
     }
 }

@@ -1,7 +1,7 @@
 //! The forwarding table: which port each station is on, and for how much longer.
 //!
 //! Any worker refreshes or moves a station in place. New stations, queue steps, edits and sweeps need
-//! the table's one writer, which is whichever worker wins a try-lock. A loser hands its station over.
+//! the table's one writer, which is whichever worker wins a try-lock. A loser lists its station for later.
 
 mod edit;
 mod entry;
@@ -11,6 +11,7 @@ mod listing;
 mod overlay;
 mod restore;
 mod table;
+mod waiting;
 mod writer;
 
 pub(crate) use edit::{Advertisement, Edit};
@@ -22,4 +23,5 @@ pub(crate) use listing::Station;
 pub(crate) use restore::{Restored, Saved, Standing};
 pub(super) use table::Sighting;
 pub(crate) use table::{Fdb, FdbError};
+pub(super) use waiting::WaitingList;
 pub(super) use writer::FdbWriter;

@@ -112,7 +112,7 @@ impl Fdb {
         if writer.table.insert(key, entry.0).is_err() {
             return Restored::Refused;
         }
-        writer.table.drain(HOPELESS_STEPS);
+        writer.table.drain_and_grow(HOPELESS_STEPS);
         self.recount(Entry::NONE, entry.with_port(saved.port));
         Restored::Yes
     }

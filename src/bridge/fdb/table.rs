@@ -14,13 +14,10 @@ use crate::bridge::settings::Settings;
 use crate::bridge::verdict::Learning;
 use crate::cuckoo::{self, InsertError, Sweep, Table};
 use crate::frame::{Mac, Nanos, PortId, VtepId};
-use crate::queue::Queue;
 use crate::simd::Simd;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use crate::sync::{AtomicI64, AtomicU64, AtomicUsize, Mutex};
 
-/// The stations that can wait for the writer: some 60 batches of nothing but new ones.
-const HANDOVER_SIZE: usize = 4096;
 /// After this many steps an entry is taken to have no slot. At 95% load the mean is about 20.
 pub(super) const HOPELESS_STEPS: usize = 100_000;
 
@@ -40,7 +37,7 @@ pub(crate) struct Fdb {
     pub(super) queue_size: usize,
     /// The length of the table's queue, as the last writer left it.
     pub(super) queue_len: CachePadded<AtomicUsize>,
-    pub(super) handed_over: Queue<Sighting>,
+    pub(super) refuses_on_full_queue: bool,
     /// Only ever tried, and always before the cuckoo table's own writer.
     pub(super) sweeper: CachePadded<Mutex<Sweeper>>,
 }
@@ -52,7 +49,7 @@ pub(in crate::bridge) struct Sighting {
     pub(in crate::bridge) port: PortId,
     pub(in crate::bridge) remote: VtepId,
     pub(in crate::bridge) time: Nanos,
-    /// The table's generation then, so that a later flush also covers a sighting that was handed over.
+    /// The table's generation then, so that a later flush also covers a sighting that had to wait.
     pub(in crate::bridge) generation: Generation,
     pub(in crate::bridge) sticky: bool,
     pub(in crate::bridge) max_stations: u32,
@@ -93,8 +90,8 @@ pub(super) struct CountedFlush {
 pub(crate) enum FdbError {
     #[error(transparent)]
     Table(#[from] cuckoo::BuildError),
-    #[error("the static entry {0} does not fit: {1}; raise table.slots")]
-    Static(Mac, InsertError),
+    #[error("the static entry {0} does not fit: {1}; raise {2}")]
+    Static(Mac, InsertError, &'static str),
 }
 
 fn epoch_length(ageing: Option<Duration>) -> Nanos {
@@ -108,13 +105,15 @@ impl Fdb {
         simd: Simd,
         events: Arc<Events>,
     ) -> Result<Fdb, FdbError> {
-        let table = Table::with_simd(&settings.table, simd)?;
+        let table = Table::with_simd(&settings.table_options(), simd)?;
         if let Some(mut writer) = table.try_writer() {
             for entry in &settings.statics {
                 writer
                     .insert(key(entry.vlan, entry.address), Entry::fixed(entry.port).0)
-                    .map_err(|error| FdbError::Static(entry.address, error))?;
-                writer.drain(HOPELESS_STEPS);
+                    .map_err(|error| {
+                        FdbError::Static(entry.address, error, settings.slots_key())
+                    })?;
+                writer.drain_and_grow(HOPELESS_STEPS);
             }
         }
         Ok(Fdb {
@@ -128,7 +127,7 @@ impl Fdb {
             station_counts: (0..PortId::LIMIT).map(|_| CachePadded::default()).collect(),
             queue_size: settings.table.queue_size,
             queue_len: CachePadded::default(),
-            handed_over: Queue::new(HANDOVER_SIZE),
+            refuses_on_full_queue: settings.refuses_on_full_queue,
             sweeper: CachePadded::default(),
         })
     }
@@ -147,10 +146,10 @@ impl Fdb {
         self.queue_len.load(Relaxed)
     }
 
-    /// Whether entries wait for a slot, or sightings for the writer.
+    /// Whether entries wait for a slot, or for a larger array.
     #[inline]
     pub(in crate::bridge) fn has_backlog(&self) -> bool {
-        self.table.has_queued() || !self.handed_over.is_empty()
+        self.table.has_queued() || self.table.is_growing()
     }
 
     /// The port's entries other than static ones.

@@ -5,7 +5,7 @@ use super::flush::Generation;
 use super::table::{Fdb, Sighting, Sweeper};
 use crate::bridge::counters::Counters;
 use crate::bridge::verdict::Learning;
-use crate::cuckoo::{self, InsertError};
+use crate::cuckoo::{self, GROWN_PER_INSERTION, InsertError};
 use crate::frame::Nanos;
 use crate::sync::MutexGuard;
 use crate::sync::Ordering::Relaxed;
@@ -20,6 +20,8 @@ pub(in crate::bridge) struct FdbWriter<'a> {
     pub(super) fdb: &'a Fdb,
     pub(super) table: cuckoo::Writer<'a>,
     pub(super) sweeper: MutexGuard<'a, Sweeper>,
+    /// The waiting stations that it has entered.
+    pub(super) entered: usize,
 }
 
 impl Fdb {
@@ -29,6 +31,7 @@ impl Fdb {
             fdb: self,
             table: self.table.try_writer()?,
             sweeper,
+            entered: 0,
         })
     }
 }
@@ -43,9 +46,32 @@ fn record_freed(fdb: &Fdb, sweeper: &mut Sweeper, key: u64, old: Entry, counters
     }
 }
 
+/// Frees dead entries as they pass through the queue, so that none escapes a sweep by moving.
+#[inline]
+fn keep_live(
+    fdb: &Fdb,
+    sweeper: &mut Sweeper,
+    counters: &mut Counters,
+) -> impl FnMut(u64, u16) -> bool {
+    let (epoch, generation) = (fdb.epoch(), fdb.generation());
+    move |key, value| {
+        let entry = Entry(value);
+        let is_live = epoch.is_live(entry) && !fdb.is_flushed(key, entry, generation);
+        if !is_live {
+            record_freed(fdb, sweeper, key, entry, counters);
+        }
+        is_live
+    }
+}
+
 impl FdbWriter<'_> {
     pub(in crate::bridge) fn queue_len(&self) -> usize {
         self.table.queue_len()
+    }
+
+    #[inline]
+    pub(super) fn has_room(&self) -> bool {
+        self.queue_len() < self.fdb.queue_size
     }
 
     /// Enters a sighting. Returns the station's entry now.
@@ -75,27 +101,6 @@ impl FdbWriter<'_> {
         }
     }
 
-    /// Takes in one station that another worker handed over, if the queue has room for it.
-    pub(in crate::bridge) fn take_handed_over(&mut self, counters: &mut Counters) {
-        let fdb = self.fdb;
-        if self.queue_len() < fdb.queue_size
-            && let Some(sighting) = fdb.handed_over.pop()
-            && !fdb.is_flushed(
-                sighting.key,
-                sighting.entry(fdb.epoch()),
-                sighting.generation,
-            )
-        {
-            // Others of its port may have been taken in since it was checked.
-            let old = fdb.table.get(sighting.key).map_or(Entry::NONE, Entry);
-            if fdb.is_over_limit(sighting, old) {
-                counters.count(Learning::PortFull);
-            } else {
-                self.learn(sighting, counters);
-            }
-        }
-    }
-
     /// Removes the key's entry ahead of the sweep, so that what comes next finds it gone.
     #[inline]
     pub(super) fn free_if_flushed(&mut self, key: u64, counters: &mut Counters) {
@@ -111,24 +116,22 @@ impl FdbWriter<'_> {
         }
     }
 
-    /// Serves the queue at most `steps` times. Dead entries are freed as they pass through it, so that
-    /// none escapes a sweep by moving.
+    /// Serves the queue at most `steps` times.
     pub(in crate::bridge) fn step(&mut self, steps: u32, counters: &mut Counters) {
-        let fdb = self.fdb;
-        let (epoch, generation) = (fdb.epoch(), fdb.generation());
-        let mut keep = |key, value| {
-            let entry = Entry(value);
-            let is_live = epoch.is_live(entry) && !fdb.is_flushed(key, entry, generation);
-            if !is_live {
-                record_freed(fdb, &mut self.sweeper, key, entry, counters);
-            }
-            is_live
-        };
+        let mut keep = keep_live(self.fdb, &mut self.sweeper, counters);
         for _ in 0..steps {
             if !self.table.step_keeping(&mut keep) {
                 break;
             }
         }
+    }
+
+    /// Does the share of any growth that falls to so many frames, and to the waiting stations that were
+    /// entered with them. Returns whether that got anywhere.
+    pub(in crate::bridge) fn grow(&mut self, frames: usize, counters: &mut Counters) -> bool {
+        let entries = GROWN_PER_INSERTION * frames.max(self.entered);
+        self.table
+            .grow(entries, keep_live(self.fdb, &mut self.sweeper, counters))
     }
 
     /// Starts the next epoch if it is due, or else does one slice of a sweep that is due. Returns

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 
 use super::context::SnoopContext;
 use super::groups::{Group, GroupTable, Key};
+use super::inbox::{Inbox, Update, Updates};
 use super::timers::Timers;
 use crate::bridge::control::{Punt, PuntKind};
 use crate::bridge::events::Notice;
@@ -12,15 +13,6 @@ use crate::frame::{Nanos, PortId, Vlan};
 
 /// Slots beyond `max_groups`, so that joins cannot crowd out routers and queriers.
 const ROUTER_SLOTS: usize = 2048;
-
-/// One join or leave that was snooped.
-#[derive(Clone, Copy)]
-pub(super) struct Update {
-    pub(super) vlan: Vlan,
-    pub(super) port: PortId,
-    pub(super) group: Group,
-    pub(super) change: Change,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Membership {
@@ -57,6 +49,10 @@ pub(super) struct MembershipTable {
     /// The memberships of IP groups: in all, and by port.
     joined: usize,
     joined_on: Box<[u32]>,
+    /// The memberships of [`Group::Queriers`].
+    queriers: usize,
+    /// The records last taken from the inbox, unless all have been applied.
+    in_hand: Option<Updates>,
 }
 
 impl MembershipTable {
@@ -70,6 +66,8 @@ impl MembershipTable {
             max_groups,
             joined: 0,
             joined_on: vec![0; PortId::LIMIT].into(),
+            queriers: 0,
+            in_hand: None,
         }
     }
 
@@ -98,7 +96,15 @@ impl MembershipTable {
         })
     }
 
-    pub(super) fn next_expiry(&self) -> Nanos {
+    pub(super) fn queriers(&self) -> usize {
+        self.queriers
+    }
+
+    /// When there is next something to do, whatever the inbox holds.
+    pub(super) fn next_due(&self) -> Nanos {
+        if self.in_hand.is_some() {
+            return 0;
+        }
         self.timers.first().map_or(Nanos::MAX, |(end, _)| end)
     }
 
@@ -109,12 +115,32 @@ impl MembershipTable {
             .is_some()
     }
 
-    pub(super) fn apply(
+    /// Applies the next record if there is one, and says whether there was.
+    pub(super) fn apply_one(
         &mut self,
         groups: &GroupTable,
-        update: Update,
+        inbox: &Inbox,
         context: &mut SnoopContext<'_>,
-    ) {
+    ) -> bool {
+        if self.in_hand.is_none() {
+            self.in_hand = inbox.pop();
+        }
+        let update = self.in_hand.as_mut().and_then(Updates::pop);
+        if self.in_hand.as_ref().is_some_and(Updates::is_empty) {
+            self.in_hand = None;
+        }
+        match update {
+            Some(Update {
+                group: Group::Ip(group),
+                ..
+            }) if !group.is_multicast() => {}
+            Some(update) => self.apply(groups, update, context),
+            None => return false,
+        }
+        true
+    }
+
+    fn apply(&mut self, groups: &GroupTable, update: Update, context: &mut SnoopContext<'_>) {
         let row = groups.get(Key::Group(update.vlan, update.group));
         let known = row
             .and_then(|row| groups.get(Key::Member(row, update.port)))
@@ -223,6 +249,7 @@ impl MembershipTable {
             self.joined_on[port.index()] += 1;
             context.counters.joins += 1;
         }
+        self.queriers += usize::from(matches!(group, Group::Queriers(_)));
         let slot = usize::from(slot);
         self.members.resize(self.members.len().max(slot + 1), None);
         self.members[slot] = Some(Member {
@@ -247,6 +274,7 @@ impl MembershipTable {
             return;
         };
         self.timers.stop(slot);
+        self.queriers -= usize::from(matches!(group, Group::Queriers(_)));
         self.free_slots.push(slot as u16);
         groups.set(Key::Member(row, port), None);
         groups.row(row).set(port, false);

@@ -2,10 +2,11 @@
 //! where the routers are.
 //!
 //! Any worker reads the groups and masks. Changes wait in an inbox for whichever worker wins a
-//! try-lock, which with one worker is at once. All memory is set aside at the start.
+//! try-lock, and are made a few at a time. All memory is set aside at the start.
 
 mod context;
 mod groups;
+mod inbox;
 mod listeners;
 mod members;
 mod table;

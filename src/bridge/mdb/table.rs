@@ -2,32 +2,33 @@
 
 use super::context::SnoopContext;
 use super::groups::{Group, GroupTable, Row};
+use super::inbox::{Inbox, Request};
 use super::listeners::{Listeners, Routers};
-use super::members::{Membership, MembershipTable, Update};
+use super::members::{Membership, MembershipTable};
 use crate::bridge::rules::SnoopingRules;
 use crate::bridge::settings::MulticastSettings;
-use crate::frame::membership::{Change, Family, Message};
+use crate::frame::membership::{Family, Message};
 use crate::frame::{Mac, Nanos, PortId, Vlan};
-use crate::queue::Queue;
 use crate::simd::Simd;
 use crate::sync::Ordering::Relaxed;
-use crate::sync::{AtomicU64, AtomicUsize, Mutex};
+use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex};
 
-const INBOX_SIZE: usize = 4096;
-/// The most records taken from one report, and updates or expiries made at once: a 9,000-byte
-/// report's worth.
-const AT_ONCE: usize = 1200;
+/// The most records taken from one report: more than 9,216 bytes hold.
+const MOST_RECORDS: usize = 1200;
+/// The most joins, leaves and expiries made for one frame, or between two batches.
+const CHANGES_AT_ONCE: usize = 4;
 /// Router solicitations must reach routers that never report.
 const ALL_ROUTERS: Mac = Mac::from_bits(0x3333_0000_0002);
 
 pub(crate) struct Mdb {
     groups: GroupTable,
-    inbox: Queue<Update>,
+    inbox: Inbox,
     /// Only workers take this, and they only try.
     members: Mutex<MembershipTable>,
-    /// Copies of two figures of `members`, for threads that do not hold it.
-    next_expiry: AtomicU64,
+    /// Copies of some figures of `members`, for threads that do not hold it.
+    next_due: AtomicU64,
     joined: AtomicUsize,
+    has_queriers: AtomicBool,
 }
 
 /// How far a pass over all the memberships has come.
@@ -35,8 +36,9 @@ pub(crate) struct Mdb {
 pub(crate) struct MdbCursor(usize);
 
 impl MdbCursor {
-    /// The most memberships that one call to [`Mdb::retain`] visits.
+    /// The most memberships that one call to [`Mdb::retain`] visits, and that it ends.
     pub(crate) const SLICE: usize = 256;
+    const REMOVALS: usize = 16;
 }
 
 impl Mdb {
@@ -44,16 +46,23 @@ impl Mdb {
         let members = MembershipTable::new(settings.max_groups);
         Ok(Mdb {
             groups: GroupTable::new(settings, members.capacity(), simd)?,
-            inbox: Queue::new(INBOX_SIZE),
+            inbox: Inbox::new(),
             members: Mutex::new(members),
-            next_expiry: AtomicU64::new(Nanos::MAX),
+            next_due: AtomicU64::new(Nanos::MAX),
             joined: AtomicUsize::new(0),
+            has_queriers: AtomicBool::new(false),
         })
     }
 
     /// The number of memberships of IP groups.
     pub(crate) fn joined(&self) -> usize {
         self.joined.load(Relaxed)
+    }
+
+    /// Whether queries are heard in any VLAN.
+    #[inline(always)]
+    pub(in crate::bridge) fn has_queriers(&self) -> bool {
+        self.has_queriers.load(Relaxed)
     }
 
     /// Whether some port leads to a router that sends queries.
@@ -66,7 +75,7 @@ impl Mdb {
     #[inline]
     pub(in crate::bridge) fn deadline(&self) -> Nanos {
         if self.inbox.is_empty() {
-            self.next_expiry.load(Relaxed)
+            self.next_due.load(Relaxed)
         } else {
             0
         }
@@ -77,15 +86,13 @@ impl Mdb {
         let Ok(mut members) = self.members.try_lock() else {
             return false;
         };
-        let expired = (0..AT_ONCE)
+        let expired = (0..CHANGES_AT_ONCE)
             .take_while(|_| members.expire_one(&self.groups, context.now))
             .count();
         context.counters.expired += expired as u64;
-        let mut applied = 0;
-        for update in (0..AT_ONCE).map_while(|_| self.inbox.pop()) {
-            members.apply(&self.groups, update, context);
-            applied += 1;
-        }
+        let applied = (expired..CHANGES_AT_ONCE)
+            .take_while(|_| members.apply_one(&self.groups, &self.inbox, context))
+            .count();
         self.publish(&members);
         // An update that a descheduled worker is still pushing is due, but another call would not help.
         expired + applied > 0 && self.deadline() <= context.now
@@ -102,19 +109,22 @@ impl Mdb {
             return false;
         };
         let end = members.used_slots().min(cursor.0 + MdbCursor::SLICE);
-        for slot in cursor.0..end {
-            if members.get(slot).is_some_and(|member| !keep(member)) {
-                members.remove(&self.groups, slot);
+        let mut removals = MdbCursor::REMOVALS;
+        while cursor.0 < end && removals > 0 {
+            if members.get(cursor.0).is_some_and(|member| !keep(member)) {
+                members.remove(&self.groups, cursor.0);
+                removals -= 1;
             }
+            cursor.0 += 1;
         }
-        cursor.0 = end;
         self.publish(&members);
-        end == members.used_slots()
+        cursor.0 == members.used_slots()
     }
 
     fn publish(&self, members: &MembershipTable) {
-        self.next_expiry.store(members.next_expiry(), Relaxed);
+        self.next_due.store(members.next_due(), Relaxed);
         self.joined.store(members.joined(), Relaxed);
+        self.has_queriers.store(members.queriers() > 0, Relaxed);
     }
 
     /// Learns what there is to learn from a multicast frame, and says who is to get it.
@@ -127,8 +137,9 @@ impl Mdb {
         packet: &[u8],
     ) -> Listeners<'a> {
         let message = Message::parse(destination, packet);
-        self.queue_updates(message.clone(), vlan, port, context);
-        if self.deadline() <= context.now {
+        if !matches!(message, Message::Data(_) | Message::Other) {
+            self.queue_updates(message.clone(), (vlan, port), context);
+            // So a small report takes effect before the frame behind it.
             self.maintain(context);
         }
 
@@ -169,8 +180,7 @@ impl Mdb {
     fn queue_updates(
         &self,
         message: Message<'_>,
-        vlan: Vlan,
-        port: PortId,
+        (vlan, port): (Vlan, PortId),
         context: &mut SnoopContext<'_>,
     ) {
         let may_be_router = context
@@ -178,36 +188,34 @@ impl Mdb {
             .ports
             .get(port.index())
             .is_some_and(|port| port.may_be_router);
-        let mut queue = |group, change| {
-            let queued = self.inbox.push(Update {
-                vlan,
-                port,
-                group,
-                change,
-            });
-            context.counters.refused += u64::from(!queued);
+        let (from, now) = ((vlan, port), context.now);
+        let ask = |family, requests: &[Request]| {
+            self.inbox.push(
+                from,
+                family,
+                now,
+                requests.iter().map(|request| (&[][..], *request)),
+            )
         };
-        match message {
+        let refused = match message {
             Message::Query {
                 family,
-                from_router,
-            } if may_be_router => {
-                if from_router {
-                    queue(Group::Routers(family), Change::Join);
-                }
-                queue(Group::Queriers(family), Change::Join);
+                from_router: true,
+            } if may_be_router => ask(family, &[Request::Router, Request::Querier]),
+            Message::Query { family, .. } if may_be_router => ask(family, &[Request::Querier]),
+            Message::Router(family) if may_be_router => ask(family, &[Request::Router]),
+            Message::Report(family, records) => {
+                let records = records
+                    .take(MOST_RECORDS)
+                    .map(|(group, change)| (group, Request::Membership(change)));
+                self.inbox.push(from, family, now, records)
             }
-            Message::Router(family) if may_be_router => queue(Group::Routers(family), Change::Join),
-            Message::Report(_, records) => {
-                for (group, change) in records
-                    .take(AT_ONCE)
-                    .filter(|(group, _)| group.is_multicast())
-                {
-                    queue(Group::Ip(group), change);
-                }
+            Message::Malformed => {
+                context.counters.malformed += 1;
+                0
             }
-            Message::Malformed => context.counters.malformed += 1,
-            _ => {}
-        }
+            _ => 0,
+        };
+        context.counters.refused += refused as u64;
     }
 }

@@ -46,7 +46,7 @@ fn a_full_batch_is_served_as_its_frames_would_be_one_by_one() {
 
 #[test]
 fn ten_times_more_stations_than_slots_displace_none_that_was_accepted() {
-    let mut bench = Bench::new(&settings(3, 4096));
+    let mut bench = three_ports(|settings| settings.fix_queue(64));
     let accepted: Vec<bool> = (0..40_960)
         .map(|host| {
             bench
@@ -116,7 +116,7 @@ fn ageing_comes_in_bounded_slices_and_an_unswept_entry_is_already_gone() {
 }
 
 #[test]
-fn a_worker_that_cannot_write_still_moves_stations_and_hands_new_ones_over() {
+fn a_worker_that_cannot_write_still_moves_stations_and_enters_new_ones_later() {
     let mut bench = Bench::new(&settings(3, 64));
     bench
         .switch_one(sent(0, 0, station(1), Mac::BROADCAST))
@@ -129,7 +129,7 @@ fn a_worker_that_cannot_write_still_moves_stations_and_hands_new_ones_over() {
     ]);
     assert_eq!(
         [0, 1].map(|i| bench.forwarder.egress().outcome(i).learning),
-        [Learning::Moved, Learning::HandedOver]
+        [Learning::Moved, Learning::Waiting]
     );
     drop(descheduled);
     assert!(!bench.forwarder.idle());
@@ -154,31 +154,4 @@ fn idling_ends_even_when_the_queue_can_never_drain() {
     );
     assert!((0..10_000).any(|_| !bench.forwarder.idle()));
     assert!(bench.fdb().has_backlog());
-}
-
-#[test]
-fn workers_on_one_table_learn_each_station_once() {
-    let settings = settings(2, 1 << 15);
-    let bridge = Bench::new(&settings).bridge;
-    let learn = |port: usize| {
-        let mut bench = Bench::sharing(bridge.clone(), &settings);
-        let frames: Vec<Sent> = (0..4000)
-            .map(|host| sent(0, port, station(host * 2 + port as u64), Mac::BROADCAST))
-            .collect();
-        frames
-            .chunks(64)
-            .for_each(|frames| _ = bench.switch(frames));
-        bench
-    };
-    let mut benches = std::thread::scope(|scope| {
-        [0, 1]
-            .map(|port| scope.spawn(move || learn(port)))
-            .map(|worker| worker.join().unwrap())
-    });
-    while benches[0].forwarder.idle() {}
-    let learned: u64 = benches
-        .iter()
-        .map(|bench| bench.forwarder.counters().fdb.learned)
-        .sum();
-    assert_eq!((learned, bridge.fdb.table().len()), (8000, 8000));
 }

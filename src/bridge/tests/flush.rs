@@ -90,7 +90,7 @@ fn a_flush_that_starts_during_a_sweep_misses_nothing_that_the_sweep_had_passed()
 }
 
 #[test]
-fn a_flush_takes_stations_that_were_handed_over_before_it_and_no_entry_added_after_it() {
+fn a_flush_takes_stations_that_waited_before_it_and_no_entry_added_after_it() {
     let mut bench = three_ports(|_| {});
     let bridge = bench.bridge.clone();
     let descheduled = bridge.fdb.try_writer().unwrap();

@@ -37,6 +37,7 @@ fn with_workers(
                 forwarder: Forwarder::new(bridge.clone(), rules.clone()),
                 protocols: Protocols::new(Some(1)),
                 fast_path: true,
+                provides_memory: false,
             };
             bench.protocols.configure(&bridge, &settings, 0);
             bench.forwarder.advance(0);
@@ -58,7 +59,7 @@ impl Bench {
         self.only(broadcast).unwrap();
     }
 
-    /// Takes in whatever was handed over, and places it.
+    /// Enters whatever waits, and places it.
     fn settle(&mut self) {
         while self.forwarder.idle() {}
     }
@@ -98,15 +99,19 @@ fn against_a_move(other: fn(&mut Bench), after: fn(&Bridge)) {
         move |bridge, mut first, mut second| {
             first.hear(1, 0);
             changes(bridge);
-            let (mut first, ()) = race(
+            let (mut first, mut second) = race(
                 bridge,
                 move |_| {
                     first.hear(1, 1);
                     first
                 },
-                move |_| other(&mut second),
+                move |_| {
+                    other(&mut second);
+                    second
+                },
             );
             first.settle();
+            second.settle();
             first.edit(Edit::AwaitFlushes);
             assert_counted(bridge);
             after(bridge);
@@ -180,7 +185,7 @@ fn a_station_that_leaves_a_port_survives_the_sweep_of_that_port() {
     );
 }
 
-/// Two workers each hear a new station, so one may have to hand its station over.
+/// Two workers each hear a new station, so one's station may have to wait.
 fn both_hear(stations: [u64; 2], distinct: usize) {
     with_workers(
         2,
@@ -192,8 +197,10 @@ fn both_hear(stations: [u64; 2], distinct: usize) {
                     bench
                 }
             };
-            let (mut first, _) = race(bridge, hear(first, stations[0]), hear(second, stations[1]));
+            let (mut first, mut second) =
+                race(bridge, hear(first, stations[0]), hear(second, stations[1]));
             first.settle();
+            second.settle();
             for number in stations {
                 assert_eq!(port_of(bridge, number), Some(number as usize));
             }
@@ -204,7 +211,7 @@ fn both_hear(stations: [u64; 2], distinct: usize) {
 }
 
 #[test]
-fn no_station_is_lost_in_a_handover() {
+fn no_station_is_lost_while_another_worker_writes() {
     both_hear([1, 2], 2);
 }
 

@@ -1,6 +1,7 @@
 //! The bridge against a plain model, and its bounds on work, memory and age.
 
 mod bounds;
+mod bursts;
 mod fast_path;
 mod flush;
 #[cfg(loom)]
@@ -8,6 +9,7 @@ mod loom_tests;
 mod model;
 mod properties;
 mod protection;
+mod reports;
 mod snooping;
 
 use std::sync::Arc;
@@ -43,7 +45,8 @@ fn settings(ports: usize, slots: usize) -> Settings {
         ports: vec![PortSettings::default(); ports],
         ..Settings::default()
     };
-    (settings.table.slots, settings.table.seed) = (slots, Some(5));
+    settings.fix_slots(slots);
+    settings.table.seed = Some(5);
     settings
 }
 
@@ -53,6 +56,7 @@ struct Bench {
     forwarder: Forwarder,
     protocols: Protocols,
     fast_path: bool,
+    provides_memory: bool,
 }
 
 impl Bench {
@@ -67,11 +71,14 @@ impl Bench {
     fn sharing(bridge: Arc<Bridge>, settings: &Settings) -> Bench {
         let mut protocols = Protocols::new(settings.table.seed);
         protocols.configure(&bridge, settings, 0);
+        let mut forwarder = Forwarder::new(bridge.clone(), Arc::new(Rules::new(settings).unwrap()));
+        forwarder.is_replay = true;
         Bench {
-            forwarder: Forwarder::new(bridge.clone(), Arc::new(Rules::new(settings).unwrap())),
+            forwarder,
             bridge,
             protocols,
             fast_path: true,
+            provides_memory: true,
         }
     }
 
@@ -100,6 +107,9 @@ impl Bench {
             while self.forwarder.advance(first.time) {}
             self.protocols.step(&self.bridge, self.forwarder.now());
             results.extend(self.switch_batch(&frames[results.len()..]));
+            if self.provides_memory && self.fdb().table().take_memory_request() {
+                self.fdb().table().provide_memory();
+            }
         }
         self.protocols.step(&self.bridge, self.forwarder.now());
         results
@@ -116,7 +126,8 @@ impl Bench {
         let egress = self.forwarder.egress();
         let result = |i| {
             let ports = egress.ports().filter(|(_, frames)| frames.contains(i));
-            let ports: Vec<usize> = ports.map(|(port, _)| port.index()).collect();
+            let mut ports: Vec<usize> = ports.map(|(port, _)| port.index()).collect();
+            ports.sort_unstable();
             match egress.outcome(i).verdict {
                 Verdict::Drop(reason) if ports.is_empty() => Err(reason.name()),
                 _ => Ok(ports),

@@ -24,7 +24,7 @@ pub(super) enum Says {
     Data,
 }
 
-fn with_checksum(mut message: Vec<u8>, at: usize, pseudo_header: &[u8]) -> Vec<u8> {
+pub(super) fn with_checksum(mut message: Vec<u8>, at: usize, pseudo_header: &[u8]) -> Vec<u8> {
     let all = [pseudo_header, &message].concat();
     let sum: u32 = all
         .chunks(2)

@@ -13,7 +13,7 @@ use super::output::{Failure, Output, Result};
 use crate::cuckoo::Options;
 use crate::frame::PortId;
 use crate::lab::wire::Test;
-use crate::lab::{history, pipeline, table, wire};
+use crate::lab::{history, pipeline, table, wire, worst};
 use crate::port::PortSpec;
 use crate::report::bench::{PipelineScreen, TableScreen, WireScreen};
 use crate::report::pages;
@@ -30,6 +30,17 @@ pub(super) enum Bench {
     Wire(Wire),
     /// Count the reads that lookups in the history take, with elastic and with uniform filters
     History(History),
+    /// Try the frames and commands that cost a worker the most, and show what each does to a bystander
+    Worst(Worst),
+}
+
+#[derive(clap::Args)]
+pub(super) struct Worst {
+    /// How long to try each input
+    #[arg(long, default_value = "0.3", value_parser = number_within(0.01, 60.0))]
+    seconds: f64,
+    #[command(flatten)]
+    exports: Exports,
 }
 
 #[derive(clap::Args)]
@@ -51,6 +62,9 @@ pub(super) struct Pipeline {
     /// Make every other port an access port, so that frames between neighbours gain or lose a tag
     #[arg(long, conflicts_with_all = ["vlans", "churn"])]
     retag: bool,
+    /// Send just this many frames, back to back and each from a new station, however long that takes
+    #[arg(long, value_name = "N", conflicts_with_all = ["churn", "load", "seconds"], value_parser = value_parser!(u32).range(1..=500_000_000))]
+    burst: Option<u32>,
     /// Keep a state folder as `guira run` does. It gets the made-up stations, so use a new one
     #[arg(long, value_name = "DIR")]
     state: Option<PathBuf>,
@@ -65,7 +79,7 @@ pub(super) struct Pipeline {
 
 #[derive(clap::Args)]
 pub(super) struct Table {
-    /// The table's size [default: table.slots]
+    /// The table's size [default: table.slots, or else 1048576]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(*Options::SLOTS.start() as i64..=*Options::SLOTS.end() as i64))]
     slots: Option<u32>,
     /// The share of the slots to fill. Inserts are timed over the last 0.05
@@ -167,6 +181,17 @@ pub(super) fn run(bench: Bench, output: Output) -> Result {
         Bench::Table(arguments) => arguments.run(simd, output),
         Bench::History(arguments) => arguments.run(output),
         Bench::Wire(arguments) => arguments.run(output),
+        Bench::Worst(arguments) => arguments.run(output),
+    }
+}
+
+impl Worst {
+    fn run(self, output: Output) -> Result {
+        self.exports.check()?;
+        let measured = worst::measure(Duration::from_secs_f64(self.seconds), &*stop_on_signal()?)?;
+        let page = pages::bench::worst(&measured);
+        output.result(&measured, &page)?;
+        self.exports.write(&page)
     }
 }
 
@@ -194,8 +219,11 @@ impl Pipeline {
             retag: self.retag,
             state: self.state,
             load: self.load,
+            burst: self.burst,
             workers: workers.into(),
-            duration: Duration::from_secs_f64(self.seconds),
+            duration: self
+                .burst
+                .map_or(Duration::from_secs_f64(self.seconds), |_| Duration::MAX),
         };
         let measured = pipeline::measure(&plan, config, &stop_on_signal()?)?;
         output.result(&measured, PipelineScreen(&measured))?;
@@ -217,6 +245,7 @@ impl Table {
             slots: self
                 .slots
                 .map_or(settings.table.slots, |slots| slots as usize),
+            grows: false,
             ..settings.table
         };
         let plan = table::Plan {

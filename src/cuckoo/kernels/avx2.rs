@@ -7,13 +7,13 @@ use std::arch::x86_64::*;
 use bytemuck::must_cast;
 
 use super::kernel::Kernel;
-use crate::cuckoo::Table;
 use crate::cuckoo::geometry::MixedKey;
+use crate::cuckoo::{Lookups, Table};
 use crate::frame::BATCH;
+use crate::simd::{GROUP, lanes};
 
 /// Proof that AVX2 is available: it is made only inside functions that require AVX2. This kernel
-/// hashes and loads with scalar code, because AVX2 has no 64-bit multiplication and its gathers
-/// measured slower.
+/// loads with scalar code, because gathers measured slower.
 #[derive(Clone, Copy)]
 struct Avx2;
 
@@ -25,20 +25,15 @@ impl Kernel for Avx2 {
     }
 
     #[inline(always)]
-    fn extract(self, diffs: &[u64; BATCH], values: &mut [u16; BATCH]) -> u64 {
+    fn extract(self, diffs: &[u64; BATCH], values: &mut [u16; BATCH], count: usize) -> u64 {
         // SAFETY: `self` proves that the instructions exist.
-        unsafe { extract(diffs, values) }
+        unsafe { extract(diffs, values, count) }
     }
 }
 
 #[target_feature(enable = "avx2,bmi1,bmi2,popcnt")]
-pub(super) fn find(
-    table: &Table,
-    keys: &[u64; BATCH],
-    wanted: u64,
-    values: &mut [u16; BATCH],
-) -> u64 {
-    table.find_with(Avx2, keys, wanted, values)
+pub(super) fn find<const N: usize>(table: &Table, batches: &mut [Lookups; N], count: usize) {
+    table.find_with(Avx2, batches, count)
 }
 
 #[inline]
@@ -77,25 +72,28 @@ pub(super) fn guess(words: &mut [u64; BATCH], keys: &[MixedKey; BATCH]) -> u64 {
 
 #[inline]
 #[target_feature(enable = "avx2")]
-pub(super) fn extract(diffs: &[u64; BATCH], values: &mut [u16; BATCH]) -> u64 {
+pub(super) fn extract(diffs: &[u64; BATCH], values: &mut [u16; BATCH], count: usize) -> u64 {
+    let zero = _mm256_setzero_si256();
+    let (diffs, values) = (
+        diffs.as_chunks::<GROUP>().0,
+        values.as_chunks_mut::<GROUP>().0,
+    );
     let mut found = 0;
-    for (values, diffs) in values
-        .as_chunks_mut::<4>()
-        .0
-        .iter_mut()
-        .zip(diffs.as_chunks::<4>().0)
-        .rev()
-    {
-        let diffs: __m256i = must_cast(*diffs);
-        let hits = _mm256_cmpeq_epi64(_mm256_srli_epi64::<16>(diffs), _mm256_setzero_si256());
-        let kept = _mm256_and_si256(diffs, hits);
-        let halves = _mm_packus_epi32(
-            _mm256_castsi256_si128(kept),
-            _mm256_extracti128_si256::<1>(kept),
+    for first in lanes(count) {
+        let diffs: [__m256i; 4] = must_cast(diffs[first / GROUP]);
+        let mut kept = [zero; 4];
+        for (quarter, diffs) in diffs.into_iter().enumerate() {
+            let hits = _mm256_cmpeq_epi64(_mm256_srli_epi64::<16>(diffs), zero);
+            kept[quarter] = _mm256_and_si256(diffs, hits);
+            found |= signs(hits) << (first + 4 * quarter);
+        }
+        // Packing works within each half of a register, so pairs of values come out of order.
+        let packed = _mm256_packus_epi32(
+            _mm256_packus_epi32(kept[0], kept[1]),
+            _mm256_packus_epi32(kept[2], kept[3]),
         );
-        let packed = _mm_cvtsi128_si64(_mm_packus_epi32(halves, halves));
-        *values = must_cast(must_cast::<_, i64>(*values) | packed);
-        found = found << 4 | signs(hits);
+        let order = _mm256_setr_epi32(0, 4, 1, 5, 2, 6, 3, 7);
+        values[first / GROUP] = must_cast(_mm256_permutevar8x32_epi32(packed, order));
     }
     found
 }
@@ -103,8 +101,8 @@ pub(super) fn extract(diffs: &[u64; BATCH], values: &mut [u16; BATCH]) -> u64 {
 /// Returns the top bit of each of the four lanes.
 #[inline]
 #[target_feature(enable = "avx2")]
-fn signs(lanes: __m256i) -> u64 {
-    _mm256_movemask_pd(_mm256_castsi256_pd(lanes)) as u64
+fn signs(words: __m256i) -> u64 {
+    _mm256_movemask_pd(_mm256_castsi256_pd(words)) as u64
 }
 
 #[inline]

@@ -13,9 +13,9 @@ mod kernel;
 use crate::sync::AtomicU64;
 
 pub(super) use self::kernel::Kernel;
+use super::batch::Lookups;
 use super::store;
 use super::table::Table;
-use crate::frame::BATCH;
 use crate::simd::{Level, Simd};
 
 /// Starts loading a word into the second-level cache, which keeps about twice as many misses in
@@ -38,20 +38,15 @@ struct Portable;
 impl Kernel for Portable {}
 
 /// Runs a batched lookup with the table's kernel.
-pub(super) fn find(
-    table: &Table,
-    keys: &[u64; BATCH],
-    wanted: u64,
-    values: &mut [u16; BATCH],
-) -> u64 {
+pub(super) fn find<const N: usize>(table: &Table, batches: &mut [Lookups; N], count: usize) {
     match table.simd.level() {
-        Level::Portable => table.find_with(Portable, keys, wanted, values),
+        Level::Portable => table.find_with(Portable, batches, count),
         // SAFETY: a `Simd` of this level exists only where its instructions were detected.
         #[cfg(target_arch = "x86_64")]
-        Level::Avx2 => unsafe { avx2::find(table, keys, wanted, values) },
+        Level::Avx2 => unsafe { avx2::find(table, batches, count) },
         // SAFETY: a `Simd` of this level exists only where its instructions were detected.
         #[cfg(target_arch = "x86_64")]
-        Level::Avx512 => unsafe { avx512::find(table, keys, wanted, values) },
+        Level::Avx512 => unsafe { avx512::find(table, batches, count) },
     }
 }
 

@@ -33,7 +33,7 @@ fn search(cells: &[AtomicU64], word: u64) -> Option<usize> {
 }
 
 fn get(store: &Store, key: MixedKey) -> Option<u16> {
-    store.get(key, candidates(key), search)
+    store.get(key, || candidates(key), search)
 }
 
 /// X, with value 1, waits in cell 0; Y, with value 2, sits in slot 1.

@@ -97,7 +97,7 @@ fn a_sweep_spares_a_value_that_has_just_been_replaced() {
 }
 
 fn slot(table: &Table, key: u64, way: usize) -> usize {
-    table.geometry.candidate(table.geometry.mix(key), way).index
+    table.arrays.last().candidate(table.mix(key), way).index
 }
 
 /// Another key with the same slot as `key` in this way.

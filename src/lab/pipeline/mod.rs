@@ -1,19 +1,21 @@
 //! The real worker loop between ports in memory.
 
+mod newcomers;
 mod ports;
 mod stream;
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use self::ports::{BenchDevice, Churn, Source, Tally};
+use self::newcomers::{Burst, Churn, Newcomers};
+use self::ports::{BenchDevice, Source, Tally};
 use self::stream::{RETAG_VLAN, Streams, is_access};
 use super::LabError;
 use super::traffic::TrafficOptions;
-use crate::bridge::{Forwarder, MirrorTarget, VlanSettings};
+use crate::bridge::{Forwarder, MirrorTarget, Settings, VlanSettings};
 use crate::cuckoo::Options;
 use crate::frame::{BATCH, Batch, Frame, Nanos, PortId};
 use crate::switch::{Config, Finished, Summary, Switch};
@@ -31,6 +33,8 @@ pub(crate) struct Plan {
     pub(crate) traffic: TrafficOptions,
     /// The share of the table's slots that the hosts fill; by default the table is as configured.
     pub(crate) load: Option<f64>,
+    /// If given, the run is just this many frames, each from a new station.
+    pub(crate) burst: Option<u32>,
     /// Whether the even ports are access ports, and the odd ones trunks.
     pub(crate) retag: bool,
     pub(crate) state: Option<std::path::PathBuf>,
@@ -61,22 +65,24 @@ pub(crate) struct LineRate {
     pub(crate) hundred: f64,
 }
 
-/// A table of the default size is doubled until the stations fit.
-fn size_table(table: &mut Options, stations: usize, load: Option<f64>) -> Result<(), LabError> {
+/// A table that grows gets a limit that the stations fit.
+fn size_table(settings: &mut Settings, stations: usize, load: Option<f64>) -> Result<(), LabError> {
     if let Some(load) = load {
-        table.slots = ((stations as f64 / load) as usize)
-            .max(*Options::SLOTS.start())
-            .next_multiple_of(table.ways);
-        table.max_load = table.max_load.max(load);
-    } else if table.slots == Options::default().slots {
-        while table.capacity() < stations && table.slots < *Options::SLOTS.end() {
-            table.slots *= 2;
+        let slots = ((stations as f64 / load) as usize).max(*Options::SLOTS.start());
+        settings.fix_slots(slots.next_multiple_of(settings.table.ways));
+        settings.table.max_load = settings.table.max_load.max(load);
+    } else if settings.table.grows && settings.max_slots == Settings::default().max_slots {
+        while settings.table_options().capacity() < stations
+            && settings.max_slots < *Options::SLOTS.end()
+        {
+            settings.max_slots *= 2;
         }
     }
-    if table.capacity() < stations {
+    let capacity = settings.table_options().capacity();
+    if capacity < stations {
         return Err(LabError::new(format!(
-            "{stations} stations do not fit a table that holds {}; raise table.slots",
-            table.capacity()
+            "{stations} stations do not fit a table that holds {capacity}; raise {}",
+            settings.slots_key()
         )));
     }
     Ok(())
@@ -96,7 +102,11 @@ fn introduce(
         let learned = (0..BATCH).any(|_| {
             let refused = forwarder.counters().fdb.refused;
             forwarder.switch(&batch, Nanos::MAX);
-            while forwarder.idle() {}
+            let table = forwarder.bridge().fdb.table();
+            if table.take_memory_request() {
+                table.provide_memory();
+            }
+            forwarder.settle();
             forwarder.counters().fdb.refused == refused
         });
         if !learned {
@@ -122,9 +132,10 @@ fn configure(plan: &Plan, config: &mut Config) -> Result<(), LabError> {
     }
     let transients = Churn::transients_a_port(&plan.traffic);
     let stations = plan.traffic.hosts as usize
+        + plan.burst.unwrap_or(0) as usize
         + (transients + BATCH * transients.min(1)) * ports
         + config.bridge.statics.len();
-    size_table(&mut config.bridge.table, stations, plan.load)
+    size_table(&mut config.bridge, stations, plan.load)
 }
 
 /// A switch that is ready to start, with all the hosts in its table.
@@ -140,9 +151,31 @@ fn build(
     } = Streams::new(&plan.traffic, plan.retag)?;
     let spare_forwarders = Arc::<Mutex<Vec<Forwarder>>>::default();
     let has_churn = Churn::transients_a_port(&plan.traffic) > 0;
+    let burst = plan.burst.unwrap_or(0) as usize;
+    let all_left = Arc::new(AtomicUsize::new(burst));
+    let mut senders = by_port
+        .iter()
+        .filter(|stream| !stream.frames().is_empty())
+        .count();
+    let mut unshared = burst;
     let mut sources = (0..).map(PortId).zip(by_port).map(|(port, stream)| {
-        let churn = has_churn.then(|| Churn::new(&plan.traffic, port, spare_forwarders.clone()));
-        Source::new(port, stream, plan.retag, churn, tally)
+        let newcomers = if burst > 0 {
+            let sends = usize::from(!stream.frames().is_empty());
+            let left = sends * unshared / senders.max(1);
+            (senders, unshared) = (senders - sends, unshared - left);
+            let (all_left, stop) = (all_left.clone(), stop.clone());
+            Some(Newcomers::Burst(Burst {
+                port,
+                left,
+                all_left,
+                stop,
+            }))
+        } else {
+            has_churn.then(|| {
+                Newcomers::Churn(Churn::new(&plan.traffic, port, spare_forwarders.clone()))
+            })
+        };
+        Source::new(port, stream, plan.retag, newcomers, tally)
     });
     let names = config.port_names();
     let mut builder = Switch::builder(config)

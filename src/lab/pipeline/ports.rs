@@ -1,18 +1,18 @@
 //! Ports in memory: a source that copies frames in as a device would, and a sink that checks them.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex};
 
-use super::stream::{EVERY_PORT, HEAD, Stored, mark_at, mark_of};
-use crate::bridge::{Edit, Forwarder};
-use crate::frame::{BATCH, Batch, Frame, FrameSet, Header, Mac, Nanos, PortId, Vlan};
-use crate::lab::traffic::{TrafficOptions, unused_address};
+use super::newcomers::Newcomers;
+use super::stream::{EVERY_PORT, HEAD, Stream, mark_at, mark_of};
+use crate::frame::shared::prefetch;
+use crate::frame::writable::{HEADROOM, WritableFrame};
+use crate::frame::{BATCH, Batch, Frame, FrameSet, Nanos, PortId};
 use crate::port::{
     Device, DeviceInfo, OpenError, OpenParams, PortCounters, PortError, Queues, Receive, RxStatus,
     Transmit,
 };
-use crate::sync::lock;
 
 /// A port of the benchmark. One with no source only takes frames.
 pub(super) struct BenchDevice {
@@ -71,14 +71,14 @@ struct Line([u8; 64]);
 pub(super) struct Source {
     port: PortId,
     mark_at: usize,
-    stream: Vec<Stored>,
+    stream: Stream,
     next: usize,
     /// A receive buffer of `stride` bytes for each frame of a batch, from `first` on.
     buffers: Vec<u8>,
     first: usize,
     stride: usize,
     zeros: Vec<u8>,
-    churn: Option<Churn>,
+    newcomers: Option<Newcomers>,
     group_frames: u64,
     tally: Arc<Tally>,
 }
@@ -86,15 +86,16 @@ pub(super) struct Source {
 impl Source {
     pub(super) fn new(
         port: PortId,
-        stream: Vec<Stored>,
+        stream: Stream,
         retag: bool,
-        churn: Option<Churn>,
+        newcomers: Option<Newcomers>,
         tally: &Arc<Tally>,
     ) -> Source {
         let stride = stream
+            .frames()
             .iter()
-            .map(|stored| stored.len as usize)
-            .fold(HEAD, usize::max)
+            .map(|stored| HEADROOM + stored.len as usize)
+            .fold(HEADROOM + HEAD, usize::max)
             .next_multiple_of(size_of::<Line>());
         let buffers = vec![0; BATCH * stride + size_of::<Line>()];
         let first = buffers.as_ptr().align_offset(align_of::<Line>());
@@ -107,7 +108,7 @@ impl Source {
             first,
             stride,
             zeros: vec![0; stride],
-            churn,
+            newcomers,
             group_frames: 0,
             tally: tally.clone(),
         }
@@ -116,28 +117,49 @@ impl Source {
 
 impl Receive for Source {
     fn receive<'a>(&'a mut self, now: Nanos, batch: &mut Batch<'a>) -> Result<RxStatus, PortError> {
-        let frames = &self.stream[self.next..self.stream.len().min(self.next + BATCH)];
-        self.next = (self.next + frames.len()) % self.stream.len().max(1);
+        let stream = self.stream.frames();
+        let wanted = match &self.newcomers {
+            Some(Newcomers::Burst(burst)) if burst.left == 0 => return Ok(RxStatus::Finished),
+            Some(Newcomers::Burst(burst)) => BATCH.min(burst.left),
+            _ => BATCH,
+        };
+        let frames = &stream[self.next..stream.len().min(self.next + wanted)];
+        self.next = (self.next + frames.len()) % stream.len().max(1);
         let buffers = &mut self.buffers[self.first..];
         let mut groups = 0;
-        for (stored, buffer) in frames.iter().zip(buffers.chunks_exact_mut(self.stride)) {
-            buffer[..HEAD].copy_from_slice(&stored.head);
+        for (i, (stored, buffer)) in frames
+            .iter()
+            .zip(buffers.chunks_exact_mut(self.stride))
+            .enumerate()
+        {
+            // A card, too, has the next frames in cache before they are asked for.
+            prefetch(stream, self.next + i);
+            let frame = &mut buffer[HEADROOM..];
+            frame[..HEAD].copy_from_slice(&stored.head);
             if stored.len as usize > HEAD {
-                buffer[HEAD..stored.len as usize]
+                frame[HEAD..stored.len as usize]
                     .copy_from_slice(&self.zeros[HEAD..stored.len as usize]);
             }
             groups += u64::from(mark(&stored.head, self.mark_at) == Some(EVERY_PORT));
         }
         self.group_frames += groups;
-        if let Some(churn) = &mut self.churn {
-            churn.apply(buffers, self.stride, frames.len(), now);
+        match &mut self.newcomers {
+            Some(Newcomers::Churn(churn)) => {
+                churn.apply(&mut buffers[HEADROOM..], self.stride, frames.len(), now)
+            }
+            Some(Newcomers::Burst(burst)) => {
+                burst.apply(&mut buffers[HEADROOM..], self.stride, frames.len())
+            }
+            None => {}
         }
         let port = self.port;
-        batch.extend(
+        batch.extend_writable(
             frames
                 .iter()
-                .zip(buffers.chunks_exact(self.stride))
-                .map(|(stored, buffer)| Frame::new(&buffer[..stored.len as usize], now, port)),
+                .zip(buffers.chunks_exact_mut(self.stride))
+                .map(|(stored, buffer)| {
+                    WritableFrame::new(&mut buffer[..HEADROOM + stored.len as usize], now, port)
+                }),
         );
         Ok(RxStatus::More)
     }
@@ -148,73 +170,6 @@ impl Drop for Source {
         self.tally
             .group_frames
             .fetch_add(self.group_frames, Relaxed);
-    }
-}
-
-/// Gives some frames a source that has never been seen, and removes the oldest such transient station, so that
-/// the table's load holds. The removal is done on the worker's time.
-pub(super) struct Churn {
-    /// The frames from one new station to the next, and those still to go before the next.
-    spacing: f64,
-    ahead: f64,
-    port: PortId,
-    arrived: u64,
-    staying: std::collections::VecDeque<(Vlan, Mac)>,
-    most_staying: usize,
-    remover: Option<Forwarder>,
-    /// The switch is built after its ports, so the remover is taken from here at the first batch.
-    spare_forwarders: Arc<Mutex<Vec<Forwarder>>>,
-}
-
-impl Churn {
-    pub(super) fn transients_a_port(traffic: &TrafficOptions) -> usize {
-        if traffic.churn > 0.0 {
-            (traffic.hosts / 128 / traffic.sides).max(256) as usize
-        } else {
-            0
-        }
-    }
-
-    pub(super) fn new(
-        traffic: &TrafficOptions,
-        port: PortId,
-        spare_forwarders: Arc<Mutex<Vec<Forwarder>>>,
-    ) -> Churn {
-        let most_staying = Churn::transients_a_port(traffic);
-        let staying = std::collections::VecDeque::with_capacity(2 * most_staying);
-        Churn {
-            spacing: 1.0 / traffic.churn,
-            ahead: 0.0,
-            port,
-            arrived: 0,
-            staying,
-            most_staying,
-            remover: None,
-            spare_forwarders,
-        }
-    }
-
-    fn apply(&mut self, buffers: &mut [u8], stride: usize, frames: usize, now: Nanos) {
-        if self.remover.is_none() {
-            self.remover = lock(&self.spare_forwarders).pop();
-        }
-        while self.staying.len() > self.most_staying
-            && let Some(remover) = &mut self.remover
-            && let Some(&(vlan, address)) = self.staying.front()
-            && remover.edit(Edit::Remove(vlan, address), now).is_some()
-        {
-            self.staying.pop_front();
-        }
-        while self.ahead < frames as f64 {
-            let frame = &mut buffers[self.ahead as usize * stride..];
-            frame[6..12].copy_from_slice(
-                &unused_address(self.arrived << 10 | u64::from(self.port.0)).octets(),
-            );
-            self.staying
-                .extend(Header::parse(frame).map(|header| (header.vlan, header.source)));
-            (self.arrived, self.ahead) = (self.arrived + 1, self.ahead + self.spacing);
-        }
-        self.ahead -= frames as f64;
     }
 }
 
@@ -244,9 +199,9 @@ impl Transmit for Sink {
         selection: FrameSet,
         counters: &mut PortCounters,
     ) -> Result<(), PortError> {
-        let (mut bytes, mut unicast) = (0, 0);
+        let (mut sent, mut bytes, mut unicast) = (0, 0, 0);
         for frame in selection.of(frames) {
-            bytes += u64::from(frame.wire_len);
+            (sent, bytes) = (sent + 1, bytes + u64::from(frame.wire_len));
             match mark(frame.data, self.mark_at) {
                 Some(mark) if mark == mark_of(self.port) => unicast += 1,
                 Some(EVERY_PORT) if frame.ingress != self.port => self.copies[1] += 1,
@@ -254,8 +209,7 @@ impl Transmit for Sink {
             }
         }
         self.copies[0] += unicast;
-        counters.tx += selection.len();
-        counters.tx_bytes += bytes;
+        counters.count_all_sent(sent, bytes);
         Ok(())
     }
 }

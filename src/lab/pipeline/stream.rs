@@ -1,8 +1,12 @@
 //! The frames that each port repeats, made before the clock starts.
 
-use crate::frame::{CUSTOMER_TAG, PortId, Vlan};
+use std::ops::Range;
+use std::sync::Arc;
+
+use crate::frame::{BATCH, CUSTOMER_TAG, PortId, Vlan};
 use crate::lab::LabError;
 use crate::lab::traffic::{Traffic, TrafficOptions};
+use crate::pages::huge_vec;
 
 /// The bytes of the shortest frame. The rest of a longer one is zeros.
 pub(super) const HEAD: usize = 60;
@@ -34,12 +38,26 @@ pub(super) struct Stored {
 pub(super) struct Streams {
     /// A frame from each host, as far as its addresses and tag.
     pub(super) introductions: Vec<(PortId, [u8; 18])>,
-    pub(super) by_port: Vec<Vec<Stored>>,
+    pub(super) by_port: Vec<Stream>,
+}
+
+/// One port's part of all the frames, which are on huge pages, as testpmd's are.
+pub(super) struct Stream {
+    all: Arc<Vec<Stored>>,
+    own: Range<usize>,
+}
+
+impl Stream {
+    #[inline]
+    pub(super) fn frames(&self) -> &[Stored] {
+        &self.all[self.own.clone()]
+    }
 }
 
 impl Streams {
     /// Makes twice as many frames as hosts, so that no cache holds more of the table than it would
-    /// under endless traffic. There are at least 4,096 frames, and at most 512 MiB of them.
+    /// under endless traffic. There are at least 4,096 frames, and at most about 512 MiB of them. Each port has
+    /// whole batches, as a saturated one would.
     pub(super) fn new(options: &TrafficOptions, retag: bool) -> Result<Streams, LabError> {
         let mut traffic = Traffic::new(&TrafficOptions {
             churn: 0.0,
@@ -71,14 +89,40 @@ impl Streams {
         let introduce =
             |(port, stored): (PortId, Stored)| (port, std::array::from_fn(|at| stored.head[at]));
         let introductions = (0..options.hosts).map(|_| introduce(next())).collect();
-        let mut by_port = vec![Vec::new(); options.sides as usize];
-        for _ in 0..(2 * options.hosts).clamp(4096, 1 << 23) {
+        let ports = options.sides as usize;
+        let each = (2 * options.hosts as usize)
+            .clamp(4096, 1 << 23)
+            .div_ceil(ports)
+            .next_multiple_of(BATCH);
+        let mut all = huge_vec(each * ports);
+        all.resize(
+            each * ports,
+            Stored {
+                head: [0; HEAD],
+                len: 0,
+            },
+        );
+        let mut filled = vec![0; ports];
+        // Under a steep popularity some ports hardly ever send, so the drawing must end without them.
+        let mut missing = all.len();
+        for _ in 0..4 * all.len() {
             let (port, stored) = next();
-            by_port[port.index()].push(stored);
+            if filled[port.index()] < each {
+                all[port.index() * each + filled[port.index()]] = stored;
+                (filled[port.index()], missing) = (filled[port.index()] + 1, missing - 1);
+            }
+            if missing == 0 {
+                break;
+            }
         }
+        let all = Arc::new(all);
+        let stream = |(port, len)| Stream {
+            all: all.clone(),
+            own: port * each..port * each + len,
+        };
         Ok(Streams {
             introductions,
-            by_port,
+            by_port: filled.into_iter().enumerate().map(stream).collect(),
         })
     }
 }

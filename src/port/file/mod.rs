@@ -54,7 +54,8 @@ impl Transmit for Writer {
     }
 }
 
-struct Discard;
+/// A sender that only counts.
+pub(crate) struct Discard;
 
 impl Transmit for Discard {
     fn transmit(

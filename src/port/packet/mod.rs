@@ -115,7 +115,9 @@ impl Receive for Receiver {
                 (true, false) => None,
             };
             match bytes {
-                Some(bytes) => batch.push(unwrap_frame(bytes, arrival.tag, now, self.port)),
+                Some(bytes) => {
+                    batch.push_writable(unwrap_frame(bytes, arrival.tag, now, self.port))
+                }
                 None => _ = self.rx_errors.fetch_add(1, Relaxed),
             }
             if !room.has_space() {

@@ -8,6 +8,7 @@ use bumpalo::Bump;
 
 use super::chains::{LONGEST_CHAIN, MOST_BUFFERS, Scatter};
 use crate::frame::shared::{self, SharedBytes, Tail};
+use crate::frame::writable::{HEADROOM, WritableFrame};
 use crate::frame::{
     Batch, Frame, LONGEST_FROM_PEER, Nanos, OFFLOAD_HEADER, Offload, OffloadSet, PortId,
 };
@@ -93,12 +94,13 @@ impl<'a> Intake<'a, '_> {
                 && body.len() <= HEAD
                 && (offloads.is_empty() || asks_nothing(header))
             {
-                let data = heads.keep(body.len());
-                shared::read(body, data);
-                self.batch.push(Frame::new(data, now, port));
+                let buffer = heads.keep(HEADROOM + body.len());
+                shared::read(body, buffer.get_mut(HEADROOM..).unwrap_or_default());
+                self.batch
+                    .push_writable(WritableFrame::new(buffer, now, port));
             } else if let Some(frame) = self.gather(chain, &mut heads, header_len, offloads) {
-                self.batch.has_tails |= frame.tail.is_some();
-                self.batch.push(frame);
+                self.batch.has_tails |= frame.frame().tail.is_some();
+                self.batch.push_writable(frame);
             } else {
                 self.refused += 1;
             }
@@ -112,7 +114,7 @@ impl<'a> Intake<'a, '_> {
         heads: &mut Room<'a>,
         header_len: usize,
         offloads: OffloadSet,
-    ) -> Option<Frame<'a>> {
+    ) -> Option<WritableFrame<'a>> {
         let total: usize = chain.iter().map(|buffer| buffer.len()).sum();
         let len = total
             .checked_sub(header_len)
@@ -126,7 +128,10 @@ impl<'a> Intake<'a, '_> {
             _ => Offload::default(),
         };
 
-        let (head, rest) = heads.space().get_mut(..len)?.split_at_mut(len.min(HEAD));
+        let (head, rest) = heads
+            .space()
+            .get_mut(HEADROOM..HEADROOM + len)?
+            .split_at_mut(len.min(HEAD));
         from.read(head);
         let (mut private, mut tail) = (head.len(), None);
         if rest.is_empty() || head[0] & 1 != 0 {
@@ -137,13 +142,15 @@ impl<'a> Intake<'a, '_> {
                 tail = Some(&*self.tails.alloc(Tail { bytes, next: tail }));
             }
         }
-        let data = heads.keep(private);
-        Some(Frame {
-            tail,
-            offload: offload.checked(data, len),
-            wire_len: len as u32,
-            ..Frame::new(data, self.now, self.port)
-        })
+        let buffer = heads.keep(HEADROOM + private);
+        Some(
+            WritableFrame::new(buffer, self.now, self.port).with(|frame| Frame {
+                tail,
+                offload: offload.checked(frame.data, len),
+                wire_len: len as u32,
+                ..frame
+            }),
+        )
     }
 }
 

@@ -2,12 +2,12 @@
 //!
 //! Fed to a single port, a two-way capture would vanish: every station would be learned there.
 
-use crate::cuckoo::{Options, Table};
+use crate::cuckoo::{Lookups, Options, Table};
 use crate::frame::{BATCH, Frame, Header, Mac, PortId, ones};
 use crate::port::PortError;
 
-/// The table holds 1,048,576 stations at half load. Later ones get a port from their address, so
-/// memory is fixed.
+/// The table grows to hold 1,048,576 stations at half load. Later ones get a port from their address, so
+/// memory is bounded.
 const SLOTS: usize = 1 << 21;
 const STEPS_A_STATION: usize = 8;
 const RECENT_BITS: u32 = 14;
@@ -17,6 +17,7 @@ pub(super) struct Dealer {
     /// A cache of recent stations, each an address with its port in the low bits. Being small and
     /// unshared, it is much quicker than the table.
     recent: Box<[u64]>,
+    lookups: Box<[Lookups; 1]>,
     ports: usize,
 }
 
@@ -25,12 +26,14 @@ impl Dealer {
         let stations = Table::new(&Options {
             slots: SLOTS,
             max_load: 0.5,
+            grows: true,
             ..Options::default()
         })
         .map_err(PortError::new)?;
         Ok(Dealer {
             stations,
             recent: vec![0; 1 << RECENT_BITS].into(),
+            lookups: Box::new([Lookups::EMPTY]),
             ports,
         })
     }
@@ -40,7 +43,7 @@ impl Dealer {
         let cache_slot = |station: u64| {
             (station.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (64 - RECENT_BITS)) as usize
         };
-        let (mut sources, mut ports) = ([0; BATCH], [0; BATCH]);
+        let sources = &mut self.lookups[0].keys;
         let mut others = 0;
         for (i, frame) in frames.iter_mut().enumerate().take(BATCH) {
             sources[i] = Header::parse(frame.data)
@@ -56,15 +59,18 @@ impl Dealer {
         if others == 0 {
             return;
         }
-        let found = self.stations.find(&sources, others, &mut ports);
+        self.lookups[0].missing = others;
+        self.stations.find(&mut self.lookups, frames.len());
         for i in ones(others) {
-            let port = if found >> i & 1 != 0 {
-                ports[i]
+            let [lookups] = &*self.lookups;
+            let source = lookups.keys[i];
+            let port = if lookups.missing >> i & 1 == 0 {
+                lookups.values[i]
             } else {
-                self.admit(sources[i])
+                self.admit(source)
             };
-            (frames[i].ingress, self.recent[cache_slot(sources[i])]) =
-                (PortId(port), sources[i] << 16 | u64::from(port));
+            (frames[i].ingress, self.recent[cache_slot(source)]) =
+                (PortId(port), source << 16 | u64::from(port));
         }
     }
 
@@ -76,7 +82,7 @@ impl Dealer {
                 port = known.unwrap_or(port);
                 port
             });
-            writer.drain(STEPS_A_STATION);
+            writer.drain_and_grow(STEPS_A_STATION);
             result.is_ok()
         });
         if admitted {

@@ -120,7 +120,7 @@ impl Receive for Receiver {
             let Ok((bytes, tag)) = read else { break };
             let copy = room.keep(bytes.len());
             copy.copy_from_slice(bytes);
-            batch.push(unwrap_frame(copy, tag, now, self.port));
+            batch.push_writable(unwrap_frame(copy, tag, now, self.port));
         }
         Ok(RxStatus::after(batch))
     }

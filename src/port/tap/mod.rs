@@ -215,7 +215,7 @@ impl Receive for Receiver {
         let mut room = self.arena.room();
         while !batch.is_full() && room.has_space() {
             match rustix::io::read(&self.tap, room.space()) {
-                Ok(len) => batch.push(unwrap_frame(room.keep(len), None, now, self.port)),
+                Ok(len) => batch.push_writable(unwrap_frame(room.keep(len), None, now, self.port)),
                 // The device was deleted, and its descriptor would be ready for ever.
                 Err(Errno::BADFD) => return Ok(RxStatus::Finished),
                 Err(_) => break,

@@ -1,7 +1,7 @@
 //! The exported pages of `guira bench`.
 
 use super::{add_times, run};
-use crate::lab::{history, pipeline, table, wire};
+use crate::lab::{history, pipeline, table, wire, worst};
 use crate::report::bench::limit;
 use crate::report::page::{Cell, Drawing, Page, Scale, Series, Table};
 use crate::report::units::{bytes, count, counted};
@@ -226,5 +226,37 @@ pub(crate) fn history(measured: &history::Measured) -> Page {
             bars,
         },
     );
+    page
+}
+
+pub(crate) fn worst(measured: &worst::Measured) -> Page {
+    let mut page = Page::new("The costliest inputs");
+    page.text("One worker, between ports in memory. A frame's cost is the worker's whole pass with that frame alone. The bystander always has a frame ready, and its wait is the longest between two. Each figure is a median.");
+    let rows = measured.inputs.iter().map(|effect| {
+        let bound = match effect.bound {
+            worst::Bound::Fixed => "a fixed amount",
+            worst::Bound::Length => "its length",
+            worst::Bound::Copies => "its copies",
+            worst::Bound::Slice => "one slice",
+        };
+        [
+            Cell::text(effect.name),
+            Cell::text(bound),
+            effect.cost_ns.map_or(Cell::Missing, Cell::Time),
+            effect.times_report.map_or(Cell::Missing, Cell::Number),
+            Cell::Time(effect.bystander_ns),
+        ]
+    });
+    let headings = [
+        "input",
+        "bounded by",
+        "cost",
+        "times 1 record",
+        "bystander's wait",
+    ];
+    page.table(Table::new("inputs", "Inputs", &headings, rows));
+    for reason in &measured.skipped {
+        page.text(format!("Skipped: {reason}."));
+    }
     page
 }

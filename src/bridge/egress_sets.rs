@@ -1,0 +1,85 @@
+//! The frames of a batch that each port gets, kept so that a batch costs nothing for a port that it does not use.
+
+use crate::frame::{FrameSet, PortId};
+
+/// Every value that an entry's port field can take, so that indexing by it needs no check.
+const PORT_FIELD: usize = 1 << 12;
+
+pub(super) struct EgressSets {
+    /// The number of ports in `used`.
+    len: usize,
+    /// The frames for every port. Until [`EgressSets::spread`], a port's own set names the exceptions.
+    flooded: FrameSet,
+    /// The ports whose sets are not empty.
+    used: [PortId; PORT_FIELD],
+    by_port: [FrameSet; PORT_FIELD],
+}
+
+impl EgressSets {
+    pub(super) const EMPTY: EgressSets = EgressSets {
+        len: 0,
+        flooded: FrameSet::EMPTY,
+        used: [PortId(0); PORT_FIELD],
+        by_port: [FrameSet::EMPTY; PORT_FIELD],
+    };
+
+    #[inline(always)]
+    pub(super) fn clear(&mut self) {
+        for port in self.used.iter().take(self.len) {
+            self.by_port[port.index() % PORT_FIELD] = FrameSet::EMPTY;
+        }
+        (self.len, self.flooded) = (0, FrameSet::EMPTY);
+    }
+
+    /// Gives the port `frames`, which must not be empty.
+    #[inline(always)]
+    pub(super) fn add(&mut self, port: PortId, frames: FrameSet) {
+        let own = &mut self.by_port[port.index() % PORT_FIELD];
+        self.used[self.len % PORT_FIELD] = port;
+        self.len += usize::from(own.is_empty());
+        *own |= frames;
+    }
+
+    /// Gives `frames` to every port but those that they are also [added](EgressSets::add) to.
+    #[inline(always)]
+    pub(super) fn flood(&mut self, frames: FrameSet) {
+        self.flooded |= frames;
+    }
+
+    #[inline(always)]
+    pub(super) fn has_floods(&self) -> bool {
+        !self.flooded.is_empty()
+    }
+
+    /// Enters the floods in the sets of the first `ports`, and lists those in ascending order.
+    pub(super) fn spread(&mut self, ports: usize) {
+        for port in self
+            .used
+            .iter()
+            .take(self.len)
+            .filter(|port| port.index() >= ports)
+        {
+            self.by_port[port.index() % PORT_FIELD] = FrameSet::EMPTY;
+        }
+        self.len = 0;
+        for (port, own) in (0..).map(PortId).zip(&mut self.by_port).take(ports) {
+            *own = *own ^ self.flooded;
+            self.used[self.len % PORT_FIELD] = port;
+            self.len += usize::from(!own.is_empty());
+        }
+        self.flooded = FrameSet::EMPTY;
+    }
+
+    #[inline(always)]
+    pub(super) fn of(&self, port: PortId) -> FrameSet {
+        self.by_port[port.index() % PORT_FIELD]
+    }
+
+    #[inline(always)]
+    pub(super) fn iter(&self) -> impl Iterator<Item = (PortId, FrameSet)> {
+        self.used
+            .iter()
+            .take(self.len)
+            .map(|port| (*port, self.of(*port)))
+    }
+}
