@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from compare import Plan
-from machine import PROJECT, SWITCH_CORE, Command, pinned, run
+from machine import PROJECT, SWITCH_CORE, pinned, run
 
 
 @cache
@@ -18,9 +18,13 @@ def binary() -> Path:
     return PROJECT / "target/release/guira"
 
 
+def on_cores(cores: int | str, *arguments: str | Path | float, build: Path | None = None) -> Any:
+    """The JSON result of a command that has only these cores."""
+    return json.loads(run(pinned(cores, [build or binary(), *arguments, "--json"])))
+
+
 def on_one_core(*arguments: str | Path | float, build: Path | None = None) -> Any:
-    """The JSON result of a command that has only the switch's core."""
-    return json.loads(run(pinned(SWITCH_CORE, [build or binary(), *arguments, "--json"])))
+    return on_cores(SWITCH_CORE, *arguments, build=build)
 
 
 def two_sides(plan: Plan, hosts: int, frames: int) -> list[Path]:
@@ -43,16 +47,8 @@ def two_sides(plan: Plan, hosts: int, frames: int) -> list[Path]:
 
 def pipeline(plan: Plan, *options: str | float, cores: str | None = None) -> Any:
     """It fails if a frame leaves by a wrong port."""
-    command: Command = [
-        plan.build or binary(),
-        "bench",
-        "pipeline",
-        "--addresses=random",
-        "--seconds",
-        plan.seconds,
-        *options,
-    ]
-    return json.loads(run(pinned(cores or SWITCH_CORE, [*command, "--json"])))
+    command = ["bench", "pipeline", "--addresses=random", f"--seconds={plan.seconds}"]
+    return on_cores(cores or SWITCH_CORE, *command, *options, build=plan.build)
 
 
 def pipeline_mpps(plan: Plan, *options: str | float) -> float:

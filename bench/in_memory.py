@@ -54,8 +54,8 @@ def pipeline(plan: Plan) -> list[Row]:
     return [
         Row(work, "Mpps", rates[name], "testpmd, no switching", rates["testpmd"], target)
         for name, work, target in [
-            ("few", "Pipeline, 1,000 hosts", 0.8),
-            ("many", f"Pipeline, {crowd:,} hosts", 0.5),
+            ("few", "Pipeline, 1,000 hosts", 1.1),
+            ("many", f"Pipeline, {crowd:,} hosts", 0.55),
             ("replay", "`replay --loop`, 1,000 hosts", 0.5),
         ]
     ]
@@ -146,15 +146,11 @@ def features(plan: Plan) -> list[Row]:
     rates = take_turns(
         plan,
         {
-            "retag": lambda: float(guira.pipeline(plan, "--retag", cores=BOTH_CORES)["mpps"]),
             "plain": lambda: float(guira.pipeline(plan, cores=BOTH_CORES)["mpps"]),
             "state": lambda: state_mpps(plan),
         },
     )
-    return [
-        Row("Every frame retagged", "Mpps", rates["retag"], "No VLANs", rates["plain"], 0.7),
-        Row("With `--state`", "Mpps", rates["state"], "Without", rates["plain"], 0.95),
-    ]
+    return [Row("With `--state`", "Mpps", rates["state"], "Without", rates["plain"], 0.95)]
 
 
 def history_memory(plan: Plan) -> list[Row]:

@@ -18,6 +18,7 @@ import live
 import ports
 import release
 import rings
+import scale
 import tables
 from compare import Plan, Row, table
 from machine import CORES, PROJECT, BenchError
@@ -27,6 +28,9 @@ SUITES: dict[str, Callable[[Plan], list[Row]]] = {
     "rings-ovs": rings.against_ovs,
     "wire": rings.line_rate,
     "pipeline": in_memory.pipeline,
+    "scale": scale.against_itself,
+    "worst": scale.worst,
+    "growth": scale.growth,
     "ovs": in_memory.open_vswitch,
     "churn": in_memory.churn,
     "workers": in_memory.workers,
@@ -54,12 +58,14 @@ PAGE = PROJECT / "docs/performance.md"
 # names one machine, so it is written whole or not at all.
 AGAINST_ITSELF = ["release", "ports"]
 KERNEL = ["tcp", "vxlan", "xdp-memory"]
+CORE = ["pipeline", "scale", "growth", "worst", "churn", "table", "capture"]
 RINGS = ["rings", "rings-ovs", "wire"]
 TABLES = {
     "<!-- bench/run.py --write rings rings-ovs wire -->": RINGS,
     "<!-- bench/run.py --write tcp vxlan xdp-memory -->": KERNEL,
+    f"<!-- bench/run.py --write {' '.join(CORE)} -->": CORE,
     "<!-- bench/run.py --write -->": [
-        name for name in SUITES if name not in RINGS + KERNEL + AGAINST_ITSELF
+        name for name in SUITES if name not in RINGS + KERNEL + CORE + AGAINST_ITSELF
     ],
     "<!-- bench/run.py --write release ports -->": AGAINST_ITSELF,
 }
@@ -102,7 +108,7 @@ def main() -> None:
     parser.add_argument(
         "--write",
         action="store_true",
-        help=f"replace the tables of {PAGE.name} that the suites fill; `rings rings-ovs wire`, `tcp vxlan xdp-memory` and `release ports` are one each, and the other suites are the fourth",
+        help=f"replace the tables of {PAGE.name} that the suites fill; the mark before each table there names its suites, and one with no names has all the rest",
     )
     arguments = parser.parse_args()
     if arguments.write and arguments.smoke:

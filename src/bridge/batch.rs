@@ -16,12 +16,12 @@ use crate::simd::{GROUP, lanes, mask_of};
 
 /// The positions in [`BatchState::lookups`].
 const SOURCES: usize = 0;
-const DESTINATIONS: usize = 1;
+pub(super) const DESTINATIONS: usize = 1;
 
 /// All that one worker knows of its batch, by position in it, and the worker's counters.
 #[repr(C, align(64))]
 pub(super) struct BatchState {
-    lookups: [Lookups; 2],
+    pub(super) lookups: [Lookups; 2],
     pub(super) ingress: [PortId; BATCH],
     /// Each frame's tag as it came or, under `filtering`, as a trunk sends it.
     pub(super) tags: [u32; BATCH],

@@ -34,6 +34,12 @@ impl<'a> Egress<'a> {
         self.batch.egress.iter()
     }
 
+    /// The number of [`Egress::ports`].
+    #[inline]
+    pub(crate) fn port_count(self) -> usize {
+        self.batch.egress.len()
+    }
+
     pub(crate) fn outcome(self, position: usize) -> Outcome {
         let unchanged = |verdict| Outcome {
             verdict,
@@ -81,24 +87,29 @@ impl<'a> Egress<'a> {
         })
     }
 
-    /// `None` if the rules neither change nor mirror any frame.
     #[inline]
-    pub(crate) fn retagging(self) -> Option<Retagging<'a>> {
-        self.rules.filtering.then(|| {
-            let (mut tagged, mut untagged) = (FrameSet::EMPTY, FrameSet::EMPTY);
+    pub(crate) fn retagging(self) -> Retagging<'a> {
+        let (mut tagged, mut untagged) = (FrameSet::EMPTY, FrameSet::EMPTY);
+        if self.rules.filtering {
             for (port, frames) in self.ports() {
                 let bare = self.untagged_on(port, frames);
                 tagged |= frames & !bare;
                 untagged |= bare;
             }
-            Retagging {
-                tagged: tagged & self.batch.lack_tag,
-                untagged: untagged & self.batch.came_tagged,
-                came_tagged: self.batch.came_tagged,
-                in_both_forms: tagged & untagged,
-                tags: &self.batch.tags,
-            }
-        })
+        }
+        Retagging {
+            tagged: tagged & self.batch.lack_tag,
+            untagged: untagged & self.batch.came_tagged,
+            came_tagged: self.batch.came_tagged,
+            in_both_forms: tagged & untagged,
+            tags: &self.batch.tags,
+        }
+    }
+
+    /// Whether some port needs [`Egress::vteps_on`].
+    #[inline]
+    pub(crate) fn has_overlays(self) -> bool {
+        self.rules.has_overlays
     }
 
     #[inline]

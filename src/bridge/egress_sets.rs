@@ -40,6 +40,29 @@ impl EgressSets {
         *own |= frames;
     }
 
+    /// Gives each of `frames` to its own port. The ports are listed in a loop of their own, since a load
+    /// may have to wait for the address of any earlier store.
+    #[inline(always)]
+    pub(super) fn add_each(&mut self, frames: FrameSet, port_of: impl Fn(usize) -> PortId) {
+        let mut first_of_port = FrameSet::EMPTY;
+        for i in frames.positions() {
+            let own = &mut self.by_port[port_of(i).index() % PORT_FIELD];
+            first_of_port |= FrameSet(u64::from(own.is_empty()) << i);
+            *own |= FrameSet::only(i);
+        }
+        let mut len = self.len;
+        for i in first_of_port.positions() {
+            self.used[len % PORT_FIELD] = port_of(i);
+            len += 1;
+        }
+        self.len = len;
+    }
+
+    #[inline(always)]
+    pub(super) fn len(&self) -> usize {
+        self.len
+    }
+
     /// Gives `frames` to every port but those that they are also [added](EgressSets::add) to.
     #[inline(always)]
     pub(super) fn flood(&mut self, frames: FrameSet) {

@@ -3,8 +3,9 @@
 //! An ordinary frame comes from a station whose entry is current, so it changes nothing and may be
 //! handled out of turn. It goes to a known station, or to every port of its VLAN.
 
-use super::batch::BatchState;
-use super::fdb::{Epoch, station_of};
+use super::batch::{BatchState, DESTINATIONS};
+use super::egress_sets::EgressSets;
+use super::fdb::{Entry, Epoch, station_of};
 use super::port_set::word_of;
 use super::rules::Rules;
 use super::verdict::{DropReason, FastFrames};
@@ -133,30 +134,15 @@ impl BatchState {
         self.counters.forwarded += forwarded.len();
         self.counters.dropped[DropReason::SamePort as usize] += same_port.len();
         self.counters.flooded += floods.len();
-        self.add_each(forwarded, count, BatchState::egress_of);
+        let entries = &self.lookups[DESTINATIONS].values;
+        add_to_ports(&mut self.egress, forwarded, count, |i| {
+            Entry(entries[i]).port()
+        });
         if FILTERING {
             self.flood_by_runs(rules, floods);
         } else {
             self.egress.flood(floods);
-            self.add_each(floods, count, |batch, i| batch.ingress[i]);
-        }
-    }
-
-    /// Adds each of `frames` to the set of its port. Often all have the same port as the first.
-    #[inline(always)]
-    fn add_each(
-        &mut self,
-        frames: FrameSet,
-        count: usize,
-        port_of: impl Fn(&BatchState, usize) -> PortId,
-    ) {
-        let Some(port) = frames.positions().next().map(|i| port_of(self, i)) else {
-            return;
-        };
-        let together = frames & FrameSet(mask_of(count, |i| port_of(self, i) == port));
-        self.egress.add(port, together);
-        for i in (frames & !together).positions() {
-            self.egress.add(port_of(self, i), FrameSet::only(i));
+            add_to_ports(&mut self.egress, floods, count, |i| self.ingress[i]);
         }
     }
 
@@ -173,4 +159,20 @@ impl BatchState {
             floods = floods & !run;
         }
     }
+}
+
+/// Adds each of `frames` to the set of its port. Often all have the same port as the first.
+#[inline(always)]
+fn add_to_ports(
+    egress: &mut EgressSets,
+    frames: FrameSet,
+    count: usize,
+    port_of: impl Fn(usize) -> PortId,
+) {
+    let Some(port) = frames.positions().next().map(&port_of) else {
+        return;
+    };
+    let together = frames & FrameSet(mask_of(count, |i| port_of(i) == port));
+    egress.add(port, together);
+    egress.add_each(frames & !together, port_of);
 }

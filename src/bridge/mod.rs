@@ -32,7 +32,7 @@ mod tests;
 
 pub(crate) use control::{ControlFrame, Injection, InjectionKind, Punt, PuntKind};
 pub(crate) use counters::{Counters, FdbCounters, MaskCounters, SnoopingCounters};
-pub(crate) use egress::Retagging;
+pub(crate) use egress::{Egress, Retagging};
 pub(crate) use events::{Change, ChangeKind, Event, Events, Notice};
 pub(crate) use fdb::{
     Advertisement, Edit, Kinds, Restored, Saved, Selector, Standing, Station, key, station_of,

@@ -19,6 +19,7 @@ pub(crate) struct Rules {
     /// Whether anything but the table can keep a frame from a port, or change it on its way.
     pub(super) filtering: bool,
     pub(super) has_storm_control: bool,
+    pub(super) has_overlays: bool,
     pub(super) members: VlanMembers,
     pub(super) isolated: PortSet,
     /// The ports that get unknown unicast.
@@ -172,6 +173,7 @@ impl Rules {
         Ok(Rules {
             filtering: port_rules.iter().any(|port| port.filtering) || !mirrors.is_empty(),
             has_storm_control: port_rules.iter().any(|port| port.storm_interval > 0),
+            has_overlays: port_rules.iter().any(|port| port.overlay),
             ports: port_rules,
             switching_ports: switching.iter().flatten().count(),
             members: VlanMembers::new(&switching),

@@ -3,6 +3,7 @@
 mod datapath;
 mod join;
 mod mailbox;
+mod outputs;
 mod pool;
 mod protocols;
 mod retag;
@@ -10,7 +11,7 @@ mod sources;
 pub(crate) mod table_memory;
 mod worker;
 
-pub(crate) use datapath::{MirrorFiles, ObserverSlot};
+pub(crate) use outputs::{MirrorFiles, ObserverSlot};
 pub(crate) use pool::{WorkerPool, WorkerThreads};
 pub(crate) use protocols::ProtocolRunner;
 pub(crate) use worker::{Clock, Worker};

@@ -33,7 +33,9 @@ fn copy<'a, const ADDED: usize>(
     data[..ADDRESSES].copy_from_slice(addresses);
     data[ADDRESSES..][..ADDED].copy_from_slice(&tag);
     copy_private(rest, &mut data[ADDRESSES + ADDED..]);
-    Some(frame.retagged(data, ADDED as i16 - removed as i16))
+    let mut copy = *frame;
+    copy.set_retagged(data, ADDED as i16 - removed as i16);
+    Some(copy)
 }
 
 /// Retags the frames that leave in only one form where they lie, and takes them out of `retagging`.
@@ -53,11 +55,11 @@ pub(super) unsafe fn in_place(frames: &mut [Frame<'_>], retagging: &mut Retaggin
         tags,
     } = *retagging;
     let tagged_here = tagged & !in_both_forms;
-    for_each_of(frames, tagged_here & !came_tagged, |i, frame| {
+    for_each_of(frames, tagged_here & !came_tagged, move |i, frame| {
         // SAFETY: by the caller's promise. No frame is in two of the three sets.
         unsafe { writable::retag(frame, 0, tags[i].to_be_bytes()) }
     });
-    for_each_of(frames, tagged_here & came_tagged, |i, frame| {
+    for_each_of(frames, tagged_here & came_tagged, move |i, frame| {
         // SAFETY: as above.
         unsafe { writable::retag(frame, TAG, tags[i].to_be_bytes()) }
     });
@@ -68,23 +70,26 @@ pub(super) unsafe fn in_place(frames: &mut [Frame<'_>], retagging: &mut Retaggin
     (retagging.tagged, retagging.untagged) = (tagged & in_both_forms, untagged & in_both_forms);
 }
 
-/// The whole batch, which is the usual selection, takes a plain loop.
 #[inline(always)]
 fn for_each_of<'a>(
     frames: &mut [Frame<'a>],
     selection: FrameSet,
     visit: impl Fn(usize, &mut Frame<'a>),
 ) {
-    if selection == FrameSet::first(frames.len()) {
+    /// The whole batch, which is the usual selection, takes a plain loop with registers of its own.
+    #[inline(never)]
+    fn for_all<'a>(frames: &mut [Frame<'a>], visit: impl Fn(usize, &mut Frame<'a>)) {
         (0..BATCH)
             .zip(frames)
             .for_each(|(i, frame)| visit(i, frame));
-    } else {
-        for i in selection.positions() {
-            frames
-                .get_mut(i)
-                .into_iter()
-                .for_each(|frame| visit(i, frame));
+    }
+
+    if selection == FrameSet::first(frames.len()) {
+        return for_all(frames, visit);
+    }
+    for i in selection.positions() {
+        if let Some(frame) = frames.get_mut(i) {
+            visit(i, frame);
         }
     }
 }

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use super::datapath::{Datapath, MirrorFiles, ObserverSlot};
+use super::datapath::Datapath;
 use super::mailbox::Mailbox;
+use super::outputs::{MirrorFiles, ObserverSlot};
 use super::protocols::ProtocolRunner;
 use super::sources::{Pass, Sources};
 use crate::bridge::Forwarder;
@@ -90,13 +91,13 @@ impl Worker {
     }
 
     pub(crate) fn mirror_files(&mut self) -> &mut MirrorFiles {
-        &mut self.datapath.mirror_files
+        &mut self.datapath.outputs.mirror_files
     }
 
     /// Takes the observer, unless the worker has too many.
     pub(crate) fn add_observer(&mut self, slot: &mut Option<ObserverSlot>) {
-        if !self.datapath.observers.is_full() {
-            self.datapath.observers.extend(slot.take());
+        if !self.datapath.outputs.observers.is_full() {
+            self.datapath.outputs.observers.extend(slot.take());
         }
     }
 
@@ -105,8 +106,8 @@ impl Worker {
         &mut self,
         which: impl Fn(&ObserverSlot) -> bool,
     ) -> Option<ObserverSlot> {
-        let position = self.datapath.observers.iter().position(which)?;
-        Some(self.datapath.observers.remove(position))
+        let position = self.datapath.outputs.observers.iter().position(which)?;
+        Some(self.datapath.outputs.observers.remove(position))
     }
 
     pub(crate) fn add_to(&self, stats: &mut Stats) {
@@ -129,7 +130,7 @@ impl Worker {
         let result = self
             .serve(stop, mailbox)
             .and_then(|()| self.drain(&mailbox.waker));
-        result.and(self.datapath.flush().map(drop))
+        result.and(self.datapath.outputs.flush().map(drop))
     }
 
     fn serve(&mut self, stop: &AtomicBool, mailbox: &Mailbox<Worker>) -> Result<(), PortError> {
@@ -165,7 +166,7 @@ impl Worker {
                 }
                 continue;
             };
-            self.datapath.flush_backlogs()?;
+            self.datapath.outputs.flush_backlogs()?;
             let forwarder = &mut self.datapath.forwarder;
             let has_work = pass.busy || forwarder.idle() | forwarder.advance(now);
             let has_work = self.datapath.exchange_with_protocols()? || has_work;
@@ -173,7 +174,7 @@ impl Worker {
                 self.sources
                     .check_parked(waker, now, pass.busy || pass.streaming);
                 if now - last_flush > RETRY {
-                    self.datapath.flush()?;
+                    self.datapath.outputs.flush()?;
                     last_flush = now;
                 }
             } else {
@@ -186,7 +187,7 @@ impl Worker {
     /// Sleeps until there is something to do on a live switch.
     fn sleep(&mut self, waker: &Waker, pass: &Pass, now: Nanos) -> Result<(), PortError> {
         self.datapath.serve_memory_request();
-        let all_sent = self.datapath.flush()?;
+        let all_sent = self.datapath.outputs.flush()?;
         let maintenance = if all_sent && !pass.needs_polling {
             self.datapath.forwarder.next_deadline()
         } else {
@@ -211,7 +212,7 @@ impl Worker {
             }
         }
         for _ in 0..LAST_WAIT {
-            if self.datapath.flush()? && self.datapath.unsent_bytes() == 0 {
+            if self.datapath.outputs.flush()? && self.datapath.outputs.unsent_bytes() == 0 {
                 break;
             }
             std::thread::sleep(Duration::from_millis(1));

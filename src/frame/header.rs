@@ -38,8 +38,8 @@ impl Header {
     #[inline(always)]
     pub(crate) fn tag_in(word: u32) -> u32 {
         let is_tag =
-            (word >> 16 == u32::from(CUSTOMER_TAG)) | (word >> 16 == u32::from(SERVICE_TAG));
-        if is_tag { word } else { 0 }
+            (word >> 16 == u32::from(CUSTOMER_TAG)) ^ (word >> 16 == u32::from(SERVICE_TAG));
+        word & 0u32.wrapping_sub(is_tag.into())
     }
 }
 

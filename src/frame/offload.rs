@@ -194,14 +194,12 @@ impl Offload {
         self.kind as u8 != 0
     }
 
-    /// Returns the same offload for a frame whose headers have grown by `bytes`, as they do with a
-    /// VLAN tag.
+    /// Allows for headers that have grown by `bytes`, as they do with a VLAN tag.
     #[inline(always)]
-    pub(crate) fn shifted(mut self, bytes: i16) -> Offload {
+    pub(crate) fn shift(&mut self, bytes: i16) {
         if self.checksum_start != 0 {
             self.checksum_start = self.checksum_start.saturating_add_signed(bytes);
         }
-        self
     }
 }
 

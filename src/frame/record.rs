@@ -41,15 +41,12 @@ impl<'a> Frame<'a> {
         self.data
     }
 
-    /// The same frame with other bytes, whose tags are longer by `growth`.
+    /// Gives the frame other bytes, whose tags are longer by `growth`.
     #[inline(always)]
-    pub(crate) fn retagged(self, data: &'a [u8], growth: i16) -> Frame<'a> {
-        Frame {
-            data,
-            wire_len: self.wire_len.wrapping_add_signed(growth.into()),
-            offload: self.offload.shifted(growth),
-            ..self
-        }
+    pub(crate) fn set_retagged(&mut self, data: &'a [u8], growth: i16) {
+        self.data = data;
+        self.wire_len = self.wire_len.wrapping_add_signed(growth.into());
+        self.offload.shift(growth);
     }
 
     /// The number of bytes at hand, with the tail's.

@@ -93,7 +93,12 @@ pub(crate) fn copy_private(from: &[u8], to: &mut [u8]) -> usize {
 /// Starts to fetch the cache line of `items[index]`, which need not exist.
 #[inline(always)]
 pub(crate) fn prefetch<T>(items: &[T], index: usize) {
-    let _address = items.as_ptr().wrapping_add(index);
+    prefetch_value(items.as_ptr().wrapping_add(index));
+}
+
+/// Starts to fetch the first cache line at an address.
+#[inline(always)]
+pub(crate) fn prefetch_value<T: ?Sized>(_address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch reads nothing and never faults.
     unsafe {

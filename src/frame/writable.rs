@@ -54,11 +54,10 @@ pub(crate) unsafe fn retag<const ADDED: usize>(
     tag: [u8; ADDED],
 ) {
     const { assert!(ADDED <= HEADROOM) };
-    let Some(addresses) = frame
+    let Some(&addresses) = frame
         .data
-        .first_chunk::<ADDRESSES>()
-        .copied()
-        .filter(|_| frame.data.len() >= ADDRESSES + removed)
+        .get(..ADDRESSES + removed)
+        .and_then(<[u8]>::first_chunk::<ADDRESSES>)
     else {
         return;
     };
@@ -67,8 +66,11 @@ pub(crate) unsafe fn retag<const ADDED: usize>(
         ptr::with_exposed_provenance_mut::<u8>(frame.data.as_ptr().addr() + removed - ADDED);
     // SAFETY: the new frame ends where the old one does and starts at most the headroom before it, so it lies in
     // the buffer whose provenance `WritableFrame::new` exposed. By the caller's promise nothing else reads that.
-    let data = unsafe { slice::from_raw_parts_mut(start, len) };
-    data[..ADDRESSES].copy_from_slice(&addresses);
-    data[ADDRESSES..][..ADDED].copy_from_slice(&tag);
-    *frame = frame.retagged(data, ADDED as i16 - removed as i16);
+    // It has the addresses and the new tag, since the old had the addresses and what is removed.
+    let data = unsafe {
+        start.cast::<[u8; ADDRESSES]>().write(addresses);
+        start.add(ADDRESSES).cast::<[u8; ADDED]>().write(tag);
+        slice::from_raw_parts(start, len)
+    };
+    frame.set_retagged(data, ADDED as i16 - removed as i16);
 }

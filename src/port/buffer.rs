@@ -63,7 +63,7 @@ pub(super) fn unwrap_frame(
         start -= tag.len();
         bytes.copy_within(OFFLOAD_HEADER..OFFLOAD_HEADER + 12, start);
         bytes[start + 12..][..4].copy_from_slice(&tag);
-        offload = offload.shifted(4);
+        offload.shift(4);
     }
     let buffer = bytes.get_mut(start - HEADROOM..).unwrap_or_default();
     WritableFrame::new(buffer, now, port).with(|frame| Frame {

@@ -8,6 +8,7 @@ use crate::frame::Frame;
 counters! {
     /// A port's counters. Bytes are lengths on the wire, without the check sequence.
     #[non_exhaustive]
+    #[repr(C)]
     pub struct PortCounters {
         /// Frames received.
         pub rx: u64,
