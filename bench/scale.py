@@ -81,9 +81,9 @@ def growth(plan: Plan) -> list[Row]:
         for work, own in learned.items()
     ]
 
-    # An array is left when it is a quarter full, and is empty after half as many stations again.
+    # An array is left when it is a quarter full, and is empty before its stations have doubled.
     slots = 4 * FIRST_SLOTS if plan.smoke else 1024 * FIRST_SLOTS
-    enough = 20_000 if plan.smoke else slots // 5
+    enough = 20_000 if plan.smoke else slots // 4
 
     def slowest_microseconds(key: str) -> float:
         result = burst(enough, f"--set=table.{key}={slots}")

@@ -30,7 +30,7 @@ pub(crate) struct Lookups {
     pub(crate) keys: [u64; BATCH],
     /// Zero for an absent key. Those of keys that were not wanted are either zero or right.
     pub(crate) values: [u16; BATCH],
-    pub(super) mixed: [MixedKey; BATCH],
+    mixed: [MixedKey; BATCH],
     /// For each key, the slot that is being tried and the key's tag there.
     indexes: [u64; BATCH],
     tags: [u64; BATCH],
@@ -60,8 +60,9 @@ impl Lookups {
         }
     }
 
+    /// Reads the slots of all the first `count` keys, and sets all their values.
     #[inline(always)]
-    fn read_first_slots(&mut self, kernel: impl Kernel, slots: &[AtomicU64], count: usize) {
+    fn read_all_slots(&mut self, kernel: impl Kernel, slots: &[AtomicU64], count: usize) {
         for first in lanes(count) {
             for i in first..first + GROUP {
                 self.tags[i] ^= word(slots, self.indexes[i] as usize);
@@ -78,13 +79,14 @@ impl Lookups {
         slots: &[AtomicU64],
         way_of: impl Fn(u64) -> usize,
     ) {
-        for i in ones(self.missing) {
+        for_each_bit(self.missing, |i| {
             let candidate = array.candidate(self.mixed[i], way_of(self.indexes[i]));
             (self.indexes[i], self.tags[i]) = (candidate.index as u64, candidate.tag);
             prefetch(slots, candidate.index);
-        }
+        });
     }
 
+    /// Reads the slots of the missing keys.
     #[inline(always)]
     fn read_slots(&mut self, slots: &[AtomicU64]) {
         let mut missing = 0;
@@ -168,14 +170,9 @@ impl Table {
         let hints = self.complete_hints(arrays);
         let array = *arrays.old.unwrap_or(arrays.current);
         if let Some(hints) = hints.filter(|_| 8 * entries > LIGHT_EIGHTHS * array.slots()) {
-            for batch in batches.iter_mut() {
-                batch.values = [0; BATCH];
-                for first in lanes(count) {
-                    for i in first..first + GROUP {
-                        batch.mixed[i] = array.mix(batch.keys[i]);
-                    }
-                }
-            }
+            batches
+                .iter_mut()
+                .for_each(|batch| batch.values = [0; BATCH]);
             return self.find_hinted(kernel, array, hints, batches);
         }
 
@@ -191,7 +188,7 @@ impl Table {
         }
         // Each round reads the slots that the one before chose, and chooses the next.
         for batch in batches.iter_mut() {
-            batch.read_first_slots(kernel, slots, count);
+            batch.read_all_slots(kernel, slots, count);
             batch.choose_slots(array, slots, |_| 1);
         }
         let new_ways = if arrays.old.is_some() { array.ways } else { 0 };
@@ -241,6 +238,8 @@ impl Table {
         // A key's entry in `indexes` is in turn that of its home word, that word, and the likely way.
         for batch in batches.iter_mut() {
             for_each_bit(batch.missing, |i| {
+                // The loop waits for memory, so mixing the keys in it costs nothing.
+                batch.mixed[i] = array.mix(batch.keys[i]);
                 let home = hints::home(hints, batch.mixed[i]);
                 batch.indexes[i] = home as u64;
                 prefetch(hints, home);
@@ -259,7 +258,9 @@ impl Table {
             }
         }
         for (n, batch) in batches.iter_mut().enumerate() {
-            if !is_few[n] {
+            if batch.missing == u64::MAX {
+                batch.read_all_slots(kernel, slots, BATCH);
+            } else if !is_few[n] {
                 batch.read_slots(slots);
             }
             for i in ones(batch.missing) {

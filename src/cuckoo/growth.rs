@@ -18,9 +18,6 @@ const SMALL_ARRAY: usize = 1 << 19;
 /// This many entries are queued before the first is placed, so that their new slots are fetched together.
 const QUEUED_TOGETHER: usize = 16;
 
-/// At this pace an array is empty when the next has taken half as many new keys as it had.
-pub(crate) const GROWN_PER_INSERTION: usize = 2;
-
 impl InUse<'_> {
     /// Past this many entries the table wants its next array. With four ways that is a quarter of the
     /// slots, where a lookup reads 1.5 of them.
@@ -87,14 +84,15 @@ impl Writer<'_> {
         }
     }
 
-    /// Moves up to `entries` entries towards the next array if the table is growing, with one step and at
-    /// most two cache lines of the old array for each. `keep` is as for [`Writer::step_keeping`].
-    /// Returns whether it came further in the old array.
+    /// Does the share of any growth that falls to so many `insertions`: it moves five entries for four, rounded
+    /// up, so the old array is empty before the new one is crowded. Each entry takes one step, and at most two cache
+    /// lines of the old array. `keep` is as for [`Writer::step_keeping`]. Returns whether it came further in that array.
     pub(crate) fn grow(
         &mut self,
-        mut entries: usize,
+        insertions: usize,
         mut keep: impl FnMut(u64, u16) -> bool,
     ) -> bool {
+        let mut entries = insertions + insertions.div_ceil(4);
         let line = self.state.next_old_line;
         if self.arrays.old.is_none() && self.table.is_growing() {
             self.start_next_array();
@@ -119,7 +117,7 @@ impl Writer<'_> {
         if self.table.take_memory_request() {
             self.table.provide_memory();
         }
-        self.grow(GROWN_PER_INSERTION, |_, _| true);
+        self.grow(1, |_, _| true);
     }
 
     fn start_next_array(&mut self) {

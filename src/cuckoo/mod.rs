@@ -47,7 +47,6 @@ mod loom_tests;
 mod tests;
 
 pub(crate) use batch::Lookups;
-pub(crate) use growth::GROWN_PER_INSERTION;
 pub use options::{Eviction, Options, ParseOptionError, Policy};
 pub use table::{BuildError, Table};
 pub(crate) use writer::Sweep;

@@ -70,7 +70,7 @@ pub(super) fn spawn(shared: &Arc<Shared>) -> io::Result<ServiceThread> {
                     pause = if more { Duration::ZERO } else { PERIOD };
                     if postponed > 0 && limit.admit("table", ()) {
                         warn!(
-                            "the table has no room for {postponed} stations from EVPN, so their frames are flooded; raise table.slots"
+                            "the table has no room for {postponed} stations from EVPN, so their frames are flooded; raise table.slots if it is set, and otherwise table.max_slots"
                         );
                     }
                 }

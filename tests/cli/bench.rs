@@ -76,3 +76,26 @@ fn the_table_is_measured_at_the_load_asked_for_or_not_at_all() {
         .run("guira bench table --slots 65536 --set table.ways=2")
         .fails(1, &["2 ways", "lower --load"]);
 }
+
+#[test]
+fn a_burst_is_learned_whole_by_a_table_that_grows() {
+    for workers in [1, 2] {
+        let command = format!("guira bench pipeline --burst 300000 --workers {workers} --json");
+        let result = Folder::new().run(&command).json();
+        let counts = ["/frames", "/fdb/learned", "/fdb/refused"];
+        assert_eq!(counts.map(|at| number(&result, at)), [300_000, 300_000, 0]);
+        assert!(number(&result, "/fdb/slots") >= 1 << 19);
+    }
+}
+
+#[test]
+fn the_costliest_inputs_are_each_tried_or_named_as_skipped() {
+    let result = Folder::new().run("guira bench worst --seconds 0.01 --json").json();
+    let [inputs, skipped] = ["inputs", "skipped"].map(|list| result[list].as_array().unwrap());
+    assert_eq!(inputs.len() + skipped.len(), 13);
+    assert!(skipped.iter().all(|reason| reason.as_str().unwrap().contains("VXLAN")));
+    for input in inputs {
+        assert!(number(input, "/samples") >= 3, "{input}");
+        assert_eq!(input["times_report"].is_null(), input["bound"] == "slice", "{input}");
+    }
+}

@@ -5,7 +5,7 @@ use super::flush::Generation;
 use super::table::{Fdb, Sighting, Sweeper};
 use crate::bridge::counters::Counters;
 use crate::bridge::verdict::Learning;
-use crate::cuckoo::{self, GROWN_PER_INSERTION, InsertError};
+use crate::cuckoo::{self, InsertError};
 use crate::frame::Nanos;
 use crate::sync::MutexGuard;
 use crate::sync::Ordering::Relaxed;
@@ -129,9 +129,9 @@ impl FdbWriter<'_> {
     /// Does the share of any growth that falls to so many frames, and to the waiting stations that were
     /// entered with them. Returns whether that got anywhere.
     pub(in crate::bridge) fn grow(&mut self, frames: usize, counters: &mut Counters) -> bool {
-        let entries = GROWN_PER_INSERTION * frames.max(self.entered);
+        let insertions = frames.max(self.entered);
         self.table
-            .grow(entries, keep_live(self.fdb, &mut self.sweeper, counters))
+            .grow(insertions, keep_live(self.fdb, &mut self.sweeper, counters))
     }
 
     /// Starts the next epoch if it is due, or else does one slice of a sweep that is due. Returns

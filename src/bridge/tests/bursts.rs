@@ -90,7 +90,7 @@ fn a_station_that_moves_while_it_waits_ends_on_its_last_port() {
 }
 
 #[test]
-fn a_table_grows_by_two_moves_a_frame_even_if_its_memory_is_late() {
+fn a_table_grows_by_five_moves_for_four_frames_even_if_its_memory_is_late() {
     for provides_memory in [true, false] {
         let mut bench = Bench {
             provides_memory,
@@ -100,7 +100,7 @@ fn a_table_grows_by_two_moves_a_frame_even_if_its_memory_is_late() {
         assert!(table(&bench).0 == 1 << 15 && table(&bench).1 < 300_000);
         let mut most = 0;
         bench.burst(0, 0..400_000, |moves| most = most.max(moves));
-        assert!((2 * 64..=(4 + 2) * 64).contains(&most), "{most}");
+        assert!((2 * 64..=4 * 64 + 80).contains(&most), "{most}");
         bench.forwarder.settle();
         assert_eq!(bench.learned_and_refused(), (400_000, 0));
         assert!(table(&bench).0 == 1 << 20 && table(&bench).1 < 12 << 20);
