@@ -8,12 +8,15 @@ import guira
 from compare import Plan, Row, take_turns
 from machine import BOTH_CORES, BenchError
 
+GROUPS = ",".join(f"239.1.0.{number}" for number in range(1, 9))
+LISTS = f"--set=port.p0.groups={GROUPS} --set=port.p1.groups={GROUPS}"
 WORKLOADS = [
     ("10,000 hosts", "--hosts=10000", 0.9),
     ("100,000 hosts", "--hosts=100000", 0.7),
     ("4,096 hosts on 256 ports", "--hosts=4096 --ports=256", 0.6),
     ("4,096 hosts on 1,024 ports", "--hosts=4096 --ports=1024", 0.4),
     ("Half multicast", "--multicast=0.5", 0.7),
+    ("Half multicast, of which the ports' masks pass half", f"--multicast=0.5 {LISTS}", None),
     ("Half broadcast", "--broadcast=0.5", 0.7),
     ("Every frame retagged", "--retag", 0.85),
     ("100,000 hosts, one frame in ten from a new station", "--hosts=100000 --churn=0.1", None),

@@ -89,5 +89,5 @@ def lookups_and_inserts(plan: Plan) -> list[Row]:
         return [
             row
             for power in ([15] if plan.smoke else TARGETS)
-            for row in compare(plan.finer() if power == 15 else plan, rte_hash, power)
+            for row in compare(plan if power == 24 else plan.finer(), rte_hash, power)
         ]

@@ -39,6 +39,7 @@ impl AddressHash {
     }
 
     /// Returns a mask index of `bits` bits, from 1 to 16.
+    #[inline]
     pub(crate) fn index(self, address: Mac, bits: u32) -> usize {
         let top16 = match self {
             AddressHash::Crc32 => crc_register(address) >> 16,
@@ -55,6 +56,7 @@ impl AddressHash {
 
 /// Returns the CRC-32 register after the address. `crc32fast` is built for long inputs; six
 /// independent table reads take a fraction of its time.
+#[inline]
 fn crc_register(address: Mac) -> u32 {
     /// `TERMS[i][b]` is what octet `i` being `b` adds to a register that starts at zero.
     static TERMS: [[u32; 256]; 6] = {

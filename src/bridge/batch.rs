@@ -7,6 +7,7 @@ use super::egress_sets::EgressSets;
 use super::fdb::{Entry, Fdb, Generation, WaitingList, key, station_of};
 use super::flaps::FlapDetector;
 use super::port_set::{PortSet, word_of};
+use super::port_states::PortStates;
 use super::rules::Rules;
 use super::shared::Bridge;
 use super::verdict::{FastFrames, Outcome};
@@ -275,6 +276,27 @@ impl BatchState {
         } else {
             PortMask::EMPTY
         }
+    }
+
+    /// Gives the frame at `position` to the forwarding ports that `select` picks from each word of its flood
+    /// mask. Returns whether there were any.
+    #[inline(always)]
+    pub(super) fn replicate(
+        &mut self,
+        rules: &Rules,
+        states: &PortStates,
+        (position, vlan): (usize, Vlan),
+        mut select: impl FnMut(usize, PortMask, &mut Counters) -> PortMask,
+    ) -> bool {
+        let mut has_egress = false;
+        for word in 0..rules.members.words() {
+            let candidates = rules.flood_mask(vlan, self.ingress[position], word);
+            let selected = select(word, candidates, &mut self.counters) & states.forwarding(word);
+            self.egress
+                .add_to_word(word, selected, FrameSet::only(position));
+            has_egress |= !selected.is_empty();
+        }
+        has_egress
     }
 
     /// Turns the hits on entries that a flush covers into misses.

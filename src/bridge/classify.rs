@@ -14,8 +14,6 @@ use super::verdict::{DropReason, Flood, Learning, Outcome, Verdict};
 use super::vlan::VlanTagging;
 use crate::frame::{Frame, FrameSet, Header, Mac, Nanos, PortId, PortMask, Vlan, VtepId};
 
-/// The destination of Cisco's per-VLAN BPDUs.
-const PVST: Mac = Mac::from_bits(0x0100_0ccc_cccd);
 /// The reason for a frame that a port state stops. Only BPDU guard sets port states.
 const NOT_FORWARDING: DropReason = DropReason::BpduGuard;
 
@@ -73,7 +71,7 @@ impl<'bridge> FrameContext<'_, 'bridge> {
             .get(ingress.index())
             .filter(|port| port.switches)
             .ok_or(DropReason::MirrorPort)?;
-        if port.bpdu_guard && [Mac::BPDU, PVST].contains(&header.destination) {
+        if port.bpdu_guard && [Mac::BPDU, Mac::PVST].contains(&header.destination) {
             return Err(self.punt_guarded_bpdu(frame));
         }
         let state = self.bridge.ports.get(ingress);
@@ -238,10 +236,7 @@ impl<'bridge> FrameContext<'_, 'bridge> {
             .snooping
             .as_ref()
             .map_or(Listeners::Everyone, |snooping| {
-                // Behind any further tag is a customer's network, whose groups are its own affair.
-                let packet = data
-                    .get(if tagging.came_tagged { 16 } else { 12 }..)
-                    .unwrap_or_default();
+                let message = multicast::message_of(data, group, tagging.came_tagged);
                 let mut context = SnoopContext {
                     rules,
                     snooping,
@@ -252,7 +247,11 @@ impl<'bridge> FrameContext<'_, 'bridge> {
                 };
                 bridge
                     .mdb
-                    .snoop(snooping, &mut context, (vlan, self.ingress), group, packet)
+                    .snoop(&message, (vlan, self.ingress), &mut context);
+                bridge
+                    .mdb
+                    .finder(snooping, self.now)
+                    .find(vlan, group, &message)
             });
         if matches!(listeners, Listeners::Everyone) && rules.lists.is_none() {
             return self.flood(port, vlan, Flood::Multicast);
@@ -265,28 +264,21 @@ impl<'bridge> FrameContext<'_, 'bridge> {
         )
     }
 
-    /// Gives the frame to the forwarding ports that `select` picks from each word of its flood mask.
     fn replicate(
         &mut self,
         vlan: Vlan,
         kind: Flood,
-        select: impl Fn(usize, PortMask, &mut Counters) -> PortMask,
+        select: impl FnMut(usize, PortMask, &mut Counters) -> PortMask,
     ) -> Classified {
-        let mut verdict = Err(match kind {
-            Flood::Multicast => DropReason::NoListener,
-            Flood::UnknownUnicast | Flood::Broadcast => DropReason::NoEgress,
-        });
-        for word in 0..self.rules.members.words() {
-            let candidates = self.rules.flood_mask(vlan, self.ingress, word);
-            let selected = select(word, candidates, &mut self.batch.counters);
-            for bit in (selected & self.bridge.ports.forwarding(word)).positions() {
-                self.batch.egress.add(
-                    PortId((word * 64 + bit) as u16),
-                    FrameSet::only(self.position),
-                );
-                verdict = Ok(Verdict::Flood(kind));
-            }
+        match self.batch.replicate(
+            self.rules,
+            &self.bridge.ports,
+            (self.position, vlan),
+            select,
+        ) {
+            true => Ok(Verdict::Flood(kind)),
+            false if kind == Flood::Multicast => Err(DropReason::NoListener),
+            false => Err(DropReason::NoEgress),
         }
-        verdict
     }
 }

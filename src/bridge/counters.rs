@@ -114,7 +114,7 @@ impl Counters {
     }
 
     /// Counts, in one word of ports, those whose mask rejected a frame and those whose mask should have.
-    #[inline]
+    #[inline(always)]
     pub(super) fn count_masked(
         &mut self,
         word: usize,

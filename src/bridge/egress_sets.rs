@@ -1,6 +1,6 @@
 //! The frames of a batch that each port gets, kept so that a batch costs nothing for a port that it does not use.
 
-use crate::frame::{FrameSet, PortId};
+use crate::frame::{FrameSet, PortId, PortMask};
 
 /// Every value that an entry's port field can take, so that indexing by it needs no check.
 const PORT_FIELD: usize = 1 << 12;
@@ -38,6 +38,14 @@ impl EgressSets {
         self.used[self.len % PORT_FIELD] = port;
         self.len += usize::from(own.is_empty());
         *own |= frames;
+    }
+
+    /// Gives `frames` to each port in one word of a set.
+    #[inline(always)]
+    pub(super) fn add_to_word(&mut self, word: usize, ports: PortMask, frames: FrameSet) {
+        for bit in ports.positions() {
+            self.add(PortId((word * 64 + bit) as u16), frames);
+        }
     }
 
     /// Gives each of `frames` to its own port. The ports are listed in a loop of their own, since a load

@@ -1,45 +1,59 @@
 //! The fast path: the verdicts on all of a batch's ordinary frames at once.
 //!
 //! An ordinary frame comes from a station whose entry is current, so it changes nothing and may be
-//! handled out of turn. It goes to a known station, or to every port of its VLAN.
+//! handled out of turn. It goes to a known station, to the broadcast address, or to a group.
 
 use super::batch::{BatchState, DESTINATIONS};
 use super::egress_sets::EgressSets;
 use super::fdb::{Entry, Epoch, station_of};
+use super::mdb::Listeners;
+use super::multicast;
 use super::port_set::word_of;
 use super::rules::Rules;
+use super::shared::Bridge;
 use super::verdict::{DropReason, FastFrames};
-use crate::frame::membership::is_plain_data;
-use crate::frame::{Frame, FrameSet, Mac, PortId, PortMask};
+use crate::frame::membership::may_be_control;
+use crate::frame::{Frame, FrameSet, Mac, Nanos, PortId, PortMask};
 use crate::simd::mask_of;
 
 impl BatchState {
-    /// The frames that are flooded if their source is current. `floods_groups` is whether multicast is.
+    /// The broadcast and multicast frames that are ordinary if their source is current. The batch starts at `now`.
     #[inline(always)]
     pub(super) fn find_floods(
         &self,
+        bridge: &Bridge,
         rules: &Rules,
         frames: &[Frame<'_>],
-        floods_groups: bool,
+        now: Nanos,
     ) -> FastFrames {
-        let mut floods = self.to_groups;
-        if floods.is_empty() || rules.switching_ports < 2 {
+        if self.to_groups.is_empty() || rules.switching_ports < 2 {
             return FastFrames::default();
         }
-        if rules.has_storm_control {
-            let rule = |i: usize| rules.ports.get(self.ingress[i].index());
-            floods = floods.filter(|i| rule(i).is_some_and(|port| port.storm_interval == 0));
+        let destination = |i| station_of(self.destination(i).0).1;
+        let broadcast =
+            self.to_groups & FrameSet(mask_of(frames.len(), |i| destination(i) == Mac::BROADCAST));
+        let multicast = self.to_groups & !broadcast;
+        // One frame that a protocol or snooping may act on could change where the others go, as could the
+        // end of an overflow.
+        let mut is_in_turn = bridge.mdb.is_overflowing(now);
+        for i in multicast.positions() {
+            let is_reserved = destination(i).reserved().is_some() | (destination(i) == Mac::PVST);
+            is_in_turn |=
+                is_reserved | frames.get(i).is_none_or(|frame| may_be_control(frame.data));
         }
-        let is_broadcast = |i| station_of(self.destination(i).0).1 == Mac::BROADCAST;
-        let broadcast = floods & FrameSet(mask_of(frames.len(), is_broadcast));
-        let is_plain = |i: usize| frames.get(i).is_some_and(|frame| is_plain_data(frame.data));
-        FastFrames {
+        let floods = FastFrames {
             broadcast,
-            multicast: (floods & !broadcast)
-                .provided(floods_groups)
-                .filter(is_plain),
+            multicast: multicast.provided(!is_in_turn),
             ..FastFrames::default()
+        };
+        if !rules.has_storm_control {
+            return floods;
         }
+        let rule = |i: usize| rules.ports.get(self.ingress[i].index());
+        floods.within(
+            self.to_groups
+                .filter(|i| rule(i).is_some_and(|port| port.storm_interval == 0)),
+        )
     }
 
     /// The ordinary frames among the first `count`, by the entries as they are now.
@@ -121,19 +135,30 @@ impl BatchState {
         mask.contains(egress.index())
     }
 
-    /// Gives the frames in `self.fast` to their ports, and counts them.
+    /// Gives the frames in `self.fast` to their ports, and counts them. The batch started at `now`.
     #[inline(always)]
-    pub(super) fn deliver_ordinary<const FILTERING: bool>(&mut self, rules: &Rules, count: usize) {
+    pub(super) fn deliver_ordinary<const FILTERING: bool>(
+        &mut self,
+        bridge: &Bridge,
+        rules: &Rules,
+        frames: &[Frame<'_>],
+        now: Nanos,
+    ) {
         let FastFrames {
             forwarded,
             same_port,
             broadcast,
             multicast,
+            ..
         } = self.fast;
-        let floods = broadcast | multicast;
+        let (mut floods, count) = (broadcast | multicast, frames.len());
+        if !multicast.is_empty() && !bridge.floods_all_groups(rules) {
+            self.filter_multicast::<FILTERING>(bridge, rules, frames, now);
+            floods = broadcast;
+        }
         self.counters.forwarded += forwarded.len();
         self.counters.dropped[DropReason::SamePort as usize] += same_port.len();
-        self.counters.flooded += floods.len();
+        self.counters.flooded += (broadcast | self.fast.multicast).len();
         let entries = &self.lookups[DESTINATIONS].values;
         add_to_ports(&mut self.egress, forwarded, count, |i| {
             Entry(entries[i]).port()
@@ -146,15 +171,60 @@ impl BatchState {
         }
     }
 
+    /// Gives each multicast frame to the ports that want it, and drops those that none wants.
+    #[inline(always)]
+    fn filter_multicast<const FILTERING: bool>(
+        &mut self,
+        bridge: &Bridge,
+        rules: &Rules,
+        frames: &[Frame<'_>],
+        now: Nanos,
+    ) {
+        let mut finder = rules
+            .snooping
+            .as_ref()
+            .filter(|snooping| bridge.has_querier(snooping))
+            .map(|snooping| bridge.mdb.finder(snooping, now));
+        let mut unwanted = FrameSet::EMPTY;
+        for (i, frame) in self
+            .fast
+            .multicast
+            .positions()
+            .map_while(|i| Some((i, frames.get(i)?)))
+        {
+            let (vlan, group) = station_of(self.destination(i).0);
+            let came_tagged = if FILTERING {
+                self.came_tagged.contains(i)
+            } else {
+                self.tags[i] != 0
+            };
+            let listeners = match &mut finder {
+                Some(finder) => finder.find(
+                    vlan,
+                    group,
+                    &multicast::message_of(frame.data, group, came_tagged),
+                ),
+                None => Listeners::Everyone,
+            };
+            let select = multicast::selector(rules, group, &listeners);
+            unwanted |= FrameSet::only(i).provided(!self.replicate(
+                rules,
+                &bridge.ports,
+                (i, vlan),
+                select,
+            ));
+        }
+        (self.fast.multicast, self.fast.no_listener) = (self.fast.multicast & !unwanted, unwanted);
+        self.counters.dropped[DropReason::NoListener as usize] += unwanted.len();
+    }
+
     #[inline(always)]
     fn flood_by_runs(&mut self, rules: &Rules, mut floods: FrameSet) {
         while let Some(first) = floods.positions().next() {
             let run = floods & self.rest_of_run(first);
             for word in 0..rules.members.words() {
                 let ports = self.egress_mask(rules, self.vlan(first), self.ingress[first], word);
-                for bit in ports.positions() {
-                    self.egress.add(PortId((word * 64 + bit) as u16), run);
-                }
+                self.egress.add_to_word(word, ports, run);
             }
             floods = floods & !run;
         }

@@ -93,10 +93,14 @@ impl Forwarder {
             .edit(edit, now, &mut self.batch.counters)
     }
 
-    /// When [`Forwarder::advance`] will next have something to do.
+    /// Whether stations wait that [`Forwarder::idle`] could enter, once no other worker is writing the table.
+    pub(crate) fn awaits_writer(&self) -> bool {
+        !self.batch.waiting.is_empty() && self.idle_rounds < IDLE_ROUNDS
+    }
+
+    /// When [`Forwarder::advance`] or [`Forwarder::idle`] will next have something to do.
     pub(crate) fn next_deadline(&self) -> Nanos {
-        let is_held_up = !self.batch.waiting.is_empty() && self.idle_rounds < IDLE_ROUNDS;
-        let is_due = self.ageing_due || self.bridge.fdb.is_flushing() || is_held_up;
+        let is_due = self.ageing_due || self.bridge.fdb.is_flushing() || self.awaits_writer();
         let fdb = if is_due { self.now } else { self.epoch_end };
         let mdb = self
             .rules
@@ -271,7 +275,7 @@ impl Forwarder {
         let epoch = fdb.epoch();
         let mut floods = FastFrames::default();
         if FAST_PATH {
-            floods = batch.find_floods(rules, &frames[..count], bridge.floods_all_groups(rules));
+            floods = batch.find_floods(bridge, rules, &frames[..count], self.now);
             batch.fast = batch.find_ordinary::<FILTERING>(rules, epoch, floods, count);
         }
         let mut writer = if has_backlog { fdb.try_writer() } else { None };
@@ -295,12 +299,9 @@ impl Forwarder {
                 learned: None,
             };
             context.switch(frame, &mut writer);
-            let mut is_stale = context
+            let is_stale = context
                 .learned
                 .is_some_and(|entry| batch.correct(position, entry));
-            if !floods.multicast.is_empty() && !bridge.floods_all_groups(rules) {
-                (floods.multicast, is_stale) = (FrameSet::EMPTY, true);
-            }
             serve_queue(batch, bridge, rules, &mut writer, 1);
             next = position + 1;
             if batch.is_cut || snooping_due() <= latest {
@@ -317,7 +318,7 @@ impl Forwarder {
             writer.grow(count, &mut batch.counters);
         }
         batch.record_samples();
-        batch.deliver_ordinary::<FILTERING>(rules, count);
+        batch.deliver_ordinary::<FILTERING>(bridge, rules, &frames[..count], self.now);
         if batch.egress.has_floods() || FILTERING && !rules.mirrors.is_empty() {
             batch.egress.spread(rules.ports.len());
         }

@@ -2,54 +2,74 @@
 //!
 //! A port with a list goes by that list alone. The others go by snooping, where that is active.
 
-use std::cell::LazyCell;
-
 use super::counters::Counters;
 use super::mdb::Listeners;
 use super::rules::Rules;
+use crate::frame::membership::Message;
 use crate::frame::{Mac, PortMask};
 
 /// Returns a function that is given a word's number and the ports in it that the frame may reach, and
 /// picks those that get it. Exact members are looked up once, and only if some mask accepts.
+#[inline(always)]
 pub(super) fn selector<'a>(
     rules: &'a Rules,
     group: Mac,
     listeners: &'a Listeners<'a>,
-) -> impl Fn(usize, PortMask, &mut Counters) -> PortMask {
+) -> impl FnMut(usize, PortMask, &mut Counters) -> PortMask {
     let lists = rules.lists.as_ref().filter(|_| !group.is_link_control());
     let list_masks = lists
         .map(|lists| lists.masks.row(group))
         .unwrap_or_default();
-    let listed = LazyCell::new(move || lists?.members.get(&group));
-    let joined = LazyCell::new(|| listeners.members());
-    move |word, candidates, counters| {
-        let mut filter = |ports: PortMask, mask: PortMask, members: &dyn Fn() -> PortMask| {
-            let accepted = ports & mask;
-            let wanted = if accepted.is_empty() {
-                accepted
-            } else {
-                accepted & members()
+    let (mut listed, mut joined) = (None, None);
+    inlined(
+        #[inline(always)]
+        move |word, candidates, counters| {
+            let with_list =
+                candidates & lists.map_or(PortMask::EMPTY, |lists| lists.ports.word(word));
+            let without_list = candidates & !with_list;
+            // The ports that get the frame whatever its group, and those that ask their snooped masks.
+            let (always, snooping, snooped_mask) = match listeners {
+                Listeners::Everyone => (without_list, PortMask::EMPTY, PortMask::EMPTY),
+                Listeners::Routers(routers) => return candidates & routers.word(word),
+                Listeners::Members { routers, mask, .. } => {
+                    let routers = routers.word(word);
+                    (
+                        without_list & routers,
+                        without_list & !routers,
+                        mask.word(word),
+                    )
+                }
             };
-            counters.count_masked(word, ports & !accepted, accepted & !wanted);
-            if rules.exact { wanted } else { accepted }
-        };
-        let with_list = candidates & lists.map_or(PortMask::EMPTY, |lists| lists.ports.word(word));
-        let without_list = candidates & !with_list;
-        let by_snooping = match listeners {
-            Listeners::Everyone => without_list,
-            Listeners::Routers(routers) => return candidates & routers.word(word),
-            Listeners::Members { routers, mask, .. } => {
-                let routers = routers.word(word);
-                without_list & routers
-                    | filter(without_list & !routers, mask.word(word), &|| {
-                        joined.word(word)
-                    })
+            let by_list = with_list & PortMask(list_masks.get(word).copied().unwrap_or(0));
+            let by_snooping = snooping & snooped_mask;
+            let mut wanted = PortMask::EMPTY;
+            if !by_list.is_empty() {
+                let members = *listed.get_or_insert_with(|| lists?.members.get(&group));
+                wanted |= by_list & members.map_or(PortMask::EMPTY, |set| set.word(word));
             }
-        };
-        let mask = PortMask(list_masks.get(word).copied().unwrap_or(0));
-        by_snooping
-            | filter(with_list, mask, &|| {
-                listed.map_or(PortMask::EMPTY, |set| set.word(word))
-            })
-    }
+            if !by_snooping.is_empty() {
+                wanted |=
+                    by_snooping & joined.get_or_insert_with(|| listeners.members()).word(word);
+            }
+            let accepted = by_list | by_snooping;
+            counters.count_masked(word, (with_list | snooping) & !accepted, accepted & !wanted);
+            always | if rules.exact { wanted } else { accepted }
+        },
+    )
+}
+
+/// Lets a selector carry an attribute, which only an argument may.
+#[inline(always)]
+fn inlined<F: FnMut(usize, PortMask, &mut Counters) -> PortMask>(selector: F) -> F {
+    selector
+}
+
+/// The message of a multicast frame. Behind any further tag is a customer's network, whose groups are its own affair.
+#[inline(always)]
+pub(super) fn message_of(data: &[u8], group: Mac, came_tagged: bool) -> Message<'_> {
+    Message::parse(
+        group,
+        data.get(if came_tagged { 16 } else { 12 }..)
+            .unwrap_or_default(),
+    )
 }

@@ -43,11 +43,19 @@ impl Bridge {
         })
     }
 
+    /// Whether there is a querier in any VLAN, be it the switch itself.
+    #[inline(always)]
+    pub(super) fn has_querier(&self, snooping: &SnoopingRules) -> bool {
+        snooping.is_any_querier() || self.mdb.has_queriers()
+    }
+
     /// Whether no list and no querier keeps any multicast stream from any port.
     #[inline(always)]
     pub(super) fn floods_all_groups(&self, rules: &Rules) -> bool {
-        let is_unqueried =
-            |snooping: &SnoopingRules| !snooping.is_any_querier() && !self.mdb.has_queriers();
-        rules.lists.is_none() && rules.snooping.as_ref().is_none_or(is_unqueried)
+        rules.lists.is_none()
+            && !rules
+                .snooping
+                .as_ref()
+                .is_some_and(|snooping| self.has_querier(snooping))
     }
 }

@@ -91,12 +91,14 @@ pub(super) struct FastFrames {
     pub(super) same_port: FrameSet,
     pub(super) broadcast: FrameSet,
     pub(super) multicast: FrameSet,
+    /// These are taken out of `multicast` when that is delivered.
+    pub(super) no_listener: FrameSet,
 }
 
 impl FastFrames {
     #[inline(always)]
     pub(super) fn all(self) -> FrameSet {
-        self.forwarded | self.same_port | self.broadcast | self.multicast
+        self.forwarded | self.same_port | self.broadcast | self.multicast | self.no_listener
     }
 
     #[inline(always)]
@@ -113,6 +115,7 @@ impl FastFrames {
             same_port: pick(self.same_port, new.same_port),
             broadcast: pick(self.broadcast, new.broadcast),
             multicast: pick(self.multicast, new.multicast),
+            no_listener: pick(self.no_listener, new.no_listener),
         }
     }
 
@@ -122,6 +125,7 @@ impl FastFrames {
             (self.same_port, Verdict::Drop(DropReason::SamePort)),
             (self.broadcast, Verdict::Flood(Flood::Broadcast)),
             (self.multicast, Verdict::Flood(Flood::Multicast)),
+            (self.no_listener, Verdict::Drop(DropReason::NoListener)),
         ];
         let (_, verdict) = verdicts
             .into_iter()

@@ -48,14 +48,18 @@ impl Lookups {
         missing: 0,
     };
 
-    /// Mixes the first `count` keys, and chooses their slots in the first way.
+    /// Mixes the first `count` keys, and chooses their slots in the first way. Given the `slots`, it starts
+    /// loading each group's while it mixes the next.
     #[inline(always)]
-    fn choose_first_slots(&mut self, array: Geometry, count: usize) {
+    fn choose_first_slots(&mut self, array: Geometry, count: usize, slots: Option<&[AtomicU64]>) {
         for first in lanes(count) {
             for i in first..first + GROUP {
                 self.mixed[i] = array.mix(self.keys[i]);
                 let candidate = array.candidate(self.mixed[i], 0);
                 (self.indexes[i], self.tags[i]) = (candidate.index as u64, candidate.tag);
+            }
+            if let Some(slots) = slots {
+                (first..first + GROUP).for_each(|i| prefetch(slots, self.indexes[i] as usize));
             }
         }
     }
@@ -177,14 +181,7 @@ impl Table {
         }
 
         for batch in batches.iter_mut() {
-            batch.choose_first_slots(array, count);
-            if entries > CACHED_ENTRIES {
-                for first in lanes(count) {
-                    for i in first..first + GROUP {
-                        prefetch(slots, batch.indexes[i] as usize);
-                    }
-                }
-            }
+            batch.choose_first_slots(array, count, (entries > CACHED_ENTRIES).then_some(slots));
         }
         // Each round reads the slots that the one before chose, and chooses the next.
         for batch in batches.iter_mut() {
@@ -269,7 +266,8 @@ impl Table {
             }
         }
         for (batch, absent) in batches.iter_mut().zip(absent) {
-            batch.search_each(|key| self.get_mixed(key));
+            // The table has stopped growing, so this one array is all there is.
+            batch.search_each(|key| self.get_among(key, || array.candidates(key)));
             batch.missing |= absent;
         }
     }

@@ -1,6 +1,6 @@
 //! Single lookups, value replacement and scans, which any thread may do while another writes.
 
-use super::geometry::{KEY_LIMIT, MixedKey};
+use super::geometry::{Candidate, KEY_LIMIT, MixedKey};
 use super::kernels;
 use super::table::Table;
 
@@ -12,11 +12,18 @@ impl Table {
     }
 
     pub(super) fn get_mixed(&self, key: MixedKey) -> Option<u16> {
-        self.store.get(
-            key,
-            || self.arrays.in_use().candidates(key),
-            |cells, word| kernels::position(self.simd, cells, word),
-        )
+        self.get_among(key, || self.arrays.in_use().candidates(key))
+    }
+
+    #[inline(always)]
+    pub(super) fn get_among<C: Iterator<Item = Candidate>>(
+        &self,
+        key: MixedKey,
+        candidates: impl Fn() -> C,
+    ) -> Option<u16> {
+        self.store.get(key, candidates, |cells, word| {
+            kernels::position(self.simd, cells, word)
+        })
     }
 
     /// Starts loading the slots that inserting `key` will read.

@@ -156,7 +156,7 @@ impl Worker {
                 if !pass.busy && !self.datapath.forwarder.idle() {
                     self.sources.sleep(
                         waker,
-                        if pass.needs_polling {
+                        if pass.needs_polling || self.datapath.forwarder.awaits_writer() {
                             RETRY
                         } else {
                             Nanos::MAX

@@ -22,6 +22,8 @@ impl Mac {
     pub const BROADCAST: Mac = Mac(Mac::BITS);
     /// The destination of spanning-tree frames.
     pub(crate) const BPDU: Mac = Mac(0x0180_c200_0000);
+    /// The destination of Cisco's per-VLAN BPDUs.
+    pub(crate) const PVST: Mac = Mac::from_bits(0x0100_0ccc_cccd);
     /// The destination of PAUSE frames.
     pub(crate) const PAUSE: Mac = Mac(0x0180_c200_0001);
     const BITS: u64 = (1 << 48) - 1;
@@ -54,6 +56,7 @@ impl Mac {
     }
 
     /// Maps an IP group to its address, by RFC 1112 section 6.4 or RFC 2464 section 7.
+    #[inline(always)]
     pub(crate) fn of_group(group: IpAddr) -> Option<Mac> {
         let bits = match group {
             IpAddr::V4(ip) => 0x0100_5e00_0000 | u64::from(ip.to_bits() & 0x7f_ffff),

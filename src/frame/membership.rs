@@ -9,7 +9,7 @@ use arrayvec::ArrayVec;
 use etherparse::checksum::Sum16BitWords;
 use etherparse::{Ipv4HeaderSlice, Ipv6HeaderSlice};
 
-use super::{Mac, Nanos};
+use super::{Header, Mac, Nanos};
 
 const HOP_BY_HOP: u8 = 0;
 const IGMP: u8 = 2;
@@ -164,6 +164,7 @@ fn pseudo_header(source: Ipv6Addr, destination: Ipv6Addr, len: usize) -> Sum16Bi
 
 impl<'a> Message<'a> {
     /// Classifies a frame for `destination`. `packet` starts at its EtherType.
+    #[inline(always)]
     pub(crate) fn parse(destination: Mac, packet: &'a [u8]) -> Message<'a> {
         let parsed = match packet {
             [0x08, 0x00, ip @ ..] => Ipv4HeaderSlice::from_slice(ip)
@@ -186,27 +187,31 @@ impl<'a> Message<'a> {
     }
 }
 
-/// Whether a frame with at most one tag is IP multicast that snooping can learn nothing from. It may say no
-/// to others that are.
+/// Whether [`Message::parse`] might find more in a frame than a stream, behind any one tag. It is far quicker.
 #[inline(always)]
-pub(crate) fn is_plain_data(frame: &[u8]) -> bool {
+pub(crate) fn may_be_control(frame: &[u8]) -> bool {
     let Some(head) = frame.first_chunk::<28>() else {
-        return false;
+        return true;
     };
-    let packet = if head[12..14] == [0x81, 0x00] {
-        &head[16..]
-    } else {
-        &head[12..24]
-    };
-    match (head, packet) {
-        ([0x01, 0x00, 0x5e, ..], [0x08, 0x00, .., protocol]) => ![IGMP, PIM].contains(protocol),
-        ([0x33, 0x33, ..], [0x86, 0xdd, .., next, _, _, _]) => {
-            ![HOP_BY_HOP, ICMPV6, PIM].contains(next)
-        }
+    let is_tagged =
+        Header::tag_in(u32::from_be_bytes([head[12], head[13], head[14], head[15]])) != 0;
+    let start = if is_tagged { 16 } else { 12 };
+    match head[start..] {
+        [0x08, 0x00, ..] => matches!(head[start + 11], IGMP | PIM),
+        [0x86, 0xdd, ..] => match head[start + 8] {
+            ICMPV6 => frame.get(start + 42).is_some_and(|kind| is_mld(*kind)),
+            next => matches!(next, HOP_BY_HOP | PIM),
+        },
         _ => false,
     }
 }
 
+/// Whether an ICMPv6 type is of MLD or of multicast router discovery's advertisement.
+fn is_mld(kind: u8) -> bool {
+    matches!(kind, 130..=132 | 143 | 151)
+}
+
+#[inline(always)]
 fn is_pim_hello(protocol: u8, destination: IpAddr, payload: &[u8]) -> bool {
     const ALL_PIM_ROUTERS: [IpAddr; 2] = [
         IpAddr::V4(Ipv4Addr::new(224, 0, 0, 13)),
@@ -216,6 +221,7 @@ fn is_pim_hello(protocol: u8, destination: IpAddr, payload: &[u8]) -> bool {
 }
 
 /// Classifies an IPv4 packet. `None` means malformed.
+#[inline(always)]
 fn ipv4<'a>(header: &Ipv4HeaderSlice<'_>, ip: &'a [u8]) -> Option<Message<'a>> {
     let group = header.destination_addr().into();
     let start = header.slice().len();
@@ -226,7 +232,13 @@ fn ipv4<'a>(header: &Ipv4HeaderSlice<'_>, ip: &'a [u8]) -> Option<Message<'a>> {
     if header.protocol().0 != IGMP {
         return Some(Message::Data(group));
     }
-    let message = ip.get(start..header.total_len().into())?;
+    igmp(header, ip)
+}
+
+#[inline(never)]
+fn igmp<'a>(header: &Ipv4HeaderSlice<'_>, ip: &'a [u8]) -> Option<Message<'a>> {
+    let family = Family::V4;
+    let message = ip.get(header.slice().len()..header.total_len().into())?;
     let is_valid = |bytes| checksum(Sum16BitWords::new(), bytes) == [0, 0];
     if header.is_fragmenting_payload() || !is_valid(header.slice()) || !is_valid(message) {
         return None;
@@ -256,7 +268,7 @@ fn ipv6<'a>(header: &Ipv6HeaderSlice<'_>, ip: &'a [u8]) -> Option<Message<'a>> {
     };
     let payload = ip.get(start..).unwrap_or_default();
     let kind = match (protocol, payload.first()) {
-        (ICMPV6, Some(kind @ (130..=132 | 143 | 151))) => kind,
+        (ICMPV6, Some(kind)) if is_mld(*kind) => kind,
         _ if is_pim_hello(protocol, group.into(), payload) => return Some(Message::Router(family)),
         _ => return Some(Message::Data(group.into())),
     };

@@ -187,17 +187,23 @@ pub(crate) fn send<'a>(
         header.msg_iovlen = 1;
         messages.push(message);
     }
-    // SAFETY: every pointer is to `parts` or a train's bytes, which outlive the call and are as long
-    // as stated. The kernel writes only to `messages`.
-    let sent = unsafe {
-        libc::sendmmsg(
-            socket.as_fd().as_raw_fd(),
-            messages.as_mut_ptr(),
-            messages.len() as _,
-            0,
-        )
+    let mut attempt = || {
+        // SAFETY: every pointer is to `parts` or a train's bytes, which outlive the call and are as long
+        // as stated. The kernel writes only to `messages`.
+        count_or_error(unsafe {
+            libc::sendmmsg(
+                socket.as_fd().as_raw_fd(),
+                messages.as_mut_ptr(),
+                messages.len() as _,
+                0,
+            )
+        })
     };
-    count_or_error(sent)
+    // An ICMP error about an earlier datagram fails the next send, which is tried once more.
+    attempt().or_else(|error| match error {
+        Errno::AGAIN | Errno::NOBUFS => Err(error),
+        _ => attempt(),
+    })
 }
 
 fn count_or_error(result: libc::c_int) -> Result<usize, Errno> {

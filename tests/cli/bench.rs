@@ -90,12 +90,22 @@ fn a_burst_is_learned_whole_by_a_table_that_grows() {
 
 #[test]
 fn the_costliest_inputs_are_each_tried_or_named_as_skipped() {
-    let result = Folder::new().run("guira bench worst --seconds 0.01 --json").json();
+    let result = Folder::new()
+        .run("guira bench worst --seconds 0.01 --json")
+        .json();
     let [inputs, skipped] = ["inputs", "skipped"].map(|list| result[list].as_array().unwrap());
     assert_eq!(inputs.len() + skipped.len(), 13);
-    assert!(skipped.iter().all(|reason| reason.as_str().unwrap().contains("VXLAN")));
+    assert!(
+        skipped
+            .iter()
+            .all(|reason| reason.as_str().unwrap().contains("VXLAN"))
+    );
     for input in inputs {
         assert!(number(input, "/samples") >= 3, "{input}");
-        assert_eq!(input["times_report"].is_null(), input["bound"] == "slice", "{input}");
+        assert_eq!(
+            input["times_report"].is_null(),
+            input["bound"] == "slice",
+            "{input}"
+        );
     }
 }

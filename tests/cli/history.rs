@@ -259,13 +259,25 @@ fn the_benchmark_counts_reads_of_each_kind() {
 #[test]
 fn a_stored_table_opens_whole_in_one_that_grows_and_back() {
     let folder = Folder::new();
-    folder.run("guira gen --churn 1 --hosts 2 --frames 150000 --out in.pcap").ok();
-    folder.run("guira gen --hosts 2 --frames 2 --out two.pcap").ok();
+    folder
+        .run("guira gen --churn 1 --hosts 2 --frames 150000 --out in.pcap")
+        .ok();
+    folder
+        .run("guira gen --hosts 2 --frames 2 --out two.pcap")
+        .ok();
     let replay = |arguments: &str| {
-        let summary = folder.run(&format!("guira replay --state state --json {arguments}")).json();
+        let summary = folder
+            .run(&format!("guira replay --state state --json {arguments}"))
+            .json();
         ["/fdb/entries", "/fdb/slots"].map(|at| number(&summary, at))
     };
-    assert_eq!(replay("in.pcap --set table.slots=200000"), [150_000, 200_000]);
+    assert_eq!(
+        replay("in.pcap --set table.slots=200000"),
+        [150_000, 200_000]
+    );
     assert_eq!(replay("two.pcap"), [150_000, 1 << 20]);
-    assert_eq!(replay("two.pcap --set table.slots=170000"), [150_000, 170_000]);
+    assert_eq!(
+        replay("two.pcap --set table.slots=170000"),
+        [150_000, 170_000]
+    );
 }

@@ -50,12 +50,14 @@ pub(in crate::bridge) struct Row<'a>(&'a [AtomicU64]);
 impl Row<'_> {
     pub(super) const EMPTY: Row<'static> = Row(&[]);
 
+    #[inline(always)]
     fn of(rows: &Pages, number: usize) -> Row<'_> {
         Row(rows
             .get(number * WORDS..(number + 1) * WORDS)
             .unwrap_or_default())
     }
 
+    #[inline(always)]
     pub(in crate::bridge) fn word(self, word: usize) -> PortMask {
         PortMask(self.0.get(word).map_or(0, |word| word.load(Relaxed)))
     }
@@ -140,6 +142,7 @@ impl GroupTable {
             .map_or(Row::EMPTY, |number| self.row(number))
     }
 
+    #[inline(always)]
     pub(super) fn mask(&self, group: Mac) -> Row<'_> {
         Row::of(&self.masks, self.hash.index(group, self.index_bits))
     }

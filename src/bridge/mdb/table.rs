@@ -1,14 +1,14 @@
 //! The multicast table as the workers share it, and snooping on one frame.
 
 use super::context::SnoopContext;
-use super::groups::{Group, GroupTable, Row};
+use super::groups::{Group, GroupTable};
 use super::inbox::{Inbox, Request};
-use super::listeners::{Listeners, Routers};
+use super::listeners::ListenerFinder;
 use super::members::{Membership, MembershipTable};
 use crate::bridge::rules::SnoopingRules;
 use crate::bridge::settings::MulticastSettings;
 use crate::frame::membership::{Family, Message};
-use crate::frame::{Mac, Nanos, PortId, Vlan};
+use crate::frame::{Nanos, PortId, Vlan};
 use crate::simd::Simd;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex};
@@ -17,8 +17,6 @@ use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex};
 const MOST_RECORDS: usize = 1200;
 /// The most joins, leaves and expiries made for one frame, or between two batches.
 const CHANGES_AT_ONCE: usize = 4;
-/// Router solicitations must reach routers that never report.
-const ALL_ROUTERS: Mac = Mac::from_bits(0x3333_0000_0002);
 
 pub(crate) struct Mdb {
     groups: GroupTable,
@@ -127,53 +125,34 @@ impl Mdb {
         self.has_queriers.store(members.queriers() > 0, Relaxed);
     }
 
-    /// Learns what there is to learn from a multicast frame, and says who is to get it.
-    pub(in crate::bridge) fn snoop<'a>(
-        &'a self,
-        rules: &'a SnoopingRules,
+    /// Learns what there is to learn from a multicast frame's message.
+    pub(in crate::bridge) fn snoop(
+        &self,
+        message: &Message<'_>,
+        from: (Vlan, PortId),
         context: &mut SnoopContext<'_>,
-        (vlan, port): (Vlan, PortId),
-        destination: Mac,
-        packet: &[u8],
-    ) -> Listeners<'a> {
-        let message = Message::parse(destination, packet);
+    ) {
         if !matches!(message, Message::Data(_) | Message::Other) {
-            self.queue_updates(message.clone(), (vlan, port), context);
+            self.queue_updates(message.clone(), from, context);
             // So a small report takes effect before the frame behind it.
             self.maintain(context);
         }
+    }
 
-        let (family, group) = match message {
-            Message::Report(family, _) => (family, None),
-            Message::Data(group)
-                if !destination.is_link_control() && destination != ALL_ROUTERS =>
-            {
-                (Family::of(group), Some(group))
-            }
-            _ => return Listeners::Everyone,
-        };
-        let queriers = self.groups.ports(vlan, Group::Queriers(family));
-        if queriers.is_empty() && !rules.is_querier(vlan) {
-            return Listeners::Everyone;
-        }
-        let routers = self.groups.ports(vlan, Group::Routers(family));
-        match group {
-            // A switch that queries needs the reports, though not the streams.
-            None => Listeners::Routers(Routers {
-                rules,
-                snooped: [routers, queriers],
-            }),
-            Some(_) if self.groups.is_overflowing(context.now) => Listeners::Everyone,
-            Some(group) => Listeners::Members {
-                routers: Routers {
-                    rules,
-                    snooped: [routers, Row::EMPTY],
-                },
-                mask: self.groups.mask(destination),
-                groups: &self.groups,
-                group: (vlan, group),
-            },
-        }
+    /// Whether some group may have members that there was no room for, so that streams are flooded.
+    #[inline]
+    pub(in crate::bridge) fn is_overflowing(&self, now: Nanos) -> bool {
+        self.groups.is_overflowing(now)
+    }
+
+    /// Starts on finding who gets frames that come at `now`, or while the table does not change.
+    #[inline(always)]
+    pub(in crate::bridge) fn finder<'a>(
+        &'a self,
+        rules: &'a SnoopingRules,
+        now: Nanos,
+    ) -> ListenerFinder<'a> {
+        ListenerFinder::new(&self.groups, rules, now)
     }
 
     #[inline]

@@ -3,6 +3,7 @@
 use fastrand::Rng;
 use proptest::prelude::*;
 
+use super::snooping::{Says, frame};
 use super::*;
 use crate::frame::Vlan;
 use crate::testing::seeded;
@@ -59,6 +60,7 @@ fn random_frame(random: &mut Rng, time: Nanos, ports: usize) -> Sent {
         _ => station(random.u64(..=HOSTS)),
     };
     let mut frame = sent(time, ingress, station(host), destination);
+    frame.data.resize(60, 0);
     if random.bool() {
         frame.data.splice(12..12, [0x81, 0, 0, 10]);
     }
@@ -82,5 +84,39 @@ proptest! {
             }
             prop_assert!(quick.forwarder.slow_path_frames() < full.forwarder.slow_path_frames());
         }
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(12))]
+
+    /// Control frames are rare here, so that most batches' streams take the fast path.
+    #[test]
+    fn streams_on_the_fast_path_reach_the_ports_of_the_full_rules(seed: u64, ports in prop_oneof![Just(4usize), Just(70usize)]) {
+        let mut random = Rng::with_seed(seed);
+        let mut settings = settings(ports, 4096);
+        (settings.multicast.mask_bits, settings.multicast.exact) = (4, random.bool());
+        settings.multicast.max_groups = [6, 100][random.usize(..2)];
+        settings.ports[0].groups = random.bool().then(|| vec![Mac::from_bits(0x0100_5e01_0101)]);
+        settings.ports[1].isolated = random.bool();
+        let groups = ["239.1.1.1", "238.1.1.1", "239.1.1.2", "224.0.0.5", "ff05::1:1", "ff05::1:2", "ff02::2"];
+        let (mut quick, mut full) = (Bench::new(&settings), Bench { fast_path: false, ..Bench::new(&settings) });
+        for batch in 0..150 {
+            let frames: Vec<_> = (0..32).map(|i| {
+                let rare = [Says::Query, Says::Join, Says::Join, Says::Leave];
+                let says = if random.u8(..50) == 0 { rare[random.usize(..4)] } else { Says::Data };
+                let (port, group) = (random.usize(..4) * (ports - 1) / 3, groups[random.usize(..groups.len())]);
+                let mut frame = frame((batch * 32 + i) * SECOND / 8, port, says, group.parse().unwrap());
+                frame.data[6..12].copy_from_slice(&station(port as u64).octets());
+                if random.u8(..4) == 0 {
+                    frame.data.splice(12..12, [0x81, 0, 0, 10]);
+                }
+                frame
+            }).collect();
+            prop_assert_eq!(quick.switch(&frames), full.switch(&frames));
+        }
+        let [ours, theirs] = [&quick, &full].map(|bench| bench.forwarder.counters());
+        prop_assert_eq!((ours.flooded, ours.dropped, &ours.mask), (theirs.flooded, theirs.dropped, &theirs.mask));
+        prop_assert!(quick.forwarder.slow_path_frames() < full.forwarder.slow_path_frames() * 3 / 4);
     }
 }

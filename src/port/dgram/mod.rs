@@ -210,8 +210,6 @@ impl TxQueue for Writer {
         pending: &mut FrameSet,
         counters: &mut PortCounters,
     ) -> Result<bool, Fault> {
-        // An earlier datagram's refusal fails the next send, whose frame is tried once more.
-        let mut may_be_stale = true;
         while !pending.is_empty() {
             let mut room = &mut self.joined[..];
             let messages = pending.of(frames).map_while(|frame| {
@@ -231,7 +229,6 @@ impl TxQueue for Writer {
                 Ok(0) | Err(Errno::AGAIN) => break,
                 Ok(sent) => (sent, None),
                 Err(Errno::NOBUFS) => (1, Some(Loss::Full)),
-                Err(_) if std::mem::take(&mut may_be_stale) => continue,
                 Err(Errno::CONNREFUSED | Errno::NOENT) => (1, Some(Loss::LinkDown)),
                 Err(error) => (1, Some(Loss::from_errno(error))),
             };

@@ -140,8 +140,6 @@ impl Sender {
         counters: &mut PortCounters,
     ) {
         let port = self.tunnel.settings.local.port();
-        // An ICMP error about an earlier datagram fails the next send, which is tried once more.
-        let mut may_be_stale = true;
         while let Some((first, _)) = copies.first() {
             let messages = copies.iter().map(|(run, to)| udp::GsoMessage {
                 bytes: &self.buffer[run.start..run.end],
@@ -149,11 +147,6 @@ impl Sender {
                 to: SocketAddr::new(*to, port).into(),
             });
             let sent = udp::send(&self.underlay.senders[socket], messages);
-            if sent.is_err_and(|error| error != Errno::NOBUFS) && std::mem::take(&mut may_be_stale)
-            {
-                continue;
-            }
-            may_be_stale = true;
             let done = copies
                 .split_off(..sent.unwrap_or(1).clamp(1, copies.len()))
                 .unwrap_or_default();
