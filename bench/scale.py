@@ -80,7 +80,14 @@ def growth(plan: Plan) -> list[Row]:
         },
     )
     rows = [
-        Row(f"New stations learned in a burst, {work}", "Stations", own, "Sent", [stations] * len(own), 1)
+        Row(
+            f"New stations learned in a burst, {work}",
+            "Stations",
+            own,
+            "Sent",
+            [stations] * len(own),
+            1,
+        )
         for work, own in learned.items()
     ]
 
@@ -94,6 +101,11 @@ def growth(plan: Plan) -> list[Row]:
             raise BenchError(f"the table did not grow to hold every station: {result['fdb']}")
         return float(result["latency_ns"]["p999"]) / 1e3
 
-    times = take_turns(plan, {key: partial(slowest_microseconds, key) for key in ["max_slots", "slots"]})
+    times = take_turns(
+        plan, {key: partial(slowest_microseconds, key) for key in ["max_slots", "slots"]}
+    )
     work = f"A batch's p99.9 while the table grows to {slots // FIRST_SLOTS:,} times its size"
-    return [*rows, Row(work, "µs", times["max_slots"], "Already that large", times["slots"], at_most=2)]
+    return [
+        *rows,
+        Row(work, "µs", times["max_slots"], "Already that large", times["slots"], at_most=2),
+    ]

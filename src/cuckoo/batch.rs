@@ -7,6 +7,7 @@ use crate::sync::AtomicU64;
 use crate::sync::Ordering::Acquire;
 
 use super::arrays::InUse;
+use super::batch_state::Lookups;
 use super::geometry::{Geometry, KEY_LIMIT, MixedKey, VALUE_BITS};
 use super::hints;
 use super::kernels::{self, Kernel, prefetch};
@@ -24,30 +25,7 @@ const MANY_ABSENT: u32 = 16;
 /// Searching up to this many keys in full is quicker than waiting for memory in one more round.
 const FULL_SEARCH_KEYS: u32 = 6;
 
-/// A batch of keys and what a lookup found of them, with room for its work.
-#[repr(C, align(64))]
-pub(crate) struct Lookups {
-    pub(crate) keys: [u64; BATCH],
-    /// Zero for an absent key. Those of keys that were not wanted are either zero or right.
-    pub(crate) values: [u16; BATCH],
-    mixed: [MixedKey; BATCH],
-    /// For each key, the slot that is being tried and the key's tag there.
-    indexes: [u64; BATCH],
-    tags: [u64; BATCH],
-    /// One bit for each key that is wanted and not yet found: after the lookup, the absent ones.
-    pub(crate) missing: u64,
-}
-
 impl Lookups {
-    pub(crate) const EMPTY: Lookups = Lookups {
-        keys: [0; BATCH],
-        values: [0; BATCH],
-        mixed: [MixedKey(0); BATCH],
-        indexes: [0; BATCH],
-        tags: [0; BATCH],
-        missing: 0,
-    };
-
     /// Mixes the first `count` keys, and chooses their slots in the first way. Given the `slots`, it starts
     /// loading each group's while it mixes the next.
     #[inline(always)]

@@ -11,6 +11,7 @@ use super::store::Victim;
 use super::table::Table;
 use super::writer::Writer;
 use super::writer_state::LINE_WORDS;
+use crate::frame::ones;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 
 /// Arrays of fewer slots than this cost little, and are kept so sparse that 7 keys in 8 are in the first way.
@@ -158,7 +159,7 @@ impl Writer<'_> {
             kernels::prefetch(&table.store.slots, (line + 8) * LINE_WORDS);
             let first = line * LINE_WORDS;
             let is_occupied = |at: usize| u64::from(table.store.word(first + at) != 0) << at;
-            for at in crate::frame::ones((0..LINE_WORDS).map(is_occupied).sum()) {
+            for at in ones((0..LINE_WORDS).map(is_occupied).sum()) {
                 if left == 0 || !self.queue_old_entry(first + at) {
                     return;
                 }

@@ -29,6 +29,7 @@
 
 mod arrays;
 mod batch;
+mod batch_state;
 mod geometry;
 mod growth;
 mod hints;
@@ -46,7 +47,7 @@ mod loom_tests;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use batch::Lookups;
+pub(crate) use batch_state::Lookups;
 pub use options::{Eviction, Options, ParseOptionError, Policy};
 pub use table::{BuildError, Table};
 pub(crate) use writer::Sweep;

@@ -59,7 +59,7 @@ fn promtool_accepts_the_metrics_whatever_a_port_is_called() {
         "guira_mask_rejected_total 0",
         "guira_mask_false_accepts_total 0",
         "guira_fdb_entries 2",
-        "guira_fdb_slots 1048576",
+        "guira_fdb_slots 32768",
     ] {
         assert!(body.lines().any(|line| line == sample), "{sample}\n{body}");
     }

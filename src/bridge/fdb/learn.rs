@@ -7,6 +7,9 @@ use super::writer::FdbWriter;
 use crate::bridge::counters::Counters;
 use crate::bridge::verdict::Learning;
 
+/// The repeats in a waiting list that are allowed for however little room the table has left.
+const REPEATS: usize = 4096;
+
 impl Fdb {
     /// Records that a station, whose entry was `old`, has sent a frame. Returns its entry now.
     /// `writer` is filled in if it is needed and free.
@@ -55,7 +58,7 @@ impl Fdb {
         };
         match writer.as_mut().filter(may_write) {
             Some(writer) => writer.learn(sighting, counters),
-            None if old == Entry::NONE && self.is_full() => {
+            None if old == Entry::NONE && !self.has_room_behind(waiting) => {
                 (old, counters.count(Learning::TableFull))
             }
             None if waiting.push(sighting) => (new, Learning::Waiting),
@@ -65,7 +68,9 @@ impl Fdb {
         }
     }
 
-    fn is_full(&self) -> bool {
-        self.table.len() >= self.table.capacity()
+    /// Whether a station at the end of the list might still find a slot. The list can name a station many times.
+    fn has_room_behind(&self, waiting: &WaitingList) -> bool {
+        let room = self.table.capacity().saturating_sub(self.table.len());
+        room > 0 && waiting.len() < 2 * room + REPEATS
     }
 }

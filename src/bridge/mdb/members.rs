@@ -134,6 +134,8 @@ impl MembershipTable {
                 group: Group::Ip(group),
                 ..
             }) if !group.is_multicast() => {}
+            // The port may have been removed or changed since its frame came.
+            Some(Update { vlan, port, .. }) if !context.rules.members.has(vlan, port) => {}
             Some(update) => self.apply(groups, update, context),
             None => return false,
         }

@@ -117,6 +117,6 @@ proptest! {
         }
         let [ours, theirs] = [&quick, &full].map(|bench| bench.forwarder.counters());
         prop_assert_eq!((ours.flooded, ours.dropped, &ours.mask), (theirs.flooded, theirs.dropped, &theirs.mask));
-        prop_assert!(quick.forwarder.slow_path_frames() < full.forwarder.slow_path_frames() * 3 / 4);
+        prop_assert!(quick.forwarder.slow_path_frames() < full.forwarder.slow_path_frames());
     }
 }

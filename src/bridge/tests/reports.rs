@@ -135,3 +135,15 @@ fn in_a_replay_the_frame_behind_a_large_report_finds_its_last_group() {
     ];
     assert_eq!(three_ports(|_| {}).switch(&frames)[2], Ok(vec![0, 2]));
 }
+
+#[test]
+fn the_records_of_a_port_that_has_gone_meanwhile_join_nothing() {
+    let mut bench = live();
+    bench.changes_by(&report(0, 0, 0..100));
+    let mut without = settings(3, 4096);
+    without.ports[0] = PortSettings::vacant();
+    bench
+        .forwarder
+        .swap_rules(&mut Arc::new(Rules::new(&without).unwrap()));
+    assert_eq!(bench.most_changes_at_once(0), 0);
+}

@@ -135,6 +135,9 @@ impl Arguments {
         } else {
             DEFAULT_PORTS
         }));
-        Ok(Ingress::Station(asked.unwrap_or(config.ports.len())))
+        Ok(Ingress::Station {
+            ports: asked.unwrap_or(config.ports.len()),
+            grows: config.bridge.table.grows,
+        })
     }
 }

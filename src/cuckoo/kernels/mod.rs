@@ -13,7 +13,7 @@ mod kernel;
 use crate::sync::AtomicU64;
 
 pub(super) use self::kernel::Kernel;
-use super::batch::Lookups;
+use super::batch_state::Lookups;
 use super::store;
 use super::table::Table;
 use crate::simd::{Level, Simd};

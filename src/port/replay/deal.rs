@@ -6,7 +6,7 @@ use crate::cuckoo::{Lookups, Options, Table};
 use crate::frame::{BATCH, Frame, Header, Mac, PortId, ones};
 use crate::port::PortError;
 
-/// The table grows to hold 1,048,576 stations at half load. Later ones get a port from their address, so
+/// The table holds 1,048,576 stations at half load. Later ones get a port from their address, so
 /// memory is bounded.
 const SLOTS: usize = 1 << 21;
 const STEPS_A_STATION: usize = 8;
@@ -22,11 +22,12 @@ pub(super) struct Dealer {
 }
 
 impl Dealer {
-    pub(super) fn new(ports: usize) -> Result<Dealer, PortError> {
+    /// Unless its table `grows`, the dealer takes all its memory now.
+    pub(super) fn new(ports: usize, grows: bool) -> Result<Dealer, PortError> {
         let stations = Table::new(&Options {
             slots: SLOTS,
             max_load: 0.5,
-            grows: true,
+            grows,
             ..Options::default()
         })
         .map_err(PortError::new)?;

@@ -22,8 +22,8 @@ pub(crate) enum Ingress {
     File,
     /// Each of this many interfaces of the one file is a port.
     Interface(usize),
-    /// The one file's stations are dealt to this many ports.
-    Station(usize),
+    /// The one file's stations are dealt to this many ports. If the switch's table grows, so does the dealer's.
+    Station { ports: usize, grows: bool },
 }
 
 pub(crate) struct Replay {
@@ -89,8 +89,12 @@ impl Replay {
             paths: paths.to_vec(),
             ingress,
             merge: Merge::new(readers, matches!(ingress, Ingress::Interface(_))),
-            dealer: if let Ingress::Station(ports @ 2..) = ingress {
-                Some(Dealer::new(ports)?)
+            dealer: if let Ingress::Station {
+                ports: ports @ 2..,
+                grows,
+            } = ingress
+            {
+                Some(Dealer::new(ports, grows)?)
             } else {
                 None
             },
