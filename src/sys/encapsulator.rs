@@ -30,8 +30,6 @@ pub(crate) struct Route {
     pub(crate) vni: u32,
     pub(crate) local: IpAddr,
     pub(crate) remote: SocketAddr,
-    /// The interface that link-local addresses are on.
-    pub(crate) interface: Option<u32>,
     pub(crate) source_ports: std::ops::RangeInclusive<u16>,
 }
 
@@ -67,7 +65,7 @@ impl Encapsulator {
 
     /// Makes a device with the interface index `index`, which must be above loopback's.
     pub(crate) fn add(&self, index: u32, route: &Route) -> io::Result<()> {
-        let mut settings = vec![
+        let settings = vec![
             // Devices on one port need different numbers. The entry below has the true VNI and port.
             InfoVxlan::Id(index),
             InfoVxlan::Port(self.spare_port),
@@ -80,7 +78,6 @@ impl Encapsulator {
                 IpAddr::V6(local) => InfoVxlan::Local6(local),
             },
         ];
-        settings.extend(route.interface.map(InfoVxlan::Link));
         let mut device = link_message(index);
         device.attributes = vec![
             LinkAttribute::IfName(format!("vxlan{index}")),
@@ -123,9 +120,6 @@ impl Encapsulator {
             NeighbourAttribute::Port(route.remote.port()),
             NeighbourAttribute::Vni(route.vni),
         ];
-        default
-            .attributes
-            .extend(route.interface.map(NeighbourAttribute::IfIndex));
         self.netlink.execute(NewNeighbour(default), NLM_F_CREATE)
     }
 

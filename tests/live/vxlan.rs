@@ -309,6 +309,8 @@ fn link_local_endpoints_work_with_their_interface_named_or_found() {
         let switch = start(&ours, &(port("p1", "") + &port("fabric", &keys)), "");
         [&a, &b].into_iter().for_each(|host| host.go_online());
         assert_connected(&a, &b);
+        // Devices' warnings are logged five times a second.
+        std::thread::sleep(std::time::Duration::from_millis(300));
         let log = switch.process.log();
         assert!(!log.contains("warning"), "{log}");
         assert_eq!(number(&switch.stop(), "/ports/1/tx_dropped"), 0);

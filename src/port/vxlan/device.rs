@@ -165,7 +165,8 @@ impl VxlanDevice {
             frr_devices,
         ));
         tunnel.refresh(&Link::all().context("list the interfaces")?);
-        let encapsulators = offload
+        // The kernel looks for an endpoint's interface in the device's own namespace, where it is not.
+        let encapsulators = (offload && underlay.local.interface.is_none())
             .then(|| {
                 Encapsulators::start(
                     &tunnel,

@@ -157,7 +157,6 @@ impl Encapsulators {
             vni: settings.vni,
             local: local.ip,
             remote: SocketAddr::new(remote, settings.local.port()),
-            interface: local.interface,
             source_ports: self.source_ports.clone(),
         };
         encapsulator.add(index, &route)?;
