@@ -191,6 +191,7 @@ def large_capture(plan: Plan) -> list[Row]:
                 guira.binary(),
                 "gen",
                 "--hosts=1000",
+                "--addresses=random",
                 "--sizes",
                 sizes,
                 "--frames",
@@ -205,7 +206,7 @@ def large_capture(plan: Plan) -> list[Row]:
     for sizes, name, record in [("imix", "IMIX", 374), ("64", "64-byte", 76)]:
         generate(sizes, size / record)
         speeds = take_turns(
-            plan,
+            plan.shorter(),
             {
                 "guira": partial(speed, replay),
                 "tcpdump": partial(speed, ["tcpdump", "-nr", file, "ether proto 0x9999"]),

@@ -231,18 +231,22 @@ impl BatchState {
     }
 }
 
-/// Adds each of `frames` to the set of its port. Often all have the same port as the first.
+/// Adds each of `frames` to the set of its port: a port at a time while ports have many, and then a frame at a time.
 #[inline(always)]
 fn add_to_ports(
     egress: &mut EgressSets,
-    frames: FrameSet,
+    mut frames: FrameSet,
     count: usize,
     port_of: impl Fn(usize) -> PortId,
 ) {
-    let Some(port) = frames.positions().next().map(&port_of) else {
-        return;
-    };
-    let together = frames & FrameSet(mask_of(count, |i| port_of(i) == port));
-    egress.add(port, together);
-    egress.add_each(frames & !together, port_of);
+    /// Finding all of a port's frames costs about as much as adding this many singly.
+    const MANY: u64 = 4;
+    while let Some(port) = frames.positions().next().map(&port_of) {
+        let together = frames & FrameSet(mask_of(count, |i| port_of(i) == port));
+        egress.add(port, together);
+        frames = frames & !together;
+        if together.len() < MANY {
+            return egress.add_each(frames, port_of);
+        }
+    }
 }

@@ -91,12 +91,15 @@ impl Pcap {
         cursor: &mut usize,
         records: &mut Vec<Record>,
     ) -> Result<(), Corruption> {
-        while let Some(header) = bytes[*cursor..].first_chunk::<RECORD_HEADER_LEN>() {
+        // Each record's position depends on the one before, so that stays in a register.
+        let mut at = *cursor;
+        while let Some(header) = bytes[at..].first_chunk::<RECORD_HEADER_LEN>() {
             let len = order.u32(header, 8);
             if len > MAX_FRAME {
+                *cursor = at;
                 return Err(Corruption::FrameTooLong(len));
             }
-            let start = *cursor + self.record_header_len;
+            let start = at + self.record_header_len;
             let end = start + len as usize;
             if end > bytes.len() {
                 break;
@@ -110,8 +113,9 @@ impl Pcap {
                 interface: 0,
             };
             records.push(record.without_fcs(self.fcs_len));
-            *cursor = end;
+            at = end;
         }
+        *cursor = at;
         Ok(())
     }
 }

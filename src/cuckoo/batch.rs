@@ -22,8 +22,8 @@ const LIGHT_EIGHTHS: usize = 3;
 /// If this many keys of a batch are in neither of the first two ways, most of them are absent, and the
 /// hints say so sooner than the other ways.
 const MANY_ABSENT: u32 = 16;
-/// Searching up to this many keys in full is quicker than waiting for memory in one more round.
-const FULL_SEARCH_KEYS: u32 = 6;
+/// Searching up to this many keys in all their possible ways is quicker than waiting for memory in one more round.
+const FEW_KEYS: u32 = 6;
 
 impl Lookups {
     /// Mixes the first `count` keys, and chooses their slots in the first way. Given the `slots`, it starts
@@ -81,11 +81,11 @@ impl Lookups {
         self.missing = missing;
     }
 
-    /// Gives each missing key to `search`.
+    /// Gives each missing key to `search`, with its entry in `indexes`.
     #[inline(always)]
-    fn search_each(&mut self, search: impl Fn(MixedKey) -> Option<u16>) {
+    fn search_each(&mut self, search: impl Fn(MixedKey, u64) -> Option<u16>) {
         for i in ones(self.missing) {
-            if let Some(value) = search(self.mixed[i]) {
+            if let Some(value) = search(self.mixed[i], self.indexes[i]) {
                 self.values[i] = value;
                 self.missing &= !(1 << i);
             }
@@ -98,6 +98,14 @@ impl Table {
     /// Returns how many were found. If the slices differ in length, the longer one's tail is left
     /// alone.
     pub fn get_batch(&self, keys: &[u64], values: &mut [Option<u16>]) -> usize {
+        self.simd.run(
+            #[inline(always)]
+            || self.get_in_batches(keys, values),
+        )
+    }
+
+    #[inline(always)]
+    fn get_in_batches(&self, keys: &[u64], values: &mut [Option<u16>]) -> usize {
         let (mut hits, mut lookups) = (0, [Lookups::EMPTY]);
         for (keys, values) in keys.chunks(BATCH).zip(values.chunks_mut(BATCH)) {
             let mut wanted = lowest(keys.len().min(values.len()));
@@ -106,7 +114,10 @@ impl Table {
                     .filter(|&i| keys[i] < KEY_LIMIT)
                     .fold(0, |valid, i| valid | 1 << i);
             }
-            lookups[0].keys[..keys.len()].copy_from_slice(keys);
+            match keys.first_chunk() {
+                Some(whole) => lookups[0].keys = *whole,
+                None => lookups[0].keys[..keys.len()].copy_from_slice(keys),
+            }
             lookups[0].missing = wanted;
             self.find(&mut lookups, keys.len());
             let found = wanted & !lookups[0].missing;
@@ -192,15 +203,15 @@ impl Table {
         }
         for batch in batches.iter_mut() {
             if self.has_queued() {
-                batch.search_each(|key| Some(self.in_cells(key)?.1));
+                batch.search_each(|key, _| Some(self.in_cells(key)?.1));
             }
             if self.store.moves() != moves {
-                batch.search_each(|key| self.get_mixed(key));
+                batch.search_each(|key, _| self.get_mixed(key));
             }
         }
     }
 
-    /// Looks keys up in the way that their hints suggest, and searches in full for those not there.
+    /// Looks keys up in the way that their hints suggest, and those not there in every way that they allow.
     #[inline(always)]
     fn find_hinted<const N: usize>(
         &self,
@@ -209,8 +220,10 @@ impl Table {
         hints: &[AtomicU64],
         batches: &mut [Lookups; N],
     ) {
-        let slots = &*self.store.slots;
-        // A key's entry in `indexes` is in turn that of its home word, that word, and the likely way.
+        let (slots, moves) = (&*self.store.slots, self.store.moves());
+        let was_still = !self.has_queued();
+        // A key's entry in `indexes` is in turn that of its home word, that word, the likely way, that slot,
+        // and the possible ways.
         for batch in batches.iter_mut() {
             for_each_bit(batch.missing, |i| {
                 // The loop waits for memory, so mixing the keys in it costs nothing.
@@ -227,7 +240,7 @@ impl Table {
             });
             absent[n] = batch.missing & !kernel.guess(&mut batch.indexes, &batch.mixed);
             batch.missing &= !absent[n];
-            is_few[n] = batch.missing.count_ones() <= FULL_SEARCH_KEYS;
+            is_few[n] = batch.missing.count_ones() <= FEW_KEYS;
             if !is_few[n] {
                 batch.choose_slots(array, slots, |way| way as usize);
             }
@@ -239,13 +252,29 @@ impl Table {
                 batch.read_slots(slots);
             }
             for i in ones(batch.missing) {
-                let candidates = array.candidates(batch.mixed[i]);
-                candidates.for_each(|candidate| prefetch(slots, candidate.index));
+                let key = batch.mixed[i];
+                let home = hints::word(hints, hints::home(hints, key));
+                let ways = if was_still {
+                    hints::possible_ways(home, key)
+                } else {
+                    u64::MAX
+                };
+                batch.indexes[i] = ways & lowest(array.ways);
+                ones(batch.indexes[i])
+                    .for_each(|way| prefetch(slots, array.candidate(key, way).index));
             }
         }
         for (batch, absent) in batches.iter_mut().zip(absent) {
-            // The table has stopped growing, so this one array is all there is.
-            batch.search_each(|key| self.get_among(key, || array.candidates(key)));
+            batch.search_each(|key, ways| {
+                let (_, word) = self
+                    .store
+                    .in_slots(ones(ways).map(|way| array.candidate(key, way)))?;
+                Some(word as u16)
+            });
+            // An entry that moves is queued from before it leaves its slot until its hint is right again.
+            if !was_still || self.has_queued() || self.store.moves() != moves {
+                batch.search_each(|key, _| self.get_mixed(key));
+            }
             batch.missing |= absent;
         }
     }

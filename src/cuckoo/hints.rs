@@ -7,13 +7,14 @@
 //! ```
 //!
 //! A key with no matching byte is absent, so a miss reads one cache line where the slots would take
-//! four. The way is only a guess, checked against the slot, so it need not keep step with moves.
+//! four. While entries are queued the way is only a guess, so it need not keep step with each move.
 
 use crate::sync::AtomicU64;
 use crate::sync::Ordering::{Acquire, Relaxed, Release};
 use std::io;
 
 use super::geometry::MixedKey;
+use crate::frame::ones;
 use crate::pages::Pages;
 
 /// With this ratio, one word in a hundred has more keys than bytes at 95% load.
@@ -60,15 +61,29 @@ pub(super) fn word(words: &[AtomicU64], home: usize) -> u64 {
         .map_or(ONE_UNLISTED, |word| word.load(Acquire))
 }
 
+/// Sets the lower bit of the way in each byte of `word` that has the key's fingerprint.
+#[inline(always)]
+fn matches(word: u64, key: MixedKey) -> u64 {
+    let differences = (word ^ (fingerprint(key) * EACH_BYTE)) & (0x3f * EACH_BYTE);
+    !(differences + 0x3f * EACH_BYTE) & (0x40 * EACH_BYTE)
+}
+
 /// Returns whether `key` may be present, judging by its home `word`, and its most likely way.
 #[inline(always)]
 pub(super) fn guess(word: u64, key: MixedKey) -> (bool, u64) {
-    let differences = (word ^ (fingerprint(key) * EACH_BYTE)) & (0x3f * EACH_BYTE);
-    let equal = !(differences + 0x3f * EACH_BYTE) & (0x40 * EACH_BYTE);
+    let equal = matches(word, key);
     (
         equal | word >> (8 * LISTED_KEYS) != 0,
         word.wrapping_shr(equal.trailing_zeros()) & 3,
     )
+}
+
+/// Returns a bit for each way that `key` may be in, judging by its home `word`. While nothing is queued, the
+/// key is in no other.
+#[inline(always)]
+pub(super) fn possible_ways(word: u64, key: MixedKey) -> u64 {
+    let unlisted = if word >= ONE_UNLISTED { u64::MAX } else { 0 };
+    ones(matches(word, key)).fold(unlisted, |ways, shift| ways | 1 << (word >> shift & 3))
 }
 
 impl Hints {
@@ -154,7 +169,8 @@ mod tests {
             assert!(
                 present
                     .iter()
-                    .all(|(key, _)| guess(word(&hints.0, 0), *key).0)
+                    .all(|(key, way)| guess(word(&hints.0, 0), *key).0
+                        && possible_ways(word(&hints.0, 0), *key) >> way & 1 != 0)
             );
             assert_eq!(hints.0[0].load(Relaxed) == 0, present.is_empty());
         }

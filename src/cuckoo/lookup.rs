@@ -1,6 +1,6 @@
 //! Single lookups, value replacement and scans, which any thread may do while another writes.
 
-use super::geometry::{Candidate, KEY_LIMIT, MixedKey};
+use super::geometry::{KEY_LIMIT, MixedKey};
 use super::kernels;
 use super::table::Table;
 
@@ -12,15 +12,7 @@ impl Table {
     }
 
     pub(super) fn get_mixed(&self, key: MixedKey) -> Option<u16> {
-        self.get_among(key, || self.arrays.in_use().candidates(key))
-    }
-
-    #[inline(always)]
-    pub(super) fn get_among<C: Iterator<Item = Candidate>>(
-        &self,
-        key: MixedKey,
-        candidates: impl Fn() -> C,
-    ) -> Option<u16> {
+        let candidates = || self.arrays.in_use().candidates(key);
         self.store.get(key, candidates, |cells, word| {
             kernels::position(self.simd, cells, word)
         })

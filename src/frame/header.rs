@@ -34,6 +34,13 @@ impl Header {
         })
     }
 
+    /// Only the source, which is quicker. `None` for a runt.
+    #[inline(always)]
+    pub(crate) fn source_of(data: &[u8]) -> Option<Mac> {
+        let back = data.first_chunk::<14>()?.last_chunk()?;
+        Some(Mac::from_bits(u64::from_be_bytes(*back) >> 16))
+    }
+
     /// The four bytes behind the addresses if they are a tag, and otherwise zero.
     #[inline(always)]
     pub(crate) fn tag_in(word: u32) -> u32 {

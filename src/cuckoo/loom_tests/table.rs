@@ -158,3 +158,8 @@ fn a_batch_finds_a_key_that_is_evicted_to_an_earlier_way() {
 fn a_batch_finds_a_key_whose_hint_is_out_of_date() {
     batch_against_eviction(1, 7);
 }
+
+#[test]
+fn a_short_batch_finds_a_key_whose_hint_is_out_of_date() {
+    batch_against_eviction(0, 1);
+}
