@@ -107,6 +107,10 @@ proptest! {
                 let says = if random.u8(..50) == 0 { rare[random.usize(..4)] } else { Says::Data };
                 let (port, group) = (random.usize(..4) * (ports - 1) / 3, groups[random.usize(..groups.len())]);
                 let mut frame = frame((batch * 32 + i) * SECOND / 8, port, says, group.parse().unwrap());
+                if says == Says::Data && group.contains(':') {
+                    // UDP in place of the hop-by-hop header, which only MLD usually has.
+                    frame.data[20] = 17;
+                }
                 frame.data[6..12].copy_from_slice(&station(port as u64).octets());
                 if random.u8(..4) == 0 {
                     frame.data.splice(12..12, [0x81, 0, 0, 10]);
@@ -117,6 +121,8 @@ proptest! {
         }
         let [ours, theirs] = [&quick, &full].map(|bench| bench.forwarder.counters());
         prop_assert_eq!((ours.flooded, ours.dropped, &ours.mask), (theirs.flooded, theirs.dropped, &theirs.mask));
-        prop_assert!(quick.forwarder.slow_path_frames() < full.forwarder.slow_path_frames());
+        // After an overflow no stream takes the fast path.
+        let fast = full.forwarder.slow_path_frames() - quick.forwarder.slow_path_frames();
+        prop_assert!(fast > 1000 || settings.multicast.max_groups == 6, "{}", fast);
     }
 }
