@@ -31,7 +31,7 @@ pub(crate) type MirrorFiles = Vec<Option<Box<dyn Transmit>>>;
 struct TxPort {
     sender: Option<Box<dyn Transmit>>,
     takes_tails: bool,
-    /// Whether the port is in [`Datapath::backlogged`].
+    /// Whether the port is in [`Outputs::backlogged`].
     is_backlogged: bool,
     counters: PortCounters,
 }
