@@ -16,6 +16,7 @@ import guira
 import in_memory
 import live
 import ports
+import redundancy
 import release
 import rings
 import scale
@@ -46,6 +47,8 @@ SUITES: dict[str, Callable[[Plan], list[Row]]] = {
     "vxlan": fabric.throughput,
     "evpn": fabric.convergence,
     "diff": fabric.unwrapping,
+    "failover": redundancy.failover,
+    "redundancy": redundancy.pipeline,
     "release": release.against_release,
     "ports": ports.silent_ports,
 }
@@ -60,12 +63,14 @@ AGAINST_ITSELF = ["release", "ports"]
 KERNEL = ["tcp", "vxlan", "xdp-memory"]
 CORE = ["pipeline", "scale", "growth", "worst", "churn", "table", "capture"]
 RINGS = ["rings", "rings-ovs", "wire"]
+REDUNDANCY = ["failover", "redundancy"]
 TABLES = {
+    "<!-- bench/run.py --write failover redundancy -->": REDUNDANCY,
     "<!-- bench/run.py --write rings rings-ovs wire -->": RINGS,
     "<!-- bench/run.py --write tcp vxlan xdp-memory -->": KERNEL,
     f"<!-- bench/run.py --write {' '.join(CORE)} -->": CORE,
     "<!-- bench/run.py --write -->": [
-        name for name in SUITES if name not in RINGS + KERNEL + CORE + AGAINST_ITSELF
+        name for name in SUITES if name not in RINGS + KERNEL + CORE + REDUNDANCY + AGAINST_ITSELF
     ],
     "<!-- bench/run.py --write release ports -->": AGAINST_ITSELF,
 }

@@ -1,5 +1,6 @@
 """The pipeline at scale beside itself, its costliest inputs, and its table as that grows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -24,7 +25,8 @@ WORKLOADS = [
 FIRST_SLOTS = 1 << 15
 
 
-def against_itself(plan: Plan) -> list[Row]:
+def beside_plain(plan: Plan, workloads: Sequence[tuple[str, str, float | None]]) -> list[Row]:
+    """Each workload has its name, its options and its target."""
     # The machine's speed changes within a second, so each workload has its own short runs of the peer beside it.
     plan = plan if plan.smoke else replace(plan, rounds=10 * plan.rounds, seconds=plan.seconds / 25)
 
@@ -38,7 +40,11 @@ def against_itself(plan: Plan) -> list[Row]:
         )
         return Row(work, "Mpps", rates[work], "1,000 hosts on two ports", rates["plain"], target)
 
-    return [row(*workload) for workload in WORKLOADS]
+    return [row(*workload) for workload in workloads]
+
+
+def against_itself(plan: Plan) -> list[Row]:
+    return beside_plain(plan, WORKLOADS)
 
 
 def worst(plan: Plan) -> list[Row]:

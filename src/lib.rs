@@ -49,4 +49,6 @@ mod testing;
 pub use cli::run_command;
 pub use frame::{Mac, ParseMacError};
 #[cfg(fuzzing)]
-pub use {frame::fuzzing as fuzz_offload, port::fuzzing as fuzz_peer};
+pub use {
+    frame::fuzzing as fuzz_offload, port::fuzzing as fuzz_peer, protocol::fuzzing as fuzz_protocol,
+};

@@ -23,6 +23,7 @@ pub(super) const DESTINATIONS: usize = 1;
 #[repr(C, align(64))]
 pub(super) struct BatchState {
     pub(super) lookups: [Lookups; 2],
+    /// The port that each frame came by or, for a member, its bond.
     pub(super) ingress: [PortId; BATCH],
     /// Each frame's tag as it came or, under `filtering`, as a trunk sends it.
     pub(super) tags: [u32; BATCH],
@@ -229,16 +230,20 @@ impl BatchState {
         sets.into_iter().for_each(|set| *set = FrameSet::EMPTY);
         let mut first = 0;
         while first < count {
-            let (ingress, tag) = (self.ingress[first], self.tags[first]);
+            let (link, tag) = (self.ingress[first], self.tags[first]);
             let end = match first {
                 // Whether a priority tag is admitted depends on what follows it, so it stands alone.
                 _ if tag != 0 && Vlan::from_tci(tag as u16).id() == 0 => first + 1,
                 0 => count.min(like_first.trailing_ones() as usize),
                 _ => (first + 1..count)
-                    .find(|i| (self.ingress[*i], self.tags[*i]) != (ingress, tag))
+                    .find(|i| (self.ingress[*i], self.tags[*i]) != (link, tag))
                     .unwrap_or(count),
             };
             self.run_starts |= FrameSet::only(first);
+            let ingress = rules.logical(link);
+            if ingress != link {
+                self.ingress[first..end].fill(ingress);
+            }
             if let Some(tagging) = rules.admit(ingress, tag, frames[first].data) {
                 let run = FrameSet::first(end) & !FrameSet::first(first);
                 let mask = |word| self.egress_mask(rules, tagging.vlan(), ingress, word);
@@ -250,7 +255,7 @@ impl BatchState {
                 }
                 self.egress_masks[first] = first_mask;
                 self.admitted |= run;
-                self.open |= run.provided(is_open);
+                self.open |= run.provided(is_open && self.forwarding.contains(link));
                 self.came_tagged |= run.provided(tagging.came_tagged);
                 self.lack_tag |= run.provided(tagging.lacks_tag);
             }

@@ -1,7 +1,7 @@
 //! The forwarding rules in full, for one frame that the fast path did not take.
 
 use super::batch::BatchState;
-use super::control::{ControlFrame, Punt, PuntKind};
+use super::control::{Punt, PuntKind};
 use super::counters::Counters;
 use super::events::Notice;
 use super::fdb::{Entry, FdbWriter, Sighting, location, station_of};
@@ -12,10 +12,9 @@ use super::rules::{PortRule, Rules};
 use super::shared::Bridge;
 use super::verdict::{DropReason, Flood, Learning, Outcome, Verdict};
 use super::vlan::VlanTagging;
+use crate::frame::bpdu::Bpdu;
+use crate::frame::lacp::BondPdu;
 use crate::frame::{Frame, FrameSet, Header, Mac, Nanos, PortId, PortMask, Vlan, VtepId};
-
-/// The reason for a frame that a port state stops. Only BPDU guard sets port states.
-const NOT_FORWARDING: DropReason = DropReason::BpduGuard;
 
 /// One frame of the batch, and all that its verdict depends on.
 pub(super) struct FrameContext<'a, 'bridge> {
@@ -24,6 +23,7 @@ pub(super) struct FrameContext<'a, 'bridge> {
     pub(super) rules: &'a Rules,
     pub(super) now: Nanos,
     pub(super) position: usize,
+    /// For a frame from a member, its bond.
     pub(super) ingress: PortId,
     /// The source's new entry, if the frame has changed it.
     pub(super) learned: Option<Entry>,
@@ -71,23 +71,30 @@ impl<'bridge> FrameContext<'_, 'bridge> {
             .get(ingress.index())
             .filter(|port| port.switches)
             .ok_or(DropReason::MirrorPort)?;
-        if port.bpdu_guard && [Mac::BPDU, Mac::PVST].contains(&header.destination) {
-            return Err(self.punt_guarded_bpdu(frame));
+        let is_from_member = frame.ingress != ingress;
+        if is_from_member || header.destination.is_group() {
+            self.check_link(port, frame, header.destination)?;
         }
+        // A VXLAN member is one link, whichever endpoint sends.
+        let remote = if is_from_member {
+            VtepId::NONE
+        } else {
+            frame.remote
+        };
         let state = self.bridge.ports.get(ingress);
         if state == PortState::Discarding {
-            return Err(NOT_FORWARDING);
+            return Err(self.why_blocked(ingress));
         }
         let tagging = rules
             .admit(ingress, header.tag, frame.data)
             .ok_or(DropReason::Vlan)?;
 
         let source = self.batch.source(self.position).1;
-        if source.is_sticky() && source.port() != location(ingress, frame.remote) {
+        if source.is_sticky() && source.port() != location(ingress, remote) {
             return Err(DropReason::Sticky);
         }
         if port.learning && header.destination != Mac::PAUSE {
-            *learning = self.learn(port, frame.remote, source, writer);
+            *learning = self.learn(port, remote, source, writer);
         }
         if port.locked && !source.is_pinned_to(ingress)
             || port.sticky && *learning == Learning::PortFull
@@ -95,7 +102,7 @@ impl<'bridge> FrameContext<'_, 'bridge> {
             return Err(DropReason::Locked);
         }
         if state == PortState::Learning {
-            return Err(NOT_FORWARDING);
+            return Err(self.why_blocked(ingress));
         }
 
         match (header.destination, header.destination.reserved()) {
@@ -107,21 +114,60 @@ impl<'bridge> FrameContext<'_, 'bridge> {
         }
     }
 
-    /// Hands a BPDU to BPDU guard, which decides how long the port stays blocked. The worker closes
-    /// the port itself, so that the frames right behind the BPDU do not get through meanwhile. If the
-    /// punt is over the port's allowance, an earlier one has closed the port already.
+    /// Stops the frames that are for the link's own protocols, and those from a member that is not collecting.
+    #[inline]
+    fn check_link(
+        &mut self,
+        port: &PortRule,
+        frame: &Frame<'_>,
+        destination: Mac,
+    ) -> Result<(), DropReason> {
+        let malformed = |_| DropReason::MalformedControl;
+        if port.runs_lacp
+            && destination == Mac::SLOW
+            && let Some(pdu) = BondPdu::parse(frame.data).map_err(malformed)?
+        {
+            self.punt(frame.ingress, PuntKind::Bond(pdu));
+            Err(DropReason::Control)
+        } else if frame.ingress != self.ingress && !self.bridge.ports.is_forwarding(frame.ingress) {
+            Err(DropReason::BondStandby)
+        } else if port.bpdu_guard && [Mac::BPDU, Mac::PVST].contains(&destination) {
+            self.punt(self.ingress, PuntKind::GuardedBpdu);
+            Err(DropReason::BpduGuard)
+        } else if port.runs_stp && destination == Mac::BPDU {
+            self.punt(
+                self.ingress,
+                PuntKind::Bpdu(Bpdu::parse(frame.data).map_err(malformed)?),
+            );
+            Err(DropReason::Control)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// For BPDU guard the worker closes the port itself, so that the frames right behind the BPDU do not get
+    /// through meanwhile. If that punt is over the port's allowance, an earlier one has closed the port already.
     #[cold]
-    fn punt_guarded_bpdu(&mut self, frame: &Frame<'_>) -> DropReason {
-        let (bridge, port) = (self.bridge, self.ingress);
+    fn punt(&mut self, port: PortId, kind: PuntKind) {
+        let bridge = self.bridge;
         let punt = Punt {
             port,
             time: self.now,
-            kind: PuntKind::Bpdu(ControlFrame::new(frame.data)),
+            kind,
         };
-        self.batch.is_cut = bridge
-            .control
-            .punt(punt, || bridge.ports.set(port, PortState::Discarding));
-        DropReason::BpduGuard
+        self.batch.is_cut = bridge.control.punt(punt, || {
+            if kind == PuntKind::GuardedBpdu {
+                bridge.ports.set(port, PortState::Discarding);
+            }
+        });
+    }
+
+    /// Spanning tree never blocks a guarded port, which is an edge.
+    fn why_blocked(&self, port: PortId) -> DropReason {
+        match self.rules.ports.get(port.index()) {
+            Some(rule) if rule.runs_stp && !rule.bpdu_guard => DropReason::StpBlocked,
+            _ => DropReason::BpduGuard,
+        }
     }
 
     fn learn(
@@ -188,7 +234,7 @@ impl<'bridge> FrameContext<'_, 'bridge> {
         } else if self.rules.are_isolated(self.ingress, egress) {
             Err(DropReason::Isolated)
         } else if !ports.is_forwarding(egress) {
-            Err(NOT_FORWARDING)
+            Err(self.why_blocked(egress))
         } else {
             self.batch.egress.add(egress, FrameSet::only(self.position));
             if entry.remote() != VtepId::NONE {

@@ -1,15 +1,18 @@
-//! Punt and inject: the queues between the workers and the protocols.
+//! Punts, injected frames and flushes: the queues between the workers and the protocols.
 //!
 //! Punts are policed for each port and kind, and each port has room of its own for each kind. So no
 //! flood can crowd out another port's control frames, or keep the protocols' thread busy.
 
 use std::net::IpAddr;
 
-use super::policer::Policer;
-use crate::frame::{Nanos, PortId, Vlan};
+use super::policer::Allowance;
+use super::port_set::{WORDS, word_of};
+use crate::frame::bpdu::Bpdu;
+use crate::frame::lacp::BondPdu;
+use crate::frame::{Nanos, PortId, PortMask, Vlan};
 use crate::queue::Queue;
 use crate::sync::Ordering::{AcqRel, Relaxed, Release};
-use crate::sync::{AtomicBool, AtomicUsize};
+use crate::sync::{AtomicBool, AtomicU64};
 
 /// A port may punt 2,560 times a second for each kind, and 256 times at once.
 const PUNT_INTERVAL: Nanos = 390_625;
@@ -17,7 +20,7 @@ const PUNT_INTERVAL: Nanos = 390_625;
 const SHARED_PUNTS: usize = 1024;
 const INJECTIONS: usize = 256;
 
-/// The first 128 bytes of a frame, which hold a whole BPDU, LACPDU or query.
+/// A frame of up to 128 bytes, which is enough for a BPDU, an LACPDU or a query.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct ControlFrame {
     len: u8,
@@ -51,44 +54,50 @@ pub(crate) struct Punt {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum PuntKind {
     /// A BPDU on a port with `bpdu_guard`.
-    Bpdu(ControlFrame),
+    GuardedBpdu,
+    Bpdu(Bpdu),
+    /// Its punt names the member, and not the bond.
+    Bond(BondPdu),
     /// One record of a report: a host has left a group that others on its port may still want.
-    Leave { vlan: Vlan, group: IpAddr },
+    Leave {
+        vlan: Vlan,
+        group: IpAddr,
+    },
 }
 
 impl Punt {
-    const KINDS: usize = 2;
+    const KINDS: usize = 3;
 
     /// The index of its port's and kind's [`Allowance`].
     fn allowance(&self) -> usize {
         let kind = match self.kind {
-            PuntKind::Bpdu(_) => 0,
-            PuntKind::Leave { .. } => 1,
+            PuntKind::GuardedBpdu | PuntKind::Bpdu(_) => 0,
+            PuntKind::Bond(_) => 1,
+            PuntKind::Leave { .. } => 2,
         };
         self.port.index() % PortId::LIMIT * Punt::KINDS + kind
     }
 }
 
-/// A frame that a protocol sends. It is given untagged, and leaves each port as its VLAN does.
+/// A frame that a protocol sends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Injection {
-    pub(crate) kind: InjectionKind,
-    pub(crate) vlan: Vlan,
-    /// One port, whatever its state; or `None` for all of the VLAN's ports that are forwarding.
-    pub(crate) port: Option<PortId>,
-    pub(crate) frame: ControlFrame,
+pub(crate) enum Injection {
+    /// It is given untagged, and leaves each port as its VLAN does. With no `port`, it goes to all of the VLAN's
+    /// ports that are forwarding.
+    Query {
+        vlan: Vlan,
+        port: Option<PortId>,
+        frame: ControlFrame,
+    },
+    /// It leaves one port as it is, whatever that port's state and VLANs.
+    Link { port: PortId, frame: ControlFrame },
 }
 
-/// What an injected frame is counted as.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum InjectionKind {
-    Query,
-}
-
-#[derive(Default)]
-struct Allowance {
-    rate: Policer,
-    waiting: AtomicUsize,
+impl Injection {
+    pub(crate) fn frame(&self) -> &ControlFrame {
+        let (Injection::Query { frame, .. } | Injection::Link { frame, .. }) = self;
+        frame
+    }
 }
 
 pub(crate) struct ControlQueues {
@@ -97,6 +106,9 @@ pub(crate) struct ControlQueues {
     /// Set by a punt, and cleared by the worker that then wakes the protocols.
     wakeup_due: AtomicBool,
     injected: Queue<Injection>,
+    /// The ports whose stations a worker is to forget, and whether there may be any.
+    flushes: [AtomicU64; WORDS],
+    has_flushes: AtomicBool,
 }
 
 impl ControlQueues {
@@ -107,6 +119,8 @@ impl ControlQueues {
             allowances: (0..reserved).map(|_| Allowance::default()).collect(),
             wakeup_due: AtomicBool::new(false),
             injected: Queue::new(INJECTIONS),
+            flushes: Default::default(),
+            has_flushes: AtomicBool::new(false),
         }
     }
 
@@ -153,9 +167,31 @@ impl ControlQueues {
         let _ = self.injected.push(injection);
     }
 
+    /// Has a worker forget the port's stations, since only workers change the table.
+    pub(crate) fn request_flush(&self, port: PortId) {
+        self.flushes[word_of(port) % WORDS].fetch_or(PortMask::only(port.index()).0, Relaxed);
+        self.has_flushes.swap(true, Release);
+    }
+
     #[inline]
-    pub(crate) fn has_injections(&self) -> bool {
-        !self.injected.is_empty()
+    pub(super) fn has_flushes(&self) -> bool {
+        self.has_flushes.load(Relaxed)
+    }
+
+    pub(super) fn take_flushes(&self) -> impl Iterator<Item = PortId> {
+        self.has_flushes.swap(false, AcqRel);
+        self.flushes.iter().enumerate().flat_map(|(word, ports)| {
+            let ports = PortMask(ports.swap(0, Relaxed));
+            ports
+                .positions()
+                .map(move |bit| PortId((word * 64 + bit) as u16))
+        })
+    }
+
+    /// Whether a worker has frames to send or ports to flush.
+    #[inline]
+    pub(crate) fn has_requests(&self) -> bool {
+        !self.injected.is_empty() || self.has_flushes()
     }
 
     #[inline]
@@ -172,7 +208,7 @@ mod tests {
         Punt {
             port: PortId(port),
             time,
-            kind: PuntKind::Bpdu(ControlFrame::new(&[1; 200])),
+            kind: PuntKind::GuardedBpdu,
         }
     }
 

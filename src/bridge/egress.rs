@@ -3,15 +3,17 @@
 use super::batch::BatchState;
 use super::mirror::Mirrored;
 use super::rules::Rules;
+use super::shared::Bridge;
 use super::verdict::{Learning, Outcome};
 use super::vlan::VlanMode;
-use crate::frame::{BATCH, FrameSet, PortId, Vlan, VtepId};
+use crate::frame::{BATCH, Frame, FrameSet, PortId, Vlan, VtepId};
 
 /// A view of a forwarder's last batch.
 #[derive(Clone, Copy)]
 pub(crate) struct Egress<'a> {
     pub(super) batch: &'a BatchState,
     pub(super) rules: &'a Rules,
+    pub(super) bridge: &'a Bridge,
 }
 
 /// The copies of a batch's frames that its egress ports need.
@@ -49,6 +51,26 @@ impl<'a> Egress<'a> {
             .fast
             .verdict(position)
             .map_or(self.batch.outcomes[position], unchanged)
+    }
+
+    /// The bond of a member, and any other port itself.
+    pub(crate) fn logical(self, port: PortId) -> PortId {
+        self.rules.logical(port)
+    }
+
+    /// If `port` is a bond, each member's share of `selection`.
+    #[inline]
+    pub(crate) fn members_of(
+        self,
+        port: PortId,
+        frames: &[Frame<'_>],
+        selection: FrameSet,
+    ) -> Option<impl Iterator<Item = (PortId, FrameSet)> + use<>> {
+        self.rules
+            .ports
+            .get(port.index())
+            .filter(|port| port.is_bond)?;
+        Some(self.bridge.bonds.distribute(port, frames, selection))
     }
 
     /// `None` for a frame that was admitted to no VLAN.
@@ -106,10 +128,16 @@ impl<'a> Egress<'a> {
         }
     }
 
-    /// Whether some port needs [`Egress::vteps_on`].
+    /// Whether the port's frames are to be lost, so that a control frame finds room.
     #[inline]
-    pub(crate) fn has_overlays(self) -> bool {
-        self.rules.has_overlays
+    pub(crate) fn is_reserved(self, port: PortId) -> bool {
+        self.bridge.ports.is_reserved(port)
+    }
+
+    /// Whether some port needs [`Egress::vteps_on`], [`Egress::members_of`] or [`Egress::is_reserved`].
+    #[inline]
+    pub(crate) fn has_special_ports(self) -> bool {
+        self.rules.has_overlays | self.rules.has_bonds | self.bridge.ports.has_reserved()
     }
 
     #[inline]

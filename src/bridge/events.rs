@@ -81,6 +81,15 @@ pub(crate) enum Notice {
     LearningLimit(PortId),
     /// A join was refused, by this port's limit or else by the switch's.
     GroupLimit(Option<PortId>),
+    /// Spanning tree has another root.
+    Root,
+    TopologyChange,
+    /// The port has another role or state in spanning tree.
+    Role(PortId),
+    /// The bond has come up or gone down.
+    Bond(PortId),
+    /// The member has begun or ceased to carry traffic, or cannot.
+    Member(PortId),
 }
 
 impl Notice {
@@ -89,10 +98,10 @@ impl Notice {
     /// The index of its policer, for a notice that every frame could repeat.
     fn policer(self) -> Option<usize> {
         match self {
-            Notice::Flapping { .. } | Notice::Blocked(_) => None,
             Notice::GroupLimit(None) => Some(0),
             Notice::GroupLimit(Some(port)) => Some(1 + 2 * port.index()),
             Notice::LearningLimit(port) => Some(2 + 2 * port.index()),
+            _ => None,
         }
     }
 }

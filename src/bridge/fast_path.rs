@@ -34,8 +34,8 @@ impl BatchState {
             self.to_groups & FrameSet(mask_of(frames.len(), |i| destination(i) == Mac::BROADCAST));
         let multicast = self.to_groups & !broadcast;
         // One frame that a protocol or snooping may act on could change where the others go, as could the
-        // end of an overflow.
-        let mut is_in_turn = bridge.mdb.is_overflowing(now);
+        // end of a spell of flooding.
+        let mut is_in_turn = bridge.mdb.is_flooding(now);
         for i in multicast.positions() {
             let is_reserved = destination(i).reserved().is_some() | (destination(i) == Mac::PVST);
             is_in_turn |=

@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use super::batch::BatchState;
 use super::classify::FrameContext;
-use super::control::{Injection, InjectionKind};
+use super::control::Injection;
 use super::counters::Counters;
 use super::egress::Egress;
-use super::fdb::{Edit, FdbWriter};
+use super::fdb::{Edit, FdbWriter, Kinds};
 use super::mdb::SnoopContext;
 use super::rules::Rules;
 use super::shared::Bridge;
@@ -68,6 +68,7 @@ impl Forwarder {
         Egress {
             batch: &self.batch,
             rules: &self.rules,
+            bridge: &self.bridge,
         }
     }
 
@@ -189,29 +190,46 @@ impl Forwarder {
         self.batch.waiting.refuse_all(&mut self.batch.counters);
     }
 
+    /// Starts the flushes that the protocols have asked for. Returns false if another worker is writing the table.
+    pub(crate) fn start_flushes(&mut self) -> bool {
+        let Bridge { fdb, control, .. } = &*self.bridge;
+        if !control.has_flushes() {
+            return true;
+        }
+        let Some(mut writer) = fdb.try_writer() else {
+            return false;
+        };
+        for port in control.take_flushes() {
+            writer.edit(
+                Edit::FlushPort(port, Kinds::Ageing),
+                self.now,
+                &mut self.batch.counters,
+            );
+        }
+        true
+    }
+
     /// Chooses the ports of a protocol's frame, as though it were a batch of one that was just switched.
     pub(crate) fn inject(&mut self, injection: &Injection) {
-        let (rules, batch, vlan) = (&*self.rules, &mut *self.batch, injection.vlan);
-        let frame = FrameSet::only(0);
+        let (rules, batch, frame) = (&*self.rules, &mut *self.batch, FrameSet::only(0));
         batch.clear(true);
-        batch.tags[0] = u32::from(CUSTOMER_TAG) << 16 | u32::from(vlan.id());
-        batch.came_tagged = FrameSet::EMPTY;
-        batch.lack_tag = if vlan.id() == 0 {
-            FrameSet::EMPTY
-        } else {
-            frame
+        (
+            batch.received,
+            batch.admitted,
+            batch.came_tagged,
+            batch.lack_tag,
+        ) = Default::default();
+        let (vlan, only) = match *injection {
+            Injection::Link { port, .. } => return batch.egress.add(port, frame),
+            Injection::Query { vlan, port, .. } => (vlan, port),
         };
-        batch.received = FrameSet::EMPTY;
-        batch.admitted = frame;
-        match injection.kind {
-            InjectionKind::Query => batch.counters.snooping.queries += 1,
-        }
+        batch.tags[0] = u32::from(CUSTOMER_TAG) << 16 | u32::from(vlan.id());
+        (batch.admitted, batch.lack_tag) = (frame, frame.provided(vlan.id() != 0));
+        batch.counters.snooping.queries += 1;
         for port in (0..rules.ports.len() as u16).map(PortId) {
-            let chosen = injection.port.map_or_else(
-                || self.bridge.ports.is_forwarding(port),
-                |only| only == port,
-            );
-            if chosen && rules.members.has(vlan, port) {
+            let is_chosen =
+                only.is_none_or(|only| only == port) && self.bridge.ports.is_forwarding(port);
+            if is_chosen && rules.members.has(vlan, port) {
                 batch.egress.add(port, frame);
             }
         }
@@ -285,7 +303,7 @@ impl Forwarder {
             .next()
         {
             serve_queue(batch, bridge, rules, &mut writer, position - next);
-            let frame = &frames[position];
+            let (frame, ingress) = (&frames[position], batch.ingress[position]);
             now = frames[next..=position]
                 .iter()
                 .fold(now, |now, frame| now.max(frame.time));
@@ -295,7 +313,7 @@ impl Forwarder {
                 rules,
                 now,
                 position,
-                ingress: frame.ingress,
+                ingress,
                 learned: None,
             };
             context.switch(frame, &mut writer);

@@ -4,6 +4,7 @@
 //! set of [`Rules`], and each has its own [`Forwarder`].
 
 mod batch;
+mod bonds;
 mod classify;
 mod control;
 mod counters;
@@ -21,6 +22,7 @@ mod multicast;
 mod policer;
 mod port_set;
 mod port_states;
+mod redundancy;
 mod rules;
 mod settings;
 mod shared;
@@ -30,7 +32,8 @@ mod vlan;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use control::{ControlFrame, Injection, InjectionKind, Punt, PuntKind};
+pub(crate) use bonds::BUCKETS;
+pub(crate) use control::{ControlFrame, Injection, Punt, PuntKind};
 pub(crate) use counters::{Counters, FdbCounters, MaskCounters, SnoopingCounters};
 pub(crate) use egress::{Egress, Retagging};
 pub(crate) use events::{Change, ChangeKind, Event, Events, Notice};
@@ -41,6 +44,7 @@ pub(crate) use forwarder::Forwarder;
 pub(crate) use mdb::{Group, MdbCursor, Membership};
 pub(crate) use mirror::{Mirror, MirrorTarget};
 pub(crate) use port_states::PortState;
+pub(crate) use redundancy::{BondSettings, Lacp, MemberOf, StpPortSettings, StpSettings};
 pub(crate) use rules::Rules;
 pub(crate) use settings::{MulticastSettings, PortSettings, Settings, StaticEntry};
 pub(crate) use shared::Bridge;

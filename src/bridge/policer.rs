@@ -1,8 +1,8 @@
 //! A token bucket in one atomic word, for whatever a port may do only so often.
 
 use crate::frame::Nanos;
-use crate::sync::AtomicU64;
 use crate::sync::Ordering::Relaxed;
+use crate::sync::{AtomicU64, AtomicUsize};
 
 /// A policer admits this long's allowance at once.
 const BURST: Nanos = 100_000_000;
@@ -29,4 +29,11 @@ impl Policer {
     pub(super) fn reset(&self) {
         self.paid_until.store(0, Relaxed);
     }
+}
+
+/// One port's use of a queue that all ports share: how fast it adds to it, and how much of it it holds.
+#[derive(Default)]
+pub(super) struct Allowance {
+    pub(super) rate: Policer,
+    pub(super) waiting: AtomicUsize,
 }

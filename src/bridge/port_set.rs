@@ -35,6 +35,7 @@ impl PortSet {
         self.0[word % WORDS] = ports;
     }
 
+    #[inline(always)]
     pub(super) fn contains(&self, port: PortId) -> bool {
         self.0
             .get(word_of(port))

@@ -6,6 +6,7 @@
 use super::group_lists::GroupLists;
 use super::mirror::MirrorRule;
 use super::port_set::{PortSet, mask_of};
+use super::redundancy::Lacp;
 use super::settings::{MulticastSettings, PortSettings, Settings};
 use super::vlan::{VlanMembers, VlanMode, VlanSettings, VlanTagging};
 use crate::frame::{Nanos, PortId, PortMask, Vlan};
@@ -20,6 +21,7 @@ pub(crate) struct Rules {
     pub(super) filtering: bool,
     pub(super) has_storm_control: bool,
     pub(super) has_overlays: bool,
+    pub(super) has_bonds: bool,
     pub(super) members: VlanMembers,
     pub(super) isolated: PortSet,
     /// The ports that get unknown unicast.
@@ -45,6 +47,11 @@ pub(super) struct PortRule {
     /// The time that each flooded frame costs; zero without storm control.
     pub(super) storm_interval: Nanos,
     pub(super) bpdu_guard: bool,
+    pub(super) runs_stp: bool,
+    pub(super) is_bond: bool,
+    pub(super) runs_lacp: bool,
+    /// The port that this one's frames are switched as: its bond, or else itself.
+    pub(super) logical: PortId,
     pub(super) may_be_router: bool,
     pub(super) fast_leave: bool,
     pub(super) max_groups: u32,
@@ -73,7 +80,7 @@ impl SnoopingRules {
 }
 
 impl PortRule {
-    fn new(port: &PortSettings, switches: bool) -> PortRule {
+    fn new(settings: &Settings, id: PortId) -> PortRule {
         // The fast path takes known unicast and plain floods from a current station. But for storm control it
         // reads only `Rules::flood_mask`, and that only under `filtering`. A key that can keep such a frame
         // from a port belongs in both; `tests::fast_path` checks the result against the full rules.
@@ -83,6 +90,8 @@ impl PortRule {
             ref vlans,
             isolated,
             flood,
+            bond,
+            member_of,
             // These matter only for a source with no current entry.
             learning,
             max_stations,
@@ -96,12 +105,13 @@ impl PortRule {
             max_groups,
             // `GroupLists` reads this.
             groups: _,
-            // `switches` includes this.
+            // `Settings::switches` and `Settings::runs_stp` read these.
             present: _,
-        } = *port;
+            stp: _,
+        } = settings.ports[id.index()];
         PortRule {
             mode: vlans.mode(),
-            switches,
+            switches: settings.switches(id),
             overlay,
             learning: learning && !locked,
             max_stations: max_stations.unwrap_or(u32::MAX),
@@ -110,6 +120,10 @@ impl PortRule {
             isolated,
             storm_interval: storm_limit.map_or(0, |rate| 1_000_000_000u64.div_ceil(rate.into())),
             bpdu_guard,
+            runs_stp: settings.runs_stp(id),
+            is_bond: bond.is_some(),
+            runs_lacp: bond.is_some_and(|bond| bond.lacp != Lacp::Off),
+            logical: member_of.map_or(id, |place| place.bond),
             may_be_router: router != Some(false),
             fast_leave,
             max_groups: max_groups.unwrap_or(u32::MAX),
@@ -118,6 +132,7 @@ impl PortRule {
                 || *vlans != VlanSettings::default()
                 || isolated
                 || !flood
+                || bond.is_some()
                 || bpdu_guard,
         }
     }
@@ -132,6 +147,7 @@ impl Rules {
             ops_per_packet,
             multicast,
             pass_reserved,
+            stp,
             ports,
             mirrors,
             // The forwarding table holds these.
@@ -140,8 +156,9 @@ impl Rules {
             refuses_on_full_queue: _,
             ageing: _,
             statics: _,
-            // BPDU guard's protocol holds this.
+            // The protocols hold these.
             guard_time: _,
+            address: _,
         } = settings;
         let MulticastSettings {
             exact,
@@ -165,22 +182,21 @@ impl Rules {
             .switching_ports()
             .map(|port| Some(&port?.vlans))
             .collect();
-        let port_rules: Box<[PortRule]> = ports
-            .iter()
-            .zip(&switching)
-            .map(|(port, vlans)| PortRule::new(port, vlans.is_some()))
+        let port_rules: Box<[PortRule]> = (0..ports.len() as u16)
+            .map(|id| PortRule::new(settings, PortId(id)))
             .collect();
         Ok(Rules {
             filtering: port_rules.iter().any(|port| port.filtering) || !mirrors.is_empty(),
             has_storm_control: port_rules.iter().any(|port| port.storm_interval > 0),
             has_overlays: port_rules.iter().any(|port| port.overlay),
+            has_bonds: port_rules.iter().any(|port| port.is_bond),
             ports: port_rules,
             switching_ports: switching.iter().flatten().count(),
             members: VlanMembers::new(&switching),
             isolated: ports_with(|port| port.isolated),
             flood: ports_with(|port| port.flood),
             ops_per_packet: *ops_per_packet,
-            pass_reserved: (pass_reserved | BPDU) & !PAUSE,
+            pass_reserved: (pass_reserved | if stp.enabled { 0 } else { BPDU }) & !PAUSE,
             lists: GroupLists::new(settings)?,
             exact,
             snooping: snooping.then(|| SnoopingRules {
@@ -195,6 +211,14 @@ impl Rules {
                 .map(|mirror| MirrorRule::new(mirror, ports.len()))
                 .collect(),
         })
+    }
+
+    /// The bond of a member, and any other port itself.
+    #[inline(always)]
+    pub(super) fn logical(&self, port: PortId) -> PortId {
+        self.ports
+            .get(port.index())
+            .map_or(port, |rule| rule.logical)
     }
 
     /// Puts a frame that came with `tag`, or zero, in its VLAN. `None` unless that is one that its port carries.

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use super::mirror::{Mirror, MirrorTarget};
+use super::redundancy::{BondSettings, MemberOf, StpPortSettings, StpSettings};
 use super::vlan::VlanSettings;
 use crate::cuckoo;
 use crate::frame::{Mac, PortId, Vlan};
@@ -21,10 +22,13 @@ pub(crate) struct Settings {
     /// `None` keeps entries for ever.
     pub(crate) ageing: Option<Duration>,
     pub(crate) multicast: MulticastSettings,
-    /// Bit `x` lets `01:80:c2:00:00:0x` through. BPDUs (bit 0) always pass, PAUSE (bit 1) never.
+    /// Bit `x` lets `01:80:c2:00:00:0x` through. BPDUs (bit 0) pass unless `stp` is on, and PAUSE (bit 1) never.
     pub(crate) pass_reserved: u16,
     /// How long after its last BPDU a guarded port stays blocked.
     pub(crate) guard_time: Duration,
+    /// The switch's address in spanning tree and LACP, if it is configured.
+    pub(crate) address: Option<Mac>,
+    pub(crate) stp: StpSettings,
     pub(crate) ports: Vec<PortSettings>,
     pub(crate) mirrors: Vec<Mirror>,
     pub(crate) statics: Vec<StaticEntry>,
@@ -53,6 +57,8 @@ impl Default for Settings {
             },
             pass_reserved: 0,
             guard_time: Duration::from_secs(300),
+            address: None,
+            stp: StpSettings::default(),
             ports: Vec::new(),
             mirrors: Vec::new(),
             statics: Vec::new(),
@@ -91,15 +97,47 @@ impl Settings {
         }
     }
 
-    /// Whether the port is there, and is not given over to a mirror.
+    /// Whether the port is there, and is not given over to a bond or a mirror.
     pub(crate) fn switches(&self, port: PortId) -> bool {
         self.ports
             .get(port.index())
-            .is_some_and(|port| port.present)
+            .is_some_and(|port| port.present && port.member_of.is_none())
             && self
                 .mirrors
                 .iter()
                 .all(|mirror| mirror.target != MirrorTarget::Port(port))
+    }
+
+    /// The bond of which the port is a member.
+    pub(crate) fn bond_of(&self, port: PortId) -> Option<PortId> {
+        Some(self.ports.get(port.index())?.member_of?.bond)
+    }
+
+    /// In the configuration's order.
+    pub(crate) fn members_of(&self, bond: PortId) -> Vec<PortId> {
+        let all = (0..self.ports.len() as u16).map(PortId);
+        let mut members: Vec<_> = all
+            .filter(|port| self.bond_of(*port) == Some(bond))
+            .collect();
+        members.sort_by_key(|port| {
+            self.ports[port.index()]
+                .member_of
+                .map(|place| place.position)
+        });
+        members
+    }
+
+    /// Whether the port takes part in spanning tree. A VXLAN port must be asked to.
+    pub(crate) fn runs_stp(&self, port: PortId) -> bool {
+        self.stp.enabled && self.switches(port) && {
+            let own = &self.ports[port.index()];
+            own.stp.enabled.unwrap_or(!own.overlay)
+        }
+    }
+
+    /// Whether spanning tree or a bond depends on the port's link and its control frames.
+    pub(crate) fn has_link_protocol(&self, port: PortId) -> bool {
+        self.runs_stp(port) || self.bond_of(port).is_some()
     }
 
     /// Each port's settings by index, with `None` where it takes no part in switching.
@@ -172,6 +210,11 @@ pub(crate) struct PortSettings {
     pub(crate) router: Option<bool>,
     pub(crate) fast_leave: bool,
     pub(crate) max_groups: Option<u32>,
+    pub(crate) stp: StpPortSettings,
+    /// Only a bond has this.
+    pub(crate) bond: Option<BondSettings>,
+    /// A member's frames are its bond's, and its other settings do not count.
+    pub(crate) member_of: Option<MemberOf>,
 }
 
 impl Default for PortSettings {
@@ -192,6 +235,9 @@ impl Default for PortSettings {
             router: None,
             fast_leave: false,
             max_groups: None,
+            stp: StpPortSettings::default(),
+            bond: None,
+            member_of: None,
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::bonds::Bonds;
 use super::control::ControlQueues;
 use super::events::Events;
 use super::fdb::{Fdb, FdbError};
@@ -18,6 +19,7 @@ pub(crate) struct Bridge {
     /// The multicast table: which ports want each group.
     pub(crate) mdb: Mdb,
     pub(crate) ports: PortStates,
+    pub(crate) bonds: Bonds,
     pub(crate) control: ControlQueues,
     pub(crate) events: Arc<Events>,
 }
@@ -38,6 +40,7 @@ impl Bridge {
             fdb: Fdb::new(settings, simd, events.clone())?,
             mdb: Mdb::new(&settings.multicast, simd).map_err(BridgeError::Mdb)?,
             ports: PortStates::new(),
+            bonds: Bonds::new(),
             control: ControlQueues::new(),
             events,
         })

@@ -33,6 +33,10 @@ drop_reasons! {
     InvalidSource, "invalid_source", "the source is a group address or all zeros";
     MirrorPort, "mirror_port", "it came in on a port that is given over to a mirror";
     BpduGuard, "bpdu_guard", "its port, or its destination's, is blocked for having sent a BPDU";
+    Control, "control", "a BPDU, LACPDU or marker, which the switch's own protocols took";
+    MalformedControl, "malformed_control", "a BPDU, LACPDU or marker that is not valid";
+    StpBlocked, "stp_blocked", "spanning tree keeps its port, or its destination's, from forwarding";
+    BondStandby, "bond_standby", "it came in on a member that its bond is not using";
     Vlan, "vlan", "its port does not take that VLAN or that kind of tag";
     Sticky, "sticky", "its source is stuck to another port";
     Locked, "locked", "its source is not allowed on a locked or full sticky port";

@@ -58,7 +58,7 @@ fn reserved_item(value: Value<'_>) -> Result<u16, Fault> {
         other => other.parse().ok().and_then(Mac::reserved),
     };
     match last_octet {
-        Some(0) => Err(value.fault("BPDUs always pass; leave this out")),
+        Some(0) => Err(value.fault("BPDUs always pass unless stp.enabled is set; leave this out")),
         Some(1) => Err(value.fault("PAUSE concerns one link and cannot pass; leave this out")),
         Some(octet) => Ok(1 << octet),
         None => Err(value.expected(

@@ -192,6 +192,19 @@ impl Draft {
         }
     }
 
+    /// IEEE 802.1D-2004, 17.14: old information must be gone before a port that waits for it forwards.
+    fn check_stp_times(&self) -> Result<(), Fault> {
+        let stp = self.config.bridge.stp;
+        let (max_age, most) = (stp.max_age.as_secs(), 2 * (stp.forward_delay.as_secs() - 1));
+        match self.last_written(&["stp.max_age", "stp.forward_delay"]) {
+            Some(place) if max_age > most => Err(place.fault(format!(
+                "a `max_age` of {max_age} s needs a `forward_delay` of at least {} s; raise that, or lower `max_age` to {most} s",
+                max_age.div_ceil(2) + 1
+            ))),
+            _ => Ok(()),
+        }
+    }
+
     fn check_memory_holds_index(&self) -> Result<(), Fault> {
         let least = self.config.state.history_size / super::state::SIZE_A_MEMORY;
         match self.last_written(&["state.memory", "state.history_size"]) {
@@ -202,6 +215,8 @@ impl Draft {
 
     pub(super) fn finish(mut self) -> Result<Config, Fault> {
         self.check_memory_holds_index()?;
+        self.check_stp_times()?;
+        super::bonds::finish(&mut self.config, &mut self.ports)?;
         super::vxlan::finish(&mut self.config)?;
         self.assign_static_vlans()?;
         self.check_querier_snoops()?;

@@ -11,7 +11,8 @@ use super::key::{Key, put};
 use super::model::Config;
 use super::ports::{self, Port};
 use super::value::Value;
-use super::{addresses, mirrors, peers, state, vlans, vxlan};
+use super::{addresses, bonds, mirrors, peers, state, vlans, vxlan};
+use crate::bridge::BondSettings;
 use crate::cuckoo::Options;
 use crate::frame::{Mac, Vlan};
 use crate::port::PortSpec;
@@ -29,6 +30,7 @@ pub(super) const SECTIONS: &[Section] = &[
     Section::Single("table", TABLE),
     Section::Single("multicast", MULTICAST),
     Section::Single("bridge", BRIDGE),
+    Section::Single("stp", STP),
     Section::Single("state", STATE),
     Section::Port,
     Section::Static,
@@ -65,6 +67,16 @@ const MULTICAST: &[Key<Config>] = &[
 const BRIDGE: &[Key<Config>] = &[
     ("pass_reserved", |c, v| put(&mut c.bridge.pass_reserved, addresses::reserved_bits(v))),
     ("guard_time", |c, v| put(&mut c.bridge.guard_time, time(v))),
+    ("address", |c, v| put(&mut c.bridge.address, addresses::station(v).map(Some))),
+];
+
+#[rustfmt::skip]
+const STP: &[Key<Config>] = &[
+    ("enabled", |c, v| put(&mut c.bridge.stp.enabled, v.boolean())),
+    ("priority", |c, v| put(&mut c.bridge.stp.priority, v.priority(4096))),
+    ("hello_time", |c, v| put(&mut c.bridge.stp.hello_time, whole_seconds(v, 1, 2))),
+    ("max_age", |c, v| put(&mut c.bridge.stp.max_age, whole_seconds(v, 6, 40))),
+    ("forward_delay", |c, v| put(&mut c.bridge.stp.forward_delay, whole_seconds(v, 4, 30))),
 ];
 
 #[rustfmt::skip]
@@ -99,9 +111,21 @@ pub(super) const PORT: &[Key<Port>] = &[
     ("isolated", |p, v| put(&mut p.settings.isolated, v.boolean())),
     ("storm_limit", |p, v| put(&mut p.settings.storm_limit, v.integer(1..=10_000_000).map(Some))),
     ("bpdu_guard", |p, v| put(&mut p.settings.bpdu_guard, v.boolean())),
-    ("router", |p, v| put(&mut p.settings.router, router(v))),
+    ("router", |p, v| put(&mut p.settings.router, automatic(v))),
     ("fast_leave", |p, v| put(&mut p.settings.fast_leave, v.boolean())),
     ("max_groups", |p, v| put(&mut p.settings.max_groups, v.integer(0..=60_000).map(Some))),
+    ("stp", |p, v| put(&mut p.settings.stp.enabled, v.boolean().map(Some))),
+    ("cost", |p, v| put(&mut p.settings.stp.cost, v.integer(1..=200_000_000).map(Some))),
+    ("priority", |p, v| put(&mut p.settings.stp.priority, v.priority(16))),
+    ("edge", |p, v| put(&mut p.settings.stp.edge, automatic(v))),
+    ("point_to_point", |p, v| put(&mut p.settings.stp.point_to_point, automatic(v))),
+    ("root_guard", |p, v| put(&mut p.settings.stp.root_guard, v.boolean())),
+    ("members", |p, v| put(&mut p.config.bond_keys(v.place).members, bonds::members(v))),
+    ("lacp", |p, v| put(&mut p.config.bond_keys(v.place).lacp, v.keyword(bonds::LACP).map(Some))),
+    ("lacp_rate", |p, v| put(&mut p.bond(v).is_fast, v.keyword(bonds::IS_FAST))),
+    ("lacp_fallback", |p, v| put(&mut p.bond(v).fallback, v.boolean())),
+    ("bond_mode", |p, v| put(&mut p.bond(v).is_active_backup, v.keyword(bonds::IS_ACTIVE_BACKUP))),
+    ("min_members", |p, v| put(&mut p.bond(v).min_members, v.integer(1..=BondSettings::MOST_MEMBERS))),
 ];
 
 #[rustfmt::skip]
@@ -132,7 +156,8 @@ fn port_name(value: Value<'_>) -> Result<(String, Place), Fault> {
     Ok((value.text()?.to_owned(), value.place))
 }
 
-fn router(value: Value<'_>) -> Result<Option<bool>, Fault> {
+/// `None` leaves the choice to the switch.
+fn automatic(value: Value<'_>) -> Result<Option<bool>, Fault> {
     if value
         .as_text()
         .is_some_and(|text| text.trim().eq_ignore_ascii_case("auto"))
@@ -152,6 +177,17 @@ fn time(value: Value<'_>) -> Result<Duration, Fault> {
         .as_duration()
         .filter(|time| ALLOWED.contains(time))
         .ok_or_else(|| value.expected(r#"a time from 200 ms to 365 days, such as "30s" or "5m""#))
+}
+
+fn whole_seconds(value: Value<'_>, least: u64, most: u64) -> Result<Duration, Fault> {
+    value
+        .as_duration()
+        .filter(|time| time.subsec_nanos() == 0 && (least..=most).contains(&time.as_secs()))
+        .ok_or_else(|| {
+            value.expected(format!(
+                r#"whole seconds from {least} to {most}, such as "{most}s""#
+            ))
+        })
 }
 
 fn ageing(value: Value<'_>) -> Result<Option<Duration>, Fault> {

@@ -4,6 +4,7 @@
 //! keys are declared in [`keys`]; the file, `--set` and the suggestions are driven from there.
 
 mod addresses;
+mod bonds;
 mod draft;
 mod error;
 mod file;

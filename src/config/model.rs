@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use super::error::Place;
 use super::state::StateSettings;
-use crate::bridge::{self, PortSettings};
+use crate::bridge::{self, BondSettings, Lacp, PortSettings};
 use crate::port::vxlan::VxlanSettings;
 use crate::port::{Driver, InterfaceName, PortSpec};
 
@@ -17,6 +17,8 @@ pub struct Config {
     pub(crate) state: StateSettings,
     /// How many of the ports have a `[[port]]` section.
     pub(crate) declared_ports: usize,
+    /// How many of the last ports are there only as members of bonds.
+    pub(super) implied_members: usize,
 }
 
 /// What a port needs beyond its switching settings.
@@ -27,6 +29,18 @@ pub(crate) struct PortConfig {
     pub(super) driver: Option<Driver>,
     /// What keys such as `tap` and `vxlan` have given, and where. A valid port has at most one.
     pub(super) specs: Vec<(PortSpec, Place)>,
+    pub(super) bond: Option<BondKeys>,
+}
+
+/// A bond as written, before its members are looked up.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) struct BondKeys {
+    /// Where the first of them stands.
+    pub(super) place: Place,
+    pub(super) members: Vec<(String, Place)>,
+    /// Its default depends on the mode, so it is kept apart from `settings`.
+    pub(super) lacp: Option<Lacp>,
+    pub(super) settings: BondSettings,
 }
 
 /// Ports that come from the command line. The file and `--set` can configure them by name.
@@ -55,6 +69,16 @@ impl PortConfig {
 
     pub(crate) fn vxlan(&self) -> Option<&VxlanSettings> {
         self.specs.first()?.0.vxlan()
+    }
+
+    /// The port's keys as a bond, of which one is being written at `place`.
+    pub(super) fn bond_keys(&mut self, place: Place) -> &mut BondKeys {
+        self.bond.get_or_insert_with(|| BondKeys {
+            place,
+            members: Vec::new(),
+            lacp: None,
+            settings: BondSettings::default(),
+        })
     }
 
     /// Replaces any earlier spec of the same kind.

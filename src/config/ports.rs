@@ -6,7 +6,7 @@ use super::error::{Fault, Place};
 use super::model::{Config, PortConfig, free_name};
 use super::value::Value;
 use super::{suggest, vlans};
-use crate::bridge::PortSettings;
+use crate::bridge::{BondSettings, PortSettings};
 use crate::frame::PortId;
 use crate::port::PortSpec;
 
@@ -20,12 +20,18 @@ pub(super) struct Port {
 }
 
 impl Port {
+    /// The settings that `value`, one of a bond's keys, goes into.
+    pub(super) fn bond(&mut self, value: Value<'_>) -> &mut BondSettings {
+        &mut self.config.bond_keys(value.place).settings
+    }
+
     fn check(&self, place: Place) -> Result<(), Fault> {
         let PortConfig {
             name,
             interface,
             driver,
             specs,
+            bond,
         } = &self.config;
         let of_interface = [
             ("interface", interface.is_some()),
@@ -34,8 +40,12 @@ impl Port {
         let of_interface = of_interface
             .into_iter()
             .filter_map(|(key, given)| given.then_some(key));
-        let mut keys = specs.iter().map(|(spec, _)| spec.key()).chain(of_interface);
-        if let (false, Some(one), Some(other)) = (specs.is_empty(), keys.next(), keys.next()) {
+        let members = bond
+            .iter()
+            .filter(|bond| !bond.members.is_empty())
+            .map(|_| "members");
+        let mut kinds = members.chain(specs.iter().map(|(spec, _)| spec.key()));
+        if let (Some(one), Some(other)) = (kinds.next(), kinds.chain(of_interface).next()) {
             return Err(place.fault(format!(
                 "port {name} has `{one}`, which says all that it is attached to; remove `{other}`"
             )));
@@ -83,14 +93,17 @@ impl Directory {
         self.leading = count;
     }
 
-    /// Adds a port from the command line, unless the file has it already. A new one is named after
+    pub(super) fn named(&self, name: &str) -> Option<PortId> {
+        self.indices.get(name).map(|index| PortId(*index as u16))
+    }
+
+    /// Adds a port from the command line or a bond's list, unless the file has it already. A new one is named after
     /// what it occupies, with a suffix if another has that name.
-    pub(super) fn add_given(&mut self, config: &mut Config, given: &PortSpec) {
+    pub(super) fn add_given(&mut self, config: &mut Config, given: &PortSpec) -> PortId {
         let identity = given.identity();
         let is_it = |index: &usize| {
-            config.ports[*index]
-                .spec()
-                .is_ok_and(|own| own.identity() == identity)
+            let port = &config.ports[*index];
+            port.bond.is_none() && port.spec().is_ok_and(|own| own.identity() == identity)
         };
         let index = (self.leading..config.ports.len())
             .find(is_it)
@@ -113,6 +126,7 @@ impl Directory {
             }
             other => port.set_spec(other.clone(), Place::File(0)),
         }
+        PortId(index as u16)
     }
 
     /// `place` is where the port's name was written.
@@ -165,8 +179,8 @@ impl Directory {
         name: &str,
         place: Place,
     ) -> Result<PortId, Fault> {
-        if let Some(&index) = self.indices.get(name) {
-            return Ok(PortId(index as u16));
+        if let Some(port) = self.named(name) {
+            return Ok(port);
         }
         let known = config.ports.len();
         let fix = match default_index(name) {

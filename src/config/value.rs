@@ -119,6 +119,33 @@ impl<'a> Value<'a> {
         }
     }
 
+    /// Reads one of the words in `choices`, in any case.
+    pub(super) fn keyword<T: Copy>(self, choices: &[(&str, T)]) -> Result<T, Fault> {
+        let text = self.as_text().unwrap_or_default().trim();
+        let found = choices
+            .iter()
+            .find(|(word, _)| text.eq_ignore_ascii_case(word));
+        found.map(|(_, meaning)| *meaning).ok_or_else(|| {
+            let words: Vec<_> = choices
+                .iter()
+                .map(|(word, _)| format!("{word:?}"))
+                .collect();
+            self.expected(words.join(" or "))
+        })
+    }
+
+    /// Reads a multiple of `step`, from zero to 15 times that.
+    pub(super) fn priority<T: TryFrom<u32>>(self, step: u32) -> Result<T, Fault> {
+        let number = self
+            .as_integer::<u32>()
+            .filter(|number| number % step == 0 && number / step < 16);
+        number
+            .and_then(|number| number.try_into().ok())
+            .ok_or_else(|| {
+                self.expected_unquoted(format!("a multiple of {step} from 0 to {}", 15 * step))
+            })
+    }
+
     pub(super) fn boolean(self) -> Result<bool, Fault> {
         self.toml
             .and_then(DeValue::as_bool)

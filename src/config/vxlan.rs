@@ -143,7 +143,7 @@ pub(super) fn finish(config: &mut Config) -> Result<(), Fault> {
         }
         for vlan in (0..4096)
             .map(Vlan::from_tci)
-            .filter(|vlan| settings.vlans.carries(*vlan))
+            .filter(|vlan| settings.member_of.is_none() && settings.vlans.carries(*vlan))
         {
             if vxlan.evpn && vlan != settings.vlans.untagged() {
                 return Err(place.fault(format!("port {name} has `evpn`, which takes one VLAN a VNI; give it `access` in place of `trunk` and `native`")));

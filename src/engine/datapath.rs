@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use hdrhistogram::Histogram;
 
+use super::control_backlog::ControlBacklog;
 use super::outputs::{Form, Outputs};
 use super::protocols::ProtocolRunner;
 use super::sources::Consumer;
-use crate::bridge::Forwarder;
+use crate::bridge::{Forwarder, Injection};
 use crate::frame::{BATCH, Batch, Frame, FrameSet, Nanos, PortId};
 use crate::port::{PortError, Transmit};
 use crate::sys::{Waker, clock};
@@ -15,14 +16,14 @@ use crate::telemetry::{Stats, latency_histogram};
 
 /// An input waits while a link has this much queued, which no usual queueing discipline drops.
 const MOST_UNSENT: usize = 128 << 10;
-/// The ingress of a frame that the switch itself sends.
-const NO_PORT: PortId = PortId(PortId::LIMIT as u16);
 
 pub(super) struct Datapath {
     pub(super) forwarder: Forwarder,
     protocols: Arc<ProtocolRunner>,
     table_waker: Arc<Waker>,
-    is_replay: bool,
+    /// On a live switch one worker sends all the protocols' frames, so that they stay in order.
+    pub(super) serves_protocols: bool,
+    pub(super) control_backlog: ControlBacklog,
     pub(super) outputs: Outputs,
     latency: Histogram<u64>,
     /// The last reading of the real clock.
@@ -37,7 +38,7 @@ impl Consumer for Datapath {
 
     #[inline]
     fn is_congested(&self) -> bool {
-        !self.is_replay && self.outputs.unsent_bytes() > MOST_UNSENT
+        !self.forwarder.is_replay && self.outputs.unsent_bytes() > MOST_UNSENT
     }
 
     #[inline]
@@ -65,7 +66,8 @@ impl Datapath {
             forwarder,
             protocols,
             table_waker,
-            is_replay,
+            serves_protocols: false,
+            control_backlog: ControlBacklog::new(),
             latency: latency_histogram(),
             outputs: Outputs::new(),
             now: 0,
@@ -117,8 +119,8 @@ impl Datapath {
         let mut frames = &mut batch[..];
         while let Some(first) = frames.first() {
             // A gap in a capture is time in which a live switch would have finished its sweeps.
-            while self.forwarder.advance(first.time) && self.is_replay {}
-            let deadline = if self.is_replay {
+            while self.forwarder.advance(first.time) && self.forwarder.is_replay {}
+            let deadline = if self.forwarder.is_replay {
                 self.step_protocols()?
             } else {
                 Nanos::MAX
@@ -136,7 +138,7 @@ impl Datapath {
             for slot in &mut self.outputs.observers {
                 slot.observer.switched(switched, &self.forwarder)?;
             }
-            if self.is_replay {
+            if self.forwarder.is_replay {
                 self.step_protocols()?;
             }
             frames = rest;
@@ -154,18 +156,24 @@ impl Datapath {
                 return Ok(deadline);
             }
             self.protocols.step(now);
-            while self.send_injected()? {}
+            while self.serve_protocols()? {}
+            while self.forwarder.advance(now) {}
         }
     }
 
-    /// Tells a live switch's protocols of any punts, and sends their frames. Returns whether there were any.
+    /// Tells a live switch's protocols of any punts, and does what they ask. Returns whether there is more.
     #[inline]
     pub(super) fn exchange_with_protocols(&mut self) -> Result<bool, PortError> {
         let control = &self.forwarder.bridge().control;
         if control.take_wakeup() {
             self.protocols.wake();
         }
-        Ok(control.has_injections() && self.send_injected()?)
+        let has_requests = self.serves_protocols && control.has_requests();
+        if !self.control_backlog.is_empty() {
+            self.control_backlog
+                .retry(self.forwarder.bridge(), &mut self.outputs, self.now)?;
+        }
+        Ok(has_requests && self.serve_protocols()?)
     }
 
     /// A replay waits for the table's memory, so that when it grows depends on no scheduling.
@@ -173,31 +181,39 @@ impl Datapath {
     pub(super) fn serve_memory_request(&self) {
         let table = self.forwarder.bridge().fdb.table();
         match table.take_memory_request() {
-            true if self.is_replay => table.provide_memory(),
+            true if self.forwarder.is_replay => table.provide_memory(),
             true => self.table_waker.wake(),
             false => {}
         }
     }
 
-    /// Sends up to a batch of the protocols' frames. Returns whether there were any.
+    /// Starts the protocols' flushes, and sends up to a batch of their frames. Returns whether another call may help.
     #[cold]
-    fn send_injected(&mut self) -> Result<bool, PortError> {
+    fn serve_protocols(&mut self) -> Result<bool, PortError> {
+        let has_flushed = self.forwarder.start_flushes();
         let mut sent = 0;
         while sent < BATCH
             && let Some(injection) = self.forwarder.bridge().control.next_injection()
         {
-            self.forwarder.inject(&injection);
-            self.outputs.transmit(
-                self.forwarder.egress(),
-                &mut [Frame::new(
-                    injection.frame.data(),
-                    self.forwarder.now(),
-                    NO_PORT,
-                )],
-                Form::default(),
-            )?;
+            self.send(&injection)?;
             sent += 1;
         }
-        Ok(sent > 0)
+        Ok(sent > 0 || !has_flushed)
+    }
+
+    fn send(&mut self, injection: &Injection) -> Result<(), PortError> {
+        self.forwarder.inject(injection);
+        let (egress, now) = (self.forwarder.egress(), self.forwarder.now());
+        let frames = &mut [Frame::new(injection.frame().data(), now, PortId::NONE)];
+        let mut transmit =
+            |outputs: &mut Outputs| outputs.transmit(egress, frames, Form::default());
+        match *injection {
+            Injection::Link { port, frame } => {
+                let parts = (self.forwarder.bridge(), &mut self.outputs);
+                self.control_backlog
+                    .send((port, frame), parts, self.now, transmit)
+            }
+            Injection::Query { .. } => transmit(&mut self.outputs),
+        }
     }
 }

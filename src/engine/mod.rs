@@ -1,5 +1,6 @@
 //! Pinned workers, all running the one loop on the one bridge.
 
+mod control_backlog;
 mod datapath;
 mod join;
 mod mailbox;

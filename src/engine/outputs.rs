@@ -6,8 +6,8 @@ use super::join::Joiner;
 use super::retag::{self, Copies, Retagger};
 use crate::bridge::{Egress, Retagging};
 use crate::frame::shared::prefetch_value;
-use crate::frame::{BATCH, Batch, Frame, FrameSet, PortId};
-use crate::port::{PortCounters, PortError, Transmit};
+use crate::frame::{BATCH, Batch, Frame, FrameSet, Nanos, PortId};
+use crate::port::{Loss, PortCounters, PortError, Transmit};
 use crate::telemetry::Observer;
 
 const MOST_OBSERVERS: usize = 8;
@@ -145,7 +145,7 @@ impl Outputs {
         }
         let needs_copies = !(retagging.tagged | retagging.untagged).is_empty();
         let has_extras =
-            egress.has_mirrors() || egress.has_overlays() || !self.observers.is_empty();
+            egress.has_mirrors() || egress.has_special_ports() || !self.observers.is_empty();
         if needs_copies || has_extras || form.has_tails {
             self.transmit_in_full(egress, frames, &retagging, form.has_tails)
         } else {
@@ -185,19 +185,24 @@ impl Outputs {
             retagger,
             joiner,
         } = self;
-        let mut send = |port: PortId, frames: &[Frame<'_>], selection| {
+        let mut send = |port: PortId, frames: &[Frame<'_>], selection: FrameSet| {
             if let Some(own) = ports
                 .get_mut(port.index())
                 .filter(|own| own.sender.is_some())
             {
-                own.send(
-                    port,
-                    (frames, selection),
-                    has_tails.then_some(&mut *joiner),
-                    backlogged,
-                )?;
+                if egress.is_reserved(port) {
+                    own.counters.count_lost(Loss::Full, selection.len());
+                } else {
+                    own.send(
+                        port,
+                        (frames, selection),
+                        has_tails.then_some(&mut *joiner),
+                        backlogged,
+                    )?;
+                }
                 for slot in observers.iter_mut() {
-                    slot.observer.sent(port, frames, selection);
+                    slot.observer
+                        .sent([port, egress.logical(port)], frames, selection);
                 }
             }
             Ok(())
@@ -215,6 +220,12 @@ impl Outputs {
                     ..*frame
                 });
             send(port, &addressed.collect::<Batch<'_>>(), selection)
+        };
+        let mut send = |port, frames: &[Frame<'_>], selection| match egress
+            .members_of(port, frames, selection)
+        {
+            Some(mut shares) => shares.try_for_each(|(member, share)| send(member, frames, share)),
+            None => send(port, frames, selection),
         };
         let mut copies = Copies::new();
         retagger.copy(frames, retagging, &mut copies);
@@ -273,6 +284,44 @@ impl Outputs {
             for frame in frames {
                 count(frame.ingress, 1, frame.wire_len.into());
             }
+        }
+    }
+
+    /// Offers a frame that mirrors and observers have seen already.
+    pub(super) fn transmit_again(
+        &mut self,
+        port: PortId,
+        data: &[u8],
+        now: Nanos,
+    ) -> Result<(), PortError> {
+        let frames = [Frame::new(data, now, PortId::NONE)];
+        self.ports.get_mut(port.index()).map_or(Ok(()), |own| {
+            own.send(
+                port,
+                (&frames, FrameSet::only(0)),
+                None,
+                &mut self.backlogged,
+            )
+        })
+    }
+
+    /// The number of frames that the port's queue has had no room for.
+    pub(super) fn lost_as_full(&self, port: PortId) -> u64 {
+        self.ports
+            .get(port.index())
+            .map_or(0, |own| own.counters.lost_as_full())
+    }
+
+    pub(super) fn count_full(&mut self, port: PortId) {
+        if let Some(own) = self.ports.get_mut(port.index()) {
+            own.counters.count_lost(Loss::Full, 1);
+        }
+    }
+
+    /// Undoes the count of a frame that will be offered again.
+    pub(super) fn retract_full(&mut self, port: PortId) {
+        if let Some(own) = self.ports.get_mut(port.index()) {
+            own.counters.retract_full();
         }
     }
 

@@ -60,7 +60,15 @@ impl WorkerPool {
         cores: &[usize],
     ) -> io::Result<ServiceThread> {
         let pool = self.clone();
+        self.call(0, (), |worker, ()| worker.serve_protocols());
         protocols.spawn(cores, move || pool.wake(0))
+    }
+
+    /// Waits until the first worker has made a whole pass, and so has sent what the protocols had for it.
+    pub(crate) fn await_pass(&self) {
+        for _ in 0..2 {
+            self.call(0, (), |_, ()| {});
+        }
     }
 
     fn wake(&self, worker: usize) {

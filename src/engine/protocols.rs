@@ -9,8 +9,8 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use crate::bridge::{Bridge, Settings};
-use crate::frame::{Nanos, PortId};
-use crate::protocol::Protocols;
+use crate::frame::{Mac, Nanos, PortId};
+use crate::protocol::{BondStatus, Link, Protocols, TreeStatus};
 use crate::sync::lock;
 use crate::sys::{ServiceThread, Waker, clock};
 
@@ -24,29 +24,56 @@ pub(crate) struct ProtocolRunner {
     /// A copy of the protocols' deadline, which workers in a replay read for every batch.
     deadline: AtomicU64,
     waker: Arc<Waker>,
+    /// In a replay, the time of the first frame. Its ports are all set up by then.
+    replay_start: Option<Nanos>,
 }
 
 impl ProtocolRunner {
-    pub(crate) fn new(bridge: Arc<Bridge>, protocols: Protocols) -> io::Result<ProtocolRunner> {
+    pub(crate) fn new(
+        bridge: Arc<Bridge>,
+        protocols: Protocols,
+        replay_start: Option<Nanos>,
+    ) -> io::Result<ProtocolRunner> {
         Ok(ProtocolRunner {
             bridge,
             deadline: AtomicU64::new(protocols.deadline()),
             protocols: Mutex::new(protocols),
             waker: Arc::new(Waker::new()?),
+            replay_start,
         })
     }
 
+    fn now(&self) -> Nanos {
+        self.replay_start.unwrap_or_else(clock::now)
+    }
+
+    pub(crate) fn set_default_address(&self, address: Mac) {
+        self.with(|protocols| protocols.set_default_address(address));
+    }
+
+    pub(crate) fn prepare(&self, settings: &Settings) {
+        self.with(|protocols| protocols.prepare(&self.bridge, settings, self.now()));
+    }
+
     pub(crate) fn configure(&self, settings: &Settings) {
-        self.with(|protocols| protocols.configure(&self.bridge, settings, clock::now()));
+        self.with(|protocols| protocols.configure(&self.bridge, settings, self.now()));
         self.wake();
     }
 
-    pub(crate) fn on_link(&self, port: PortId, up: bool) {
-        self.with(|protocols| protocols.on_link(&self.bridge, port, up, clock::now()));
+    pub(crate) fn set_link(&self, port: PortId, link: Option<Link>) {
+        self.with(|protocols| protocols.set_link(&self.bridge, port, link, self.now()));
         self.wake();
     }
 
-    /// Starts a live switch's thread. `wake_worker` is called when there are frames to inject.
+    pub(crate) fn tree_status(&self, name: &dyn Fn(PortId) -> String) -> TreeStatus {
+        lock(&self.protocols).tree_status(name, self.now())
+    }
+
+    pub(crate) fn bond_statuses(&self, name: &dyn Fn(PortId) -> String) -> Vec<BondStatus> {
+        lock(&self.protocols).bond_statuses(name)
+    }
+
+    /// Starts a live switch's thread. `wake_worker` is called when they have work for a worker.
     pub(super) fn spawn(
         self: Arc<Self>,
         worker_cores: &[usize],
@@ -61,7 +88,7 @@ impl ProtocolRunner {
                 while control.sleep(None, Duration::from_nanos(pause)) {
                     let now = clock::now();
                     self.step(now);
-                    if self.bridge.control.has_injections() {
+                    if self.bridge.control.has_requests() {
                         wake_worker();
                     }
                     pause = self.deadline().saturating_sub(now).max(INJECTION_PAUSE);

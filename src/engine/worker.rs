@@ -65,6 +65,11 @@ impl Worker {
         &mut self.datapath.forwarder
     }
 
+    /// Makes this the worker that does what a live switch's protocols ask.
+    pub(super) fn serve_protocols(&mut self) {
+        self.datapath.serves_protocols = true;
+    }
+
     /// Without a `port`, the queue is an input, such as a capture, whose end is the worker's end.
     pub(crate) fn add_receiver(&mut self, port: Option<PortId>, receiver: Box<dyn Receive>) {
         self.sources.add(port, receiver);
@@ -187,7 +192,7 @@ impl Worker {
     /// Sleeps until there is something to do on a live switch.
     fn sleep(&mut self, waker: &Waker, pass: &Pass, now: Nanos) -> Result<(), PortError> {
         self.datapath.serve_memory_request();
-        let all_sent = self.datapath.outputs.flush()?;
+        let all_sent = self.datapath.outputs.flush()? && self.datapath.control_backlog.is_empty();
         let maintenance = if all_sent && !pass.needs_polling {
             self.datapath.forwarder.next_deadline()
         } else {

@@ -56,6 +56,8 @@ pub struct PortId(pub(crate) u16);
 impl PortId {
     /// The most ports a switch has.
     pub(crate) const LIMIT: usize = 1024;
+    /// The ingress of a frame that the switch itself sends.
+    pub(crate) const NONE: PortId = PortId(PortId::LIMIT as u16);
 
     pub(crate) const fn index(self) -> usize {
         self.0 as usize

@@ -26,6 +26,8 @@ impl Mac {
     pub(crate) const PVST: Mac = Mac::from_bits(0x0100_0ccc_cccd);
     /// The destination of PAUSE frames.
     pub(crate) const PAUSE: Mac = Mac(0x0180_c200_0001);
+    /// The destination of LACP, and of the other slow protocols of IEEE 802.3.
+    pub(crate) const SLOW: Mac = Mac(0x0180_c200_0002);
     const BITS: u64 = (1 << 48) - 1;
 
     /// The address with these octets, in the order they are sent.
@@ -53,6 +55,11 @@ impl Mac {
     /// Whether this is a multicast or the broadcast address.
     pub const fn is_group(self) -> bool {
         self.0 & (1 << 40) != 0
+    }
+
+    /// A locally administered address for a station.
+    pub(crate) fn random(random: &mut fastrand::Rng) -> Mac {
+        Mac(0x02 << 40 | random.u64(..1 << 40))
     }
 
     /// Maps an IP group to its address, by RFC 1112 section 6.4 or RFC 2464 section 7.

@@ -1,14 +1,17 @@
 //! Addresses, identities and checked views of frames. Everything here is pure.
 
 mod batch;
+pub(crate) mod bpdu;
 mod checksum;
 pub(crate) mod detect;
+mod fields;
 pub(crate) mod finish;
 mod flow;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;
 mod header;
 mod ids;
+pub(crate) mod lacp;
 mod layers;
 mod mac;
 pub(crate) mod membership;

@@ -25,20 +25,22 @@ struct Recorder {
 }
 
 impl Observer for Recorder {
-    fn switched(&mut self, frames: &[Frame<'_>], _: &Forwarder) -> Result<(), PortError> {
+    fn switched(&mut self, frames: &[Frame<'_>], forwarder: &Forwarder) -> Result<(), PortError> {
         if self.direction != Direction::Out {
-            for frame in frames
-                .iter()
-                .filter(|frame| Some(frame.ingress) == self.port)
-            {
+            let is_own = |port| {
+                [port, forwarder.egress().logical(port)]
+                    .map(Some)
+                    .contains(&self.port)
+            };
+            for frame in frames.iter().filter(|frame| is_own(frame.ingress)) {
                 self.ring.keep(frame);
             }
         }
         Ok(())
     }
 
-    fn sent(&mut self, port: PortId, frames: &[Frame<'_>], selection: FrameSet) {
-        if Some(port) == self.port && self.direction != Direction::In {
+    fn sent(&mut self, ports: [PortId; 2], frames: &[Frame<'_>], selection: FrameSet) {
+        if ports.map(Some).contains(&self.port) && self.direction != Direction::In {
             for frame in selection.of(frames) {
                 self.ring.keep(frame);
             }

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::frame::{Mac, Vlan, mac_as_text};
 use crate::history::Event;
+use crate::protocol::BondStatus;
 use crate::sketch::Parameters;
 use crate::switch::{FdbEntry, PortStatus};
 
@@ -13,6 +14,8 @@ pub(crate) enum Request {
     Stats {},
     Ports {},
     Mdb {},
+    Stp {},
+    Lacp {},
     Events {
         #[serde(default)]
         follow: bool,
@@ -81,6 +84,11 @@ pub(crate) struct Ports {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Entries {
     pub(crate) entries: Vec<FdbEntry>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Bonds {
+    pub(crate) bonds: Vec<BondStatus>,
 }
 
 /// What precedes a message that is not JSON.

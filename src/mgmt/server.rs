@@ -12,7 +12,7 @@ use super::capture::Captures;
 use super::listener::{
     BadRequest, MOST_CLIENTS, REQUEST_BYTES, REQUEST_TIME, has_hung_up, read_request, send_line,
 };
-use super::protocol::{Binary, Changed, Entries, Events, Ports, Reply, Request};
+use super::protocol::{Binary, Bonds, Changed, Entries, Events, Ports, Reply, Request};
 use super::reload::Reloader;
 use crate::frame::Vlan;
 use crate::switch::{Error, FdbFilter, Handle};
@@ -110,6 +110,13 @@ impl Server {
                 }),
             ),
             Request::Mdb {} => reply(client, Ok(switch.groups())),
+            Request::Stp {} => reply(client, Ok(switch.tree())),
+            Request::Lacp {} => reply(
+                client,
+                Ok(Bonds {
+                    bonds: switch.bonds(),
+                }),
+            ),
             Request::Events { follow } => self.send_events(client, follow),
             Request::Sketch(parameters) => match switch.fdb_sketch().sketch_message(parameters) {
                 Ok(message) => reply_with_bytes(client, &message),

@@ -83,6 +83,16 @@ impl PortCounters {
         self.tx_bytes += bytes;
     }
 
+    pub(crate) fn lost_as_full(&self) -> u64 {
+        self.tx_dropped_by.full
+    }
+
+    /// Takes back a frame that has just been counted as [`Loss::Full`].
+    pub(crate) fn retract_full(&mut self) {
+        self.tx_dropped = self.tx_dropped.saturating_sub(1);
+        self.tx_dropped_by.full = self.tx_dropped_by.full.saturating_sub(1);
+    }
+
     /// Takes back frames that were counted as sent, and that a queue dropped afterwards.
     pub(crate) fn count_late_losses(&mut self, frames: u64) {
         let frames = frames.min(self.tx);

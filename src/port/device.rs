@@ -60,6 +60,8 @@ pub struct OpenParams {
     pub events: EventSender,
     /// Whether the workers never sleep.
     pub(crate) busy_poll: bool,
+    /// Whether spanning tree or a bond depends on the link and its control frames.
+    pub(crate) has_link_protocol: bool,
 }
 
 /// The queues of a device that has just been opened.
@@ -69,6 +71,8 @@ pub struct Queues {
     /// Anything that the operator should know about the port.
     pub warnings: Vec<String>,
     pub(crate) receivers: Vec<Box<dyn Receive>>,
+    /// A queue for BPDUs and LACPDUs alone, so that they are not lost with data.
+    pub(crate) control: Option<Box<dyn Receive>>,
     pub(crate) senders: Vec<Box<dyn Transmit>>,
     /// Whether the senders deal with partial checksums and unsegmented frames themselves.
     pub(crate) takes_offloads: bool,
@@ -84,6 +88,7 @@ impl Queues {
             link_up: true,
             warnings: Vec::new(),
             receivers,
+            control: None,
             senders,
             takes_offloads: false,
             takes_tails: false,

@@ -12,7 +12,7 @@ use super::netdev::{
 use super::{packet, socket, xdp};
 use crate::sync::lock;
 use crate::sys::link::Link;
-use crate::sys::packet::PacketSocket;
+use crate::sys::packet::{Admit, PacketSocket};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Driver {
@@ -65,6 +65,7 @@ struct Open {
     mode: String,
     state: Arc<LinkState>,
     take_drops: Box<dyn FnMut() -> u64 + Send>,
+    control_socket: Option<Arc<PacketSocket>>,
     rx_missed: Growth,
     late_losses: LateLosses,
     /// What the watch has noticed of the host's use of the interface.
@@ -98,12 +99,13 @@ impl InterfaceDevice {
         params: &OpenParams,
         link: &Link,
         state: &Arc<LinkState>,
+        admit: Admit,
     ) -> Result<(Driver, DriverQueues), OsError> {
-        let socket = || Ok((Driver::Socket, socket::open(params, link, state)?));
+        let socket = || Ok((Driver::Socket, socket::open(params, link, state, admit)?));
         match (&self.areas, self.driver) {
-            (Some(areas), _) => Ok((Driver::Xdp, xdp::open(params, link, state, areas)?)),
+            (Some(areas), _) => Ok((Driver::Xdp, xdp::open(params, link, state, areas, admit)?)),
             (_, Driver::Socket) => socket(),
-            (_, driver) => match packet::open(params, link, state) {
+            (_, driver) => match packet::open(params, link, state, admit) {
                 Err(_) if driver == Driver::Auto => socket(),
                 opened => Ok((Driver::Packet, opened?)),
             },
@@ -118,7 +120,17 @@ impl InterfaceDevice {
             .context("make it promiscuous")?;
         let raised = Raised::new(&found)?;
         let state = Arc::default();
-        let (driver, opened) = self.open_driver(params, &found, &state)?;
+        // Where rings cannot be had, control frames come with the data.
+        let control = params
+            .has_link_protocol
+            .then(|| packet::open_control(params.port, &found));
+        let (control, control_socket) = control.and_then(Result::ok).unzip();
+        let admit = if control.is_some() {
+            Admit::Data
+        } else {
+            Admit::All
+        };
+        let (driver, opened) = self.open_driver(params, &found, &state, admit)?;
         let DriverQueues {
             mut queues,
             mode,
@@ -127,7 +139,7 @@ impl InterfaceDevice {
         } = opened;
 
         let mut tracker = LinkTracker::new(found, state.clone(), params.events.clone());
-        queues.link_up = tracker.link().running;
+        (queues.link_up, queues.control) = (tracker.link().running, control);
         let (index, mut host) = (tracker.link().index, HostStack::new(driver != Driver::Xdp));
         let links = Link::all().context("list the interfaces")?;
         queues.warnings.splice(0..0, host.update(index, &links));
@@ -141,7 +153,8 @@ impl InterfaceDevice {
         let host_warning = Arc::<Mutex<_>>::default();
         let own_warning = host_warning.clone();
         let (events, own_anchor) = (params.events.clone(), anchor.clone());
-        self.watch = Some(self.links.watch(move |links| {
+        let urgent = params.has_link_protocol.then_some(index);
+        self.watch = Some(self.links.watch_carrier(urgent, move |links| {
             if let Some(warning) = host.update(index, links) {
                 *lock(&own_warning) = Some(warning);
             }
@@ -158,6 +171,7 @@ impl InterfaceDevice {
             mode,
             state,
             take_drops,
+            control_socket,
             rx_missed,
             late_losses,
             host_warning,
@@ -227,7 +241,11 @@ impl Device for InterfaceDevice {
             return 0;
         };
         let link = Link::numbered(index).ok().flatten();
-        (open.take_drops)() + link.map_or(0, |link| open.rx_missed.to(link.rx_missed))
+        let control = open
+            .control_socket
+            .as_ref()
+            .map_or(0, |socket| socket.take_drops());
+        (open.take_drops)() + control + link.map_or(0, |link| open.rx_missed.to(link.rx_missed))
     }
 
     fn take_late_losses(&mut self) -> u64 {

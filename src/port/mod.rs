@@ -5,6 +5,7 @@
 //! kernel interfaces share, and `peer` what those share whose link is another program.
 
 mod block;
+mod bond;
 mod buffer;
 mod counters;
 mod device;

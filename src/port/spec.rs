@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
+use super::bond::BondDevice;
 use super::device::Device;
 use super::dgram::{Dgram, DgramSettings};
 use super::interface::{Driver, InterfaceDevice};
@@ -25,6 +26,8 @@ pub(crate) enum PortSpec {
     Memif(MemifSettings),
     Stream(SocketSettings),
     Dgram(DgramSettings),
+    /// A bond occupies nothing itself, so it is known by its name.
+    Bond(String),
 }
 
 impl PortSpec {
@@ -34,6 +37,7 @@ impl PortSpec {
         match self {
             PortSpec::Interface(name, _) | PortSpec::Tap(name) => name.to_string(),
             PortSpec::Vxlan(settings) => settings.identity(),
+            PortSpec::Bond(name) => format!("bond:{name}"),
             PortSpec::Memif(MemifSettings {
                 socket,
                 id: id @ 1..,
@@ -49,7 +53,9 @@ impl PortSpec {
     /// The socket of a port whose link is another program.
     pub(crate) fn socket(&self) -> Option<&SocketSettings> {
         match self {
-            PortSpec::Interface(..) | PortSpec::Tap(_) | PortSpec::Vxlan(_) => None,
+            PortSpec::Interface(..) | PortSpec::Tap(_) | PortSpec::Vxlan(_) | PortSpec::Bond(_) => {
+                None
+            }
             PortSpec::Vhost(socket)
             | PortSpec::Stream(socket)
             | PortSpec::Memif(MemifSettings { socket, .. })
@@ -85,6 +91,7 @@ impl PortSpec {
             PortSpec::Memif(_) => "memif",
             PortSpec::Stream(_) => "stream",
             PortSpec::Dgram(_) => "dgram",
+            PortSpec::Bond(_) => "members",
         }
     }
 
@@ -149,6 +156,7 @@ impl Drivers {
             ),
             PortSpec::Stream(socket) => PeerDevice::boxed(Stream(socket), cores),
             PortSpec::Dgram(settings) => PeerDevice::boxed(Dgram::new(settings), cores),
+            PortSpec::Bond(_) => Box::new(BondDevice),
         }
     }
 }

@@ -1,11 +1,13 @@
-//! What a protocol can ask of the bridge.
+//! What a protocol can ask of the bridge, besides port states and frames to send.
 
-use crate::bridge::{Injection, Notice, PortState};
+use crate::bridge::Notice;
 use crate::frame::PortId;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Action {
-    Send(Injection),
-    SetState(PortId, PortState),
     Notify(Notice),
+    /// Forget the port's stations.
+    Flush(PortId),
+    /// Multicast listeners and routers may be behind other ports now.
+    TopologyChanged,
 }

@@ -4,9 +4,18 @@
 //! table in line with a routing daemon.
 
 mod action;
+mod bond;
 mod bpdu_guard;
 mod dispatch;
 pub(crate) mod evpn;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
+mod link;
 mod querier;
+mod stp;
+mod timer;
 
+pub(crate) use bond::BondStatus;
 pub(crate) use dispatch::Protocols;
+pub(crate) use link::Link;
+pub(crate) use stp::{Role, TreeStatus};

@@ -77,9 +77,23 @@ impl Querier {
         }
     }
 
-    /// The port's memberships were forgotten when its link went down.
-    pub(super) fn on_link_up(&mut self, port: PortId) {
-        self.start_round(Some(port));
+    /// Asks a port that has begun to pass frames, unless the first round is still to come.
+    pub(super) fn ask(&mut self, port: PortId) {
+        if !self.is_starting {
+            self.start_round(Some(port));
+        }
+    }
+
+    /// Asks all ports again. Returns how long it takes until listeners have answered the querier, be that
+    /// this switch or one that it has heard, or `None` if there is none.
+    pub(super) fn on_topology_change(&mut self, hears_querier: bool) -> Option<Nanos> {
+        self.start_round(None);
+        let wait = match hears_querier {
+            true => self.settings.query_interval + self.settings.response_time(),
+            false if self.vlans.is_empty() => return None,
+            false => self.settings.response_time(),
+        };
+        Some(wait.as_nanos() as Nanos)
     }
 
     /// Asks the port whether any other host there wants the group.
@@ -204,7 +218,7 @@ mod tests {
     fn a_link_a_leave_or_a_changed_port_is_asked_alone_and_moves_no_timer() {
         let mut querier = started();
         let next_round = querier.deadline();
-        querier.on_link_up(PortId(1));
+        querier.ask(PortId(1));
         assert_eq!(due(&mut querier, 1), ["20 0.0.0.0 p1", "20 :: p1"]);
         querier.on_leave(PortId(0), Vlan::from_tci(10), [239, 1, 1, 1].into());
         assert_eq!(due(&mut querier, 2), ["10 239.1.1.1 p0"]);
@@ -223,7 +237,7 @@ mod tests {
 
         settings.multicast.querier = false;
         querier.configure(&settings);
-        querier.on_link_up(PortId(0));
+        querier.ask(PortId(0));
         assert_eq!(querier.deadline(), Nanos::MAX);
         assert!(due(&mut querier, Nanos::MAX).is_empty());
     }

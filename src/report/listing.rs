@@ -34,6 +34,7 @@ impl Display for PortList<'_> {
             state,
             mtu,
             counters,
+            bond,
             ..
         } in self.0
         {
@@ -54,7 +55,8 @@ impl Display for PortList<'_> {
                     name.clone(),
                     interface.clone(),
                     driver,
-                    state.to_string(),
+                    bond.as_ref()
+                        .map_or_else(|| state.to_string(), |bond| format!("{state}, in {bond}")),
                     mtu.to_string(),
                 ]
                 .into_iter()

@@ -8,6 +8,7 @@ pub(crate) mod history;
 pub(crate) mod listing;
 pub(crate) mod page;
 pub(crate) mod pages;
+pub(crate) mod redundancy;
 pub(crate) mod summary;
 pub(crate) mod text;
 pub(crate) mod top;

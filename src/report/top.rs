@@ -3,8 +3,11 @@
 use std::cmp::Reverse;
 
 use super::columns::Columns;
+use super::redundancy;
 use super::summary::Histograms;
 use super::units::{count, counted, frame_rate, reasons, scaled, share};
+use crate::bridge::PortState;
+use crate::protocol::{BondStatus, Role, TreeStatus};
 use crate::switch::PortStatus;
 use crate::telemetry::Summary;
 
@@ -12,12 +15,15 @@ pub(crate) struct View {
     pub(crate) total: Summary,
     pub(crate) interval: Summary,
     pub(crate) ports: Vec<PortStatus>,
+    /// `None` with spanning tree off.
+    pub(crate) tree: Option<TreeStatus>,
+    pub(crate) bonds: Vec<BondStatus>,
 }
 
 impl View {
     /// Leaves out the least busy ports to fit in `rows`, as far as that helps.
     pub(crate) fn text(&self, rows: usize) -> String {
-        let head = self.head();
+        let head = self.head() + &self.tree_line();
         let charts = match self.interval.frames {
             0 => format!("Since the start:\n{}", Histograms(&self.total)),
             _ => format!("In the last interval:\n{}", Histograms(&self.interval)),
@@ -71,6 +77,37 @@ impl View {
         )
     }
 
+    fn tree_line(&self) -> String {
+        let line = |tree| {
+            format!(
+                "Tree   the root is {}; {}\n",
+                redundancy::root(tree),
+                redundancy::changes(tree)
+            )
+        };
+        self.tree.as_ref().map(line).unwrap_or_default()
+    }
+
+    /// The port's state, with its role unless that is the usual one, and for a bond how many members it uses.
+    fn state(&self, port: &PortStatus) -> String {
+        let in_tree = self
+            .tree
+            .iter()
+            .flat_map(|tree| &tree.ports)
+            .find(|own| own.name == port.name);
+        let state = match in_tree.map(|own| (own.role, own.state)) {
+            None | Some((Role::Disabled, _) | (Role::Designated, PortState::Forwarding)) => {
+                port.state.to_string()
+            }
+            Some((Role::Designated, state)) => state.to_string(),
+            Some((role, _)) => role.to_string(),
+        };
+        match self.bonds.iter().find(|bond| bond.name == port.name) {
+            Some(bond) => format!("{state} {}/{}", bond.in_use(), bond.members.len()),
+            None => state,
+        }
+    }
+
     fn port_table(&self, room: usize) -> String {
         let mut ports: Vec<_> = self.interval.ports.iter().collect();
         if ports.len() > room {
@@ -93,9 +130,7 @@ impl View {
             let bits = |bytes: u64| self.rate(bytes * 8, &["bit/s", "kbit/s", "Mbit/s", "Gbit/s"]);
             table.row([
                 port.name.clone(),
-                status
-                    .map(|status| status.state.to_string())
-                    .unwrap_or_default(),
+                status.map(|status| self.state(status)).unwrap_or_default(),
                 self.frame_rate(now.rx),
                 bits(now.rx_bytes),
                 self.frame_rate(now.tx),

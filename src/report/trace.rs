@@ -7,7 +7,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use arrayvec::ArrayVec;
 
 use crate::bridge::{Flood, Forwarder, Learning, Verdict};
-use crate::frame::{Frame, Header, PortId};
+use crate::frame::bpdu::Bpdu;
+use crate::frame::lacp::BondPdu;
+use crate::frame::{Frame, Header, Mac, PortId};
 use crate::port::PortError;
 use crate::telemetry::Observer;
 
@@ -90,7 +92,24 @@ impl Trace {
             Learning::Flushing => ", source not learned during a flush",
             Learning::QueueFull => ", source refused: queue full",
         };
-        writeln!(out, " ({reason}){learning}")
+        write!(out, " ({reason}){learning}")?;
+        decode(frame.data, out)?;
+        writeln!(out)
+    }
+}
+
+/// Says what a BPDU, an LACPDU or a marker holds, whether or not the switch runs its protocol.
+fn decode(frame: &[u8], out: &mut Vec<u8>) -> io::Result<()> {
+    match Header::parse(frame).map(|header| header.destination) {
+        Some(Mac::BPDU) => match Bpdu::parse(frame) {
+            Ok(bpdu) => write!(out, "; {bpdu}"),
+            Err(flaw) => write!(out, "; not a valid BPDU: {flaw}"),
+        },
+        Some(Mac::SLOW) => match BondPdu::parse(frame) {
+            Ok(pdu) => pdu.map_or(Ok(()), |pdu| write!(out, "; {pdu}")),
+            Err(flaw) => write!(out, "; not a valid LACPDU or marker: {flaw}"),
+        },
+        _ => Ok(()),
     }
 }
 

@@ -10,18 +10,19 @@ use arc_swap::ArcSwap;
 use super::error::{Error, Result};
 use super::fdb_sketch::FdbSketch;
 use super::handle::Handle;
-use super::layout::Layout;
+use super::layout::{Layout, PortEntry};
 use super::manager::{DeviceInbox, Manager, SuppliedDevices};
 use super::running::Switch;
 use super::shared::{Shared, Snapshot};
 use crate::bridge::{Bridge, Forwarder, Rules};
 use crate::config::Config;
 use crate::engine::{Clock, ProtocolRunner, Worker, WorkerPool};
-use crate::frame::Nanos;
+use crate::frame::{Mac, Nanos};
 use crate::history::{HistoryHandle, StateStore};
 use crate::port::{Device, Driver, Drivers, PortSpec};
 use crate::protocol::Protocols;
 use crate::simd::Simd;
+use crate::sys::link::Link;
 use crate::sys::{Waker, process};
 use crate::telemetry::EventHub;
 
@@ -145,7 +146,14 @@ impl Builder {
         }
         let cores = cores.map_or_else(|| Ok(process::spread_over_cores(workers)), check_cores)?;
         let (layout, supplied) = lay_out(config, ports)?;
-        let shared = Arc::new(assemble(&layout, workers, cores, clock, state.is_some())?);
+        let replay_start = (clock == Clock::Captured).then(|| first_frame.unwrap_or(0));
+        let shared = Arc::new(assemble(
+            &layout,
+            workers,
+            cores,
+            (clock, replay_start),
+            state.is_some(),
+        )?);
 
         // A wrong name is found before the state folder is touched.
         let drivers = Drivers::new(workers, &shared.worker_cores, driver);
@@ -153,7 +161,12 @@ impl Builder {
             drivers.device(spec).check().map_err(Error::new)?;
         }
 
-        let replay_start = (clock == Clock::Captured).then(|| first_frame.unwrap_or(0));
+        if replay_start.is_none() {
+            shared
+                .protocols
+                .set_default_address(default_address(&layout));
+        }
+
         let state = state.zip(shared.history.clone()).map(|(folder, history)| {
             history.configure(layout.history_ports(), &layout.settings.statics);
             let settings = (&layout.settings, layout.state);
@@ -202,6 +215,23 @@ impl Builder {
     }
 }
 
+/// The lowest address of the switch's interfaces, as on a Linux bridge, so that it outlasts a restart. With no
+/// interface it is random, whatever the seed: switches may share that.
+fn default_address(layout: &Layout) -> Mac {
+    let address = |(_, port): (_, &PortEntry)| match &port.spec {
+        Some(PortSpec::Interface(name, _)) => {
+            Link::named(name).ok()??.hardware_address.map(Mac::new)
+        }
+        _ => None,
+    };
+    let lowest = layout
+        .entries()
+        .filter_map(address)
+        .filter(|address| address.is_station())
+        .min();
+    lowest.unwrap_or_else(|| Mac::random(&mut fastrand::Rng::new()))
+}
+
 fn check_cores(cores: Vec<usize>) -> Result<Vec<usize>> {
     let allowed = process::allowed_cores();
     let Some(core) = cores.iter().find(|core| !allowed.contains(core)) else {
@@ -248,7 +278,7 @@ fn assemble(
     layout: &Layout,
     workers: usize,
     worker_cores: Vec<usize>,
-    clock: Clock,
+    (clock, replay_start): (Clock, Option<Nanos>),
     has_history: bool,
 ) -> Result<Shared> {
     let bridge = Arc::new(
@@ -256,7 +286,11 @@ fn assemble(
     );
     let empty = layout.before_start();
     let rules = Arc::new(Rules::new(&empty.settings).map_err(Error::new)?);
-    let protocols = ProtocolRunner::new(bridge.clone(), Protocols::new(layout.settings.table.seed));
+    let protocols = ProtocolRunner::new(
+        bridge.clone(),
+        Protocols::new(layout.settings.table.seed),
+        replay_start,
+    );
     let protocols = Arc::new(protocols.map_err(Error::new)?);
     let table_waker = Arc::new(Waker::new().map_err(Error::new)?);
     let worker = |_| {

@@ -13,6 +13,7 @@ use super::shared::Shared;
 use crate::config::Config;
 use crate::history::HistoryHandle;
 use crate::port::{Device, PortSpec};
+use crate::protocol::{BondStatus, TreeStatus};
 use crate::sys::clock;
 use crate::telemetry::Summary;
 use crate::telemetry::groups::Groups;
@@ -76,7 +77,7 @@ impl Handle {
         })
     }
 
-    /// Closes a port, and removes its entries from the table.
+    /// Closes a port, and removes its entries from the table. A bond's members go with it.
     pub fn remove_port(&self, name: &str) -> Result {
         let removed = Manager::with(&self.manager, |manager| {
             manager.change(SuppliedDevices::new(), |old| {
@@ -98,6 +99,14 @@ impl Handle {
 
     pub(crate) fn groups(&self) -> Groups {
         self.shared.groups(clock::now())
+    }
+
+    pub(crate) fn tree(&self) -> TreeStatus {
+        self.shared.tree()
+    }
+
+    pub(crate) fn bonds(&self) -> Vec<BondStatus> {
+        self.shared.bonds()
     }
 
     pub(crate) fn fdb_sketch(&self) -> &FdbSketch {

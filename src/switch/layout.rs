@@ -126,6 +126,18 @@ impl Layout {
         self.ports.iter().map(name).collect()
     }
 
+    /// Like [`Layout::find`], for a port that is to have stations.
+    pub(super) fn find_logical(&self, name: &str) -> Result<PortId> {
+        let id = self.find(name)?;
+        match self.settings.bond_of(id).and_then(|bond| self.port(bond)) {
+            Some(bond) => Err(Error::new(format!(
+                "{name} is a member of {}, which has its stations; name that",
+                bond.name
+            ))),
+            None => Ok(id),
+        }
+    }
+
     pub(super) fn history_ports(&self) -> Vec<Option<HistoryPort>> {
         let describe = |port: &PortEntry| HistoryPort {
             name: port.name.clone(),
@@ -184,8 +196,12 @@ impl Layout {
         Ok(id)
     }
 
-    /// Removes a port, with its static entries and its part in any mirror.
+    /// Removes a port, with its static entries and its part in any mirror. A bond's members go with it, since as
+    /// ports of their own they would make a loop.
     pub(super) fn remove_port(&mut self, id: PortId) {
+        for member in self.settings.members_of(id) {
+            self.remove_port(member);
+        }
         self.set_port(id, None, PortSettings::vacant());
         self.settings.statics.retain(|entry| entry.port != id);
         for mirror in &mut self.settings.mirrors {
@@ -216,7 +232,13 @@ impl Layout {
         let ids = wanted.iter().map(&mut id_for).collect::<Result<Vec<_>>>()?;
 
         let mut settings = config.bridge;
-        let port_settings = std::mem::replace(&mut settings.ports, self.settings.ports.clone());
+        let mut port_settings = std::mem::replace(&mut settings.ports, self.settings.ports.clone());
+        for place in port_settings
+            .iter_mut()
+            .filter_map(|port| port.member_of.as_mut())
+        {
+            place.bond = ids[place.bond.index()];
+        }
         for entry in &mut settings.statics {
             entry.port = ids[entry.port.index()];
         }

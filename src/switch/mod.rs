@@ -37,6 +37,7 @@ mod monitor;
 mod observe;
 mod plan;
 mod port;
+mod redundancy_log;
 mod running;
 mod shared;
 mod table;

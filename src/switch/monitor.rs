@@ -1,5 +1,6 @@
 //! The thread that logs what the workers and the devices warn of, and keeps the sketch current.
 
+use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,6 +8,7 @@ use std::time::Duration;
 use tracing::warn;
 
 use super::fdb_sketch::FdbSketch;
+use super::redundancy_log;
 use super::shared::{Shared, Snapshot};
 use crate::bridge::{Event, Notice};
 use crate::sys::ServiceThread;
@@ -25,13 +27,18 @@ pub(super) fn spawn(shared: &Arc<Shared>, sketch: &Arc<FdbSketch>) -> io::Result
             sketch.refresh();
             let (events, _) = notices.take(usize::MAX);
             let snapshot = own.snapshot();
+            let mut changes = HashSet::new();
             for event in events {
-                if let Event::Notice(notice) = event
-                    && limit.admit(kind_of(notice), notice)
-                {
-                    warn!("{}", describe(notice, &snapshot));
+                let Event::Notice(notice) = event else {
+                    continue;
+                };
+                match kind_of(notice) {
+                    None => _ = changes.insert(notice),
+                    Some(kind) if limit.admit(kind, notice) => warn_of(notice, &snapshot),
+                    Some(_) => {}
                 }
             }
+            redundancy_log::write(&changes, &own);
             let warnings: Vec<_> = snapshot
                 .each_port()
                 .map(|(id, _, mut port)| (id, port.device.take_warnings()))
@@ -48,16 +55,22 @@ pub(super) fn spawn(shared: &Arc<Shared>, sketch: &Arc<FdbSketch>) -> io::Result
     })
 }
 
-fn kind_of(notice: Notice) -> &'static str {
+/// The kind of a notice that is a warning. The others tell of changes.
+fn kind_of(notice: Notice) -> Option<&'static str> {
     match notice {
-        Notice::Flapping { .. } => "flapping",
-        Notice::Blocked(_) => "blocked",
-        Notice::LearningLimit(_) => "max_stations",
-        Notice::GroupLimit(_) => "max_groups",
+        Notice::Flapping { .. } => Some("flapping"),
+        Notice::Blocked(_) => Some("blocked"),
+        Notice::LearningLimit(_) => Some("max_stations"),
+        Notice::GroupLimit(_) => Some("max_groups"),
+        Notice::Root
+        | Notice::TopologyChange
+        | Notice::Role(_)
+        | Notice::Bond(_)
+        | Notice::Member(_) => None,
     }
 }
 
-fn describe(notice: Notice, snapshot: &Snapshot) -> String {
+fn warn_of(notice: Notice, snapshot: &Snapshot) {
     let name = |port| snapshot.name(port);
     match notice {
         Notice::Flapping {
@@ -66,23 +79,35 @@ fn describe(notice: Notice, snapshot: &Snapshot) -> String {
             ports,
         } => {
             let [one, other] = ports.map(name);
-            format!(
-                "{address} in VLAN {vlan} is flapping between {one} and {other}; there is probably a loop, or two stations have that address"
+            let settings = &snapshot.layout.settings;
+            let fix = match ports.into_iter().find(|port| !settings.runs_stp(*port)) {
+                Some(_) if !settings.stp.enabled => {
+                    "; to have loops blocked, set stp.enabled = true".to_owned()
+                }
+                Some(port) => format!(
+                    "; to have loops blocked, give {} the key stp = true",
+                    name(port)
+                ),
+                None => String::new(),
+            };
+            warn!(
+                "{address} in VLAN {vlan} is flapping between {one} and {other}; there is probably a loop, or two stations have that address{fix}"
             )
         }
-        Notice::Blocked(port) => format!(
+        Notice::Blocked(port) => warn!(
             "{} sent a BPDU and is blocked until it has sent none for bridge.guard_time; is a switch plugged in there?",
             name(port)
         ),
         Notice::LearningLimit(port) => {
-            format!("{} has its max_stations, and learns no more", name(port))
+            warn!("{} has its max_stations, and learns no more", name(port))
         }
         Notice::GroupLimit(Some(port)) => {
-            format!("{} has its max_groups, so a join was refused", name(port))
+            warn!("{} has its max_groups, so a join was refused", name(port))
         }
-        Notice::GroupLimit(None) => {
+        Notice::GroupLimit(None) => warn!(
             "the table of groups is full, so multicast is flooded; raise multicast.max_groups"
-                .to_owned()
-        }
+        ),
+        // `redundancy_log` writes the others.
+        _ => {}
     }
 }

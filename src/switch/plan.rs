@@ -13,6 +13,7 @@ use super::layout::Layout;
 use crate::bridge::{MulticastSettings, PortSettings, Settings, StaticEntry};
 use crate::cuckoo::Options;
 use crate::frame::{Mac, PortId, Vlan};
+use crate::port::PortSpec;
 
 /// Whatever else it lists, applying a plan gives the workers new rules and reconfigures the protocols.
 #[derive(Debug, Default, PartialEq)]
@@ -70,9 +71,11 @@ fn restart_key(old: &Layout, new: &Layout) -> Option<&'static str> {
         ops_per_packet: _,
         pass_reserved: _,
         guard_time: _,
+        address: _,
         mirrors: _,
         // `Plan::between` handles these.
         ageing: _,
+        stp: _,
         ports: _,
         statics: _,
     } = settings;
@@ -152,12 +155,20 @@ impl Plan {
             router: _,
             fast_leave: _,
             max_groups: _,
+            stp: _,
+            bond: _,
+            member_of: _,
             present: _,
         } = *is;
         let [(old_name, old_spec), (name, spec)] =
             [old, new].map(|layout| layout.port(id).map(|port| (&port.name, &port.spec)).unzip());
-        let is_reopened =
-            old_spec != spec || overlay && *vlans != was.vlans && spec.is_some_and(Option::is_some);
+        // An interface gets a queue for control frames only when it is opened.
+        let needs_control_queue = matches!(spec, Some(Some(PortSpec::Interface(..))))
+            && new.settings.has_link_protocol(id)
+            && !old.settings.has_link_protocol(id);
+        let is_reopened = old_spec != spec
+            || needs_control_queue
+            || overlay && *vlans != was.vlans && spec.is_some_and(Option::is_some);
         let stops_switching = old.settings.switches(id) && !new.settings.switches(id);
         let binds_otherwise =
             (vlans, learning, sticky, locked) != (&was.vlans, was.learning, was.sticky, was.locked);

@@ -14,6 +14,11 @@ use crate::port::{
     Detached, Device, FinishOffloads, OpenError, OpenParams, PeerStatus, PortCounters, PortSpec,
     Queues, Receive, Transmit,
 };
+use crate::protocol;
+use crate::sys::link::Link;
+
+/// The worker that reads the queues of control frames.
+const CONTROL_WORKER: usize = 0;
 
 /// Whether a port passes frames, and if not, why.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,7 +29,7 @@ pub enum PortCondition {
     Up,
     /// The link is down.
     Down,
-    /// The link is up, and a protocol such as BPDU guard keeps the port from forwarding.
+    /// The link is up, and spanning tree, a bond or BPDU guard keeps the port from forwarding.
     Blocked,
     /// The device could not be opened again. The switch keeps trying.
     Absent,
@@ -70,7 +75,10 @@ pub struct PortStatus {
     pub(crate) vxlan: Option<TunnelStatus>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) peer: Option<PeerStatus>,
-    /// What the port has received, sent and lost.
+    /// For a member, its bond.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) bond: Option<String>,
+    /// What the port has received, sent and lost. A bond has the sum of its members.
     #[serde(flatten)]
     pub counters: PortCounters,
     /// The highest that `counters.tx` has been. That falls when a queue drops a frame after it was counted.
@@ -124,6 +132,23 @@ impl Port {
             .cloned()
     }
 
+    /// The link as the protocols see it, if it is up.
+    pub(super) fn link(&self) -> Option<protocol::Link> {
+        (self.condition == PortCondition::Up).then(|| {
+            let stated = self
+                .device
+                .info()
+                .interface
+                .and_then(|index| Link::numbered(index).ok()??.speed());
+            stated.map_or_else(protocol::Link::default, |(speed, is_half_duplex)| {
+                protocol::Link {
+                    speed,
+                    is_half_duplex,
+                }
+            })
+        })
+    }
+
     pub(super) fn device_counts(&mut self) -> DeviceCounts {
         self.counts.rx_dropped += self.device.take_drops();
         self.counts.late_losses += self.device.take_late_losses();
@@ -156,6 +181,7 @@ impl Port {
             stations: 0,
             vxlan: self.tunnel().map(|tunnel| tunnel.status()),
             peer: info.peer,
+            bond: None,
             counters: PortCounters::default(),
             highest_tx: self.counts.highest_tx,
         }
@@ -197,15 +223,11 @@ impl Port {
                 .unwrap_or(0);
             loads[worker] += 1;
             self.workers.push(worker);
-            pool.call(
-                worker,
-                (self.id, Some(receiver)),
-                |worker, (id, receiver)| {
-                    if let Some(receiver) = receiver.take() {
-                        worker.add_receiver(Some(*id), receiver);
-                    }
-                },
-            );
+            self.attach_receiver(pool, worker, receiver);
+        }
+        // This one brings next to no load.
+        if let Some(control) = queues.control {
+            self.attach_receiver(pool, CONTROL_WORKER, control);
         }
         self.condition = if queues.link_up {
             PortCondition::Up
@@ -214,11 +236,26 @@ impl Port {
         };
     }
 
+    fn attach_receiver(&self, pool: &WorkerPool, worker: usize, receiver: Box<dyn Receive>) {
+        pool.call(
+            worker,
+            (self.id, Some(receiver)),
+            |worker, (id, receiver)| {
+                if let Some(receiver) = receiver.take() {
+                    worker.add_receiver(Some(*id), receiver);
+                }
+            },
+        );
+    }
+
     /// Takes the queues back. Frames for the port then count as lost. The device is still to be closed.
     pub(super) fn detach(&mut self, pool: &WorkerPool, loads: &mut [usize]) -> Returned {
         let mut receivers = Vec::new();
-        for worker in std::mem::take(&mut self.workers) {
-            loads[worker] -= 1;
+        self.workers.iter().for_each(|worker| loads[*worker] -= 1);
+        for worker in std::mem::take(&mut self.workers)
+            .into_iter()
+            .chain([CONTROL_WORKER])
+        {
             let (_, taken) = pool.call(worker, (self.id, None), |worker, (id, taken)| {
                 *taken = worker.remove_receiver(Some(*id))
             });

@@ -13,11 +13,13 @@ use super::error::{Error, Result};
 use super::layout::{Layout, PortEntry};
 use super::port::{Port, PortCondition, PortStatus};
 use crate::bridge::{Bridge, Edit, MdbCursor, Membership, PortState};
+use crate::counters::Count;
 use crate::cuckoo::InsertError;
 use crate::engine::{ObserverSlot, ProtocolRunner, WorkerPool};
 use crate::frame::{Nanos, PortId};
 use crate::history::HistoryHandle;
 use crate::port::vxlan::Tunnel;
+use crate::protocol::{BondStatus, TreeStatus};
 use crate::sync::lock;
 use crate::sys::{Waker, clock};
 use crate::telemetry::groups::Groups;
@@ -84,13 +86,25 @@ impl Shared {
         self.snapshot.load_full()
     }
 
-    /// The workers' counts, with the devices' drops.
+    /// The workers' counts, with the devices' drops. A bond's include its members'.
     fn stats(&self, snapshot: &Snapshot) -> Stats {
         let mut stats = self
             .workers
             .call_all(Stats::new(), |worker, stats| worker.add_to(stats));
-        for (id, _, mut port) in snapshot.each_port() {
-            port.add_drops(&mut stats.ports[id.index()]);
+        let bond_of = |id| snapshot.layout.settings.bond_of(id);
+        let (members, others): (Vec<_>, _) = snapshot
+            .layout
+            .entries()
+            .map(|(id, _)| id)
+            .partition(|id| bond_of(*id).is_some());
+        for id in members.into_iter().chain(others) {
+            if let Some(mut port) = snapshot.port(id) {
+                port.add_drops(&mut stats.ports[id.index()]);
+            }
+            if let Some(bond) = bond_of(id) {
+                let member = stats.ports[id.index()];
+                stats.ports[bond.index()].add(&member);
+            }
         }
         stats
     }
@@ -99,9 +113,16 @@ impl Shared {
         let snapshot = self.snapshot();
         let stats = self.stats(&snapshot);
         let end = self.ended.get().copied().unwrap_or_else(Instant::now);
+        // A summary lists each frame under one port, so it leaves members out.
+        let mut port_names = snapshot.layout.names();
+        for (name, port) in port_names.iter_mut().zip(&snapshot.layout.settings.ports) {
+            if port.member_of.is_some() {
+                name.clear();
+            }
+        }
         let run = Run {
             bridge: &self.bridge,
-            port_names: &snapshot.layout.names(),
+            port_names: &port_names,
             mask_bits: snapshot.layout.settings.multicast.mask_bits,
             workers: self.workers.len(),
             elapsed: self
@@ -116,11 +137,17 @@ impl Shared {
 
     pub(super) fn statuses(&self) -> Vec<PortStatus> {
         let snapshot = self.snapshot();
-        let stats = self.stats(&snapshot);
+        let (stats, settings) = (self.stats(&snapshot), &snapshot.layout.settings);
         let status = |(id, entry, port): (PortId, _, MutexGuard<'_, Port>)| {
             let mut status = port.status(entry);
             status.counters = stats.ports[id.index()];
             status.stations = self.bridge.fdb.stations_on(id);
+            status.bond = settings
+                .bond_of(id)
+                .map(|bond| snapshot.name(bond).to_string());
+            if settings.ports[id.index()].bond.is_some() && !self.bridge.bonds.is_up(id) {
+                status.state = PortCondition::Down;
+            }
             if status.state == PortCondition::Up
                 && self.bridge.ports.get(id) != PortState::Forwarding
             {
@@ -129,6 +156,18 @@ impl Shared {
             status
         };
         snapshot.each_port().map(status).collect()
+    }
+
+    pub(super) fn tree(&self) -> TreeStatus {
+        let snapshot = self.snapshot();
+        self.protocols
+            .tree_status(&|id| snapshot.name(id).to_string())
+    }
+
+    pub(super) fn bonds(&self) -> Vec<BondStatus> {
+        let snapshot = self.snapshot();
+        self.protocols
+            .bond_statuses(&|id| snapshot.name(id).to_string())
     }
 
     /// Takes the observers that `which` picks off all workers, and drops them here.

@@ -55,7 +55,10 @@ fn checked_vlan(id: u16) -> Result<Vlan> {
 impl FdbFilter<'_> {
     fn selector(self, layout: &Layout, kinds: Kinds) -> Result<Selector> {
         Ok(Selector {
-            port: self.port.map(|name| layout.find(name)).transpose()?,
+            port: self
+                .port
+                .map(|name| layout.find_logical(name))
+                .transpose()?,
             vlan: self.vlan.map(checked_vlan).transpose()?,
             kinds,
         })
@@ -104,7 +107,7 @@ impl Handle {
         // The lock keeps the port from going meanwhile, which would leave the entry to its successor.
         Manager::with(&self.manager, |_| {
             let layout = &self.shared.snapshot().layout;
-            let id = layout.find(port)?;
+            let id = layout.find_logical(port)?;
             let vlans = &layout.settings.ports[id.index()].vlans;
             let vlan = vlan.map_or(Ok(vlans.untagged()), checked_vlan)?;
             if !vlans.carries(vlan) {

@@ -132,8 +132,26 @@ pub(crate) fn steering_by_socket() -> io::Result<OwnedFd> {
 }
 
 /// Loads the program that redirects each frame to the socket that `sockets` has for its queue.
-fn load_redirect(sockets: &OwnedFd, flags: u32) -> io::Result<OwnedFd> {
-    let instructions = [
+fn load_redirect(sockets: &OwnedFd, passes_control: bool, flags: u32) -> io::Result<OwnedFd> {
+    // The addresses of spanning tree and of LACP are 01:80:c2:00:00:00 and :02.
+    let (prefix, rest) = (
+        i32::from_ne_bytes([1, 0x80, 0xc2, 0]),
+        u16::from_ne_bytes([0xff, 0xfd]),
+    );
+    let pass_control = [
+        instruction(0x61, 2, 1, 0, 0),           // r2 = context.data
+        instruction(0x61, 3, 1, 4, 0),           // r3 = context.data_end
+        instruction(0xbf, 4, 2, 0, 0),           // r4 = r2
+        instruction(0x07, 4, 0, 0, 6),           // r4 += 6
+        instruction(0x2d, 4, 3, 6, 0),           // redirect if r4 > r3
+        instruction(0x61, 4, 2, 0, 0),           // r4 = the destination's first four bytes
+        instruction(0x55, 4, 0, 4, prefix),      // redirect if they differ
+        instruction(0x69, 4, 2, 4, 0),           // r4 = its last two
+        instruction(0x45, 4, 0, 2, rest.into()), // redirect if any of these bits is set
+        instruction(0xb7, 0, 0, 0, 2),           // r0 = XDP_PASS
+        instruction(0x95, 0, 0, 0, 0),           // exit
+    ];
+    let redirect = [
         instruction(0x61, 2, 1, 16, 0), // r2 = context.rx_queue_index
         instruction(0x18, 1, 1, 0, sockets.as_raw_fd()), // r1 = the map, in two instructions
         instruction(0, 0, 0, 0, 0),
@@ -141,6 +159,11 @@ fn load_redirect(sockets: &OwnedFd, flags: u32) -> io::Result<OwnedFd> {
         instruction(0x85, 0, 0, 0, 51), // call bpf_redirect_map
         instruction(0x95, 0, 0, 0, 0), // exit
     ];
+    let instructions: Vec<_> = pass_control
+        .into_iter()
+        .filter(|_| passes_control)
+        .chain(redirect)
+        .collect();
     load(PROG_TYPE_XDP, b"guira_redirect\0\0", &instructions, flags)
 }
 
@@ -151,11 +174,17 @@ pub(crate) struct Redirect {
 }
 
 impl Redirect {
-    pub(crate) fn new(queues: usize) -> io::Result<Redirect> {
+    /// With `passes_control`, BPDUs and LACPDUs are left to packet sockets, where the kernel allows that.
+    pub(crate) fn new(queues: usize, passes_control: bool) -> io::Result<Redirect> {
         // SAFETY: the attributes hold no address.
         let sockets = unsafe { create(MAP_CREATE, &[MAP_TYPE_XSKMAP, 4, 4, queues as u32]) }?;
         // Before Linux 5.18 a program cannot declare that it takes frames in several buffers.
-        let program = load_redirect(&sockets, HAS_FRAGS).or_else(|_| load_redirect(&sockets, 0))?;
+        let load = |passes| {
+            load_redirect(&sockets, passes, HAS_FRAGS)
+                .or_else(|_| load_redirect(&sockets, passes, 0))
+        };
+        // An older verifier lets only a program with `CAP_PERFMON` look into a frame.
+        let program = load(passes_control).or_else(|_| load(false))?;
         Ok(Redirect { sockets, program })
     }
 

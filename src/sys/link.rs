@@ -44,6 +44,7 @@ pub(crate) struct Link {
     pub(crate) kind: Option<String>,
     pub(crate) alias: Option<String>,
     pub(crate) is_ethernet: bool,
+    pub(crate) hardware_address: Option<[u8; 6]>,
     /// Whether the interface is administratively up, whatever its carrier.
     pub(crate) enabled: bool,
     /// Whether the interface is up and has a carrier.
@@ -114,6 +115,7 @@ impl Link {
             kind,
             alias: get(libc::IFLA_IFALIAS).map(read_string),
             is_ethernet: header[2..4] == libc::ARPHRD_ETHER.to_ne_bytes(),
+            hardware_address: get(libc::IFLA_ADDRESS).and_then(|bytes| bytes.try_into().ok()),
             enabled: flags & libc::IFF_UP as u32 != 0,
             running: flags & RUNNING == RUNNING,
             mtu: read_u32(get(libc::IFLA_MTU)?)?,

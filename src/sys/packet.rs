@@ -53,6 +53,17 @@ pub(crate) fn kernel_offloads() -> OffloadSet {
     }
 }
 
+/// Which of an interface's incoming frames a socket gets.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Admit {
+    Nothing,
+    All,
+    /// The frames for the addresses of spanning tree and of LACP.
+    Control,
+    /// All the others.
+    Data,
+}
+
 pub(crate) struct PacketSocket(OwnedFd);
 
 impl PacketSocket {
@@ -131,28 +142,35 @@ impl PacketSocket {
         )
     }
 
-    /// Sets a filter that accepts every incoming frame, or none. It always rejects outgoing frames,
-    /// which a socket in a fanout group needs before Linux 6.2.
-    pub(crate) fn admit(&self, arrivals: bool) -> io::Result<()> {
-        let instruction = |code: u32, jt, k| libc::sock_filter {
+    /// Sets a filter. It always rejects outgoing frames, which a socket in a fanout group needs before Linux 6.2.
+    pub(crate) fn admit(&self, which: Admit) -> io::Result<()> {
+        use libc::{BPF_ABS, BPF_H, BPF_JEQ, BPF_JMP, BPF_JSET, BPF_LD, BPF_RET};
+
+        let instruction = |code: u32, jt, jf, k| libc::sock_filter {
             code: code as u16,
             jt,
-            jf: 0,
+            jf,
             k,
         };
+        let verdict =
+            |is_admitted| instruction(BPF_RET, 0, 0, if is_admitted { u32::MAX } else { 0 });
+        // Jumps count the instructions that they skip.
         let mut instructions = [
             instruction(
-                libc::BPF_LD | libc::BPF_ABS,
+                BPF_LD | BPF_ABS,
+                0,
                 0,
                 (libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE) as u32,
             ),
-            instruction(
-                libc::BPF_JMP | libc::BPF_JEQ,
-                1,
-                libc::PACKET_OUTGOING.into(),
-            ),
-            instruction(libc::BPF_RET, 0, if arrivals { u32::MAX } else { 0 }),
-            instruction(libc::BPF_RET, 0, 0),
+            instruction(BPF_JMP | BPF_JEQ, 6, 0, libc::PACKET_OUTGOING.into()),
+            // The two addresses are 01:80:c2:00:00:00 and :02.
+            instruction(BPF_LD | BPF_ABS, 0, 0, 0),
+            instruction(BPF_JMP | BPF_JEQ, 0, 3, 0x0180_c200),
+            instruction(BPF_LD | BPF_H | BPF_ABS, 0, 0, 4),
+            instruction(BPF_JMP | BPF_JSET, 1, 0, 0xfffd),
+            verdict(matches!(which, Admit::All | Admit::Control)),
+            verdict(matches!(which, Admit::All | Admit::Data)),
+            verdict(false),
         ];
         let program = libc::sock_fprog {
             len: instructions.len() as u16,

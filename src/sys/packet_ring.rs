@@ -20,7 +20,6 @@ use crate::frame::OFFLOAD_HEADER;
 const SLOT_LEN: usize = 2048;
 const BLOCK_LEN: usize = 64 << 10;
 const SLOT_HEADER_LEN: usize = size_of::<tpacket2_hdr>();
-const RECEIVE_SLOTS: usize = 2048;
 const MOST_SEND_SLOTS: usize = 512;
 const MOST_SEND_BYTES: usize = 4 << 20;
 
@@ -88,10 +87,11 @@ pub(crate) struct Arrival<'a> {
 }
 
 impl ReceiveRing {
-    pub(crate) fn new(socket: &PacketSocket) -> io::Result<ReceiveRing> {
+    /// `slots` is a power of two, and at least 32.
+    pub(crate) fn new(socket: &PacketSocket, slots: usize) -> io::Result<ReceiveRing> {
         socket.set(libc::PACKET_COPY_THRESH, [1])?;
         Ok(ReceiveRing {
-            slots: Slots::new(socket, libc::PACKET_RX_RING, RECEIVE_SLOTS, SLOT_LEN)?,
+            slots: Slots::new(socket, libc::PACKET_RX_RING, slots, SLOT_LEN)?,
             returned: 0,
             next: 0,
         })
@@ -106,6 +106,7 @@ impl ReceiveRing {
                 .store(TP_STATUS_KERNEL, Release);
             self.returned = self.returned.wrapping_add(1);
         }
+        let count = self.slots.count;
         let next = move || {
             let start = self.slots.start(self.next);
             let status = self.slots.status(self.next).load(Acquire);
@@ -128,7 +129,7 @@ impl ReceiveRing {
                 queued: status & libc::TP_STATUS_COPY != 0,
             })
         };
-        std::iter::from_fn(next).take(RECEIVE_SLOTS)
+        std::iter::from_fn(next).take(count)
     }
 }
 

@@ -9,6 +9,6 @@ pub(crate) trait Observer: Send {
     /// `forwarder` holds the verdicts on `frames`.
     fn switched(&mut self, frames: &[Frame<'_>], forwarder: &Forwarder) -> Result<(), PortError>;
 
-    /// The frames in `selection` were handed to `port`.
-    fn sent(&mut self, _port: PortId, _frames: &[Frame<'_>], _selection: FrameSet) {}
+    /// The frames in `selection` were handed to the first of `ports`. The second is its bond, or else the same.
+    fn sent(&mut self, _ports: [PortId; 2], _frames: &[Frame<'_>], _selection: FrameSet) {}
 }

@@ -161,7 +161,7 @@ impl Observer for Recorder {
         Ok(())
     }
 
-    fn sent(&mut self, port: PortId, frames: &[Frame<'_>], selection: FrameSet) {
+    fn sent(&mut self, [port, _]: [PortId; 2], frames: &[Frame<'_>], selection: FrameSet) {
         let Traffic { ports, matrix, .. } = &mut self.traffic;
         for frame in selection.of(frames) {
             // The switch's own queries come from no port.

@@ -217,3 +217,63 @@ fn a_worker_that_runs_ahead_does_not_reopen_another_s_blocked_port() {
     assert_eq!(number(&summary, "/dropped/bpdu_guard"), 20_000);
     assert_eq!(number(&summary, "/ports/1/tx"), 0);
 }
+
+#[test]
+fn a_replay_runs_spanning_tree_on_the_captures_clock_and_takes_a_bond_for_one_port() {
+    let control = |time, destination, rest: &[u8]| {
+        Packet::whole(
+            time,
+            [&[1, 0x80, 0xc2, 0, 0, destination, 2, 0, 0, 0, 0, 9], rest].concat(),
+        )
+    };
+    // A designated port of the bridge 0000.020000000009 proposes itself as the root.
+    let id = [0, 0, 2, 0, 0, 0, 0, 9];
+    let proposal = [
+        &[0, 39, 0x42, 0x42, 3, 0, 0, 2, 2, 0x0e][..],
+        &id,
+        &[0; 4],
+        &id,
+        &[0x80, 1, 0, 0, 20, 0, 2, 0, 15, 0, 0],
+    ]
+    .concat();
+    let folder = Folder::new();
+    let ports = "port = [{ name = 'host' }, { name = 'uplink', members = ['eth0', 'eth1'] }]";
+    folder.write("c.toml", format!("stp.enabled = true\n{ports}"));
+    folder.write(
+        "0.pcap",
+        encode(&[packet(SECOND, 1, EVERYONE), packet(5 * SECOND, 1, EVERYONE)]),
+    );
+    let flawed = [
+        control(3 * SECOND, 0, &proposal[..30]),
+        control(3 * SECOND, 2, &[0x88, 9, 1, 1, 1, 19]),
+    ];
+    folder.write(
+        "1.pcap",
+        encode(&[&[control(2 * SECOND, 0, &proposal)][..], &flawed].concat()),
+    );
+    let trace = folder
+        .run("guira replay 0.pcap 1.pcap --config c.toml --out out --trace")
+        .ok()
+        .out;
+    let verdicts: Vec<_> = trace
+        .lines()
+        .take(5)
+        .map(|line| line.split_once(": ").unwrap().1)
+        .collect();
+    assert_eq!(
+        verdicts,
+        [
+            "drop (stp_blocked)",
+            "drop (control); RSTP designated port 8001 of 0000.020000000009, root 0000.020000000009 at cost 0, proposal",
+            "drop (malformed_control); not a valid BPDU: it is too short",
+            "drop (reserved), source learned; not a valid LACPDU or marker: its actor or partner has a wrong type or length",
+            "flood to uplink (broadcast), source learned",
+        ]
+    );
+    let answer = decode(&folder.read("out/uplink.pcap"))
+        .into_iter()
+        .find(|packet| packet.time == 2 * SECOND);
+    // Its flags say that a root port agrees, and forwards.
+    assert_eq!(answer.unwrap().data[21] & 0x7e, 0x78);
+    assert!(!folder.path("out/eth0.pcap").exists());
+}

@@ -25,6 +25,7 @@ mod pcap;
 mod peers;
 mod protocol;
 mod recovery;
+mod redundancy;
 mod released;
 mod reload;
 mod replay;

@@ -1,90 +1,42 @@
 //! VLANs: against Open vSwitch, and with offloaded frames.
 
-use std::io::Write;
-use std::os::unix::net::UnixStream;
-
 use fastrand::Rng;
-use serde_json::{Value, json};
 
 use crate::harness::frames::{BROADCAST, Frame, frame, station, tagged};
-use crate::harness::{Driver, Lab, Process, assert_connected, await_path, wait_for, wait_until};
+use crate::harness::{Driver, OpenVswitch, assert_connected, await_path, wait_until};
 use crate::pcap::{Packet, decode, encode};
 
 const PORTS: usize = 6;
 const VLANS: [u16; 4] = [10, 20, 30, 4094];
-const OVS: &str = "export OVS_RUNDIR=$PWD OVS_DBDIR=$PWD OVS_LOGDIR=$PWD OVS_SYSCONFDIR=$PWD;";
 
-/// Its userspace datapath, with ports that are fed one frame at a time and write captures.
-struct OpenVswitch<'a> {
-    lab: &'a Lab,
-    control: UnixStream,
-    _processes: [Process; 2],
-}
-
-impl OpenVswitch<'_> {
-    fn start(lab: &Lab) -> OpenVswitch<'_> {
-        let database = lab.spawn(&format!(
-            "{OVS} ovsdb-tool create conf.db; exec ovsdb-server conf.db --remote=punix:$PWD/db.sock"
-        ));
-        wait_until("its database", || lab.folder.path("db.sock").exists());
-        lab.sh(&format!(
-            "{OVS} ovs-vsctl --retry --no-wait init -- set Open_vSwitch . other_config:vlan-limit=2"
-        ));
-        let daemon = lab.spawn(&format!(
-            "{OVS} exec ovs-vswitchd --enable-dummy --disable-system --unixctl=$PWD/ovs.sock"
-        ));
-        let control = wait_for("its daemon", || {
-            UnixStream::connect(lab.folder.path("ovs.sock")).ok()
+/// What leaves each of Open vSwitch's dummy ports, which are fed one frame at a time and write captures.
+fn switch(peer: &OpenVswitch<'_>, ports: &[Port], traffic: &[(usize, Frame)]) -> Vec<Vec<Frame>> {
+    let add = |(n, port): (usize, &Port)| {
+        format!(
+            "-- add-port br0 p{n} {} -- set interface p{n} type=dummy options:tx_pcap=$PWD/ovs{n}.pcap ",
+            port.ovs
+        )
+    };
+    let ports: String = ports.iter().enumerate().map(add).collect();
+    peer.lab.sh("rm -f ovs?.pcap");
+    peer.vsctl(&format!(
+        "add-br br0 -- set bridge br0 datapath_type=dummy {ports}"
+    ));
+    for (port, frame) in traffic {
+        let hex: String = frame.iter().map(|byte| format!("{byte:02x}")).collect();
+        peer.call("dpif-netdev/pmd-stats-clear", &[]);
+        peer.call("netdev-dummy/receive", &[&format!("p{port}"), &hex]);
+        wait_until("the frame to be switched", || {
+            peer.call("dpif-netdev/pmd-stats-show", &[])
+                .contains("packets received: 1\n")
         });
-        OpenVswitch {
-            lab,
-            control,
-            _processes: [database, daemon],
-        }
+        // Its cached flows would otherwise lag behind a station's move.
+        peer.call("revalidator/purge", &[]);
     }
-
-    fn call(&self, method: &str, parameters: &[&str]) -> String {
-        (&self.control)
-            .write_all(
-                json!({"id": 0, "method": method, "params": parameters})
-                    .to_string()
-                    .as_bytes(),
-            )
-            .unwrap();
-        let reply: Value = serde_json::Deserializer::from_reader(&self.control)
-            .into_iter()
-            .next()
-            .unwrap()
-            .unwrap();
-        assert!(reply["error"].is_null(), "{reply}");
-        reply["result"].as_str().unwrap().to_owned()
-    }
-
-    fn switch(&self, ports: &[Port], traffic: &[(usize, Frame)]) -> Vec<Vec<Frame>> {
-        let add = |(n, port): (usize, &Port)| {
-            format!(
-                "-- add-port br0 p{n} {} -- set interface p{n} type=dummy options:tx_pcap=$PWD/ovs{n}.pcap ",
-                port.ovs
-            )
-        };
-        let ports: String = ports.iter().enumerate().map(add).collect();
-        self.lab.sh(&format!("{OVS} rm -f ovs?.pcap; ovs-vsctl add-br br0 -- set bridge br0 datapath_type=dummy {ports}"));
-        for (port, frame) in traffic {
-            let hex: String = frame.iter().map(|byte| format!("{byte:02x}")).collect();
-            self.call("dpif-netdev/pmd-stats-clear", &[]);
-            self.call("netdev-dummy/receive", &[&format!("p{port}"), &hex]);
-            wait_until("the frame to be switched", || {
-                self.call("dpif-netdev/pmd-stats-show", &[])
-                    .contains("packets received: 1\n")
-            });
-            // Its cached flows would otherwise lag behind a station's move.
-            self.call("revalidator/purge", &[]);
-        }
-        self.lab.sh(&format!("{OVS} ovs-vsctl del-br br0"));
-        (0..PORTS)
-            .map(|port| frames_in(&self.lab.folder.read(&format!("ovs{port}.pcap"))))
-            .collect()
-    }
+    peer.vsctl("del-br br0");
+    (0..PORTS)
+        .map(|port| frames_in(&peer.lab.folder.read(&format!("ovs{port}.pcap"))))
+        .collect()
 }
 
 fn frames_in(file: &[u8]) -> Vec<Frame> {
@@ -183,7 +135,10 @@ fn reconcile(port: &Port, ours: &mut Vec<Frame>, theirs: &mut Vec<Frame>) {
 #[test]
 fn random_configurations_give_each_port_what_open_vswitch_gives_it() {
     let lab = lab!("ovs-vswitchd");
-    let (peer, mut compared) = (OpenVswitch::start(&lab), 0);
+    let (peer, mut compared) = (
+        OpenVswitch::start(&lab, "--enable-dummy --disable-system"),
+        0,
+    );
     for seed in 0..20 {
         let mut random = Rng::with_seed(seed);
         let ports: Vec<_> = (0..PORTS).map(|_| random_port(&mut random)).collect();
@@ -209,7 +164,7 @@ fn random_configurations_give_each_port_what_open_vswitch_gives_it() {
                 .write(&format!("in{port}.pcap"), encode(&packets));
         }
         lab.sh("guira replay in?.pcap --config c.toml --out .");
-        for (n, mut theirs) in peer.switch(&ports, &traffic).into_iter().enumerate() {
+        for (n, mut theirs) in switch(&peer, &ports, &traffic).into_iter().enumerate() {
             let mut ours = frames_in(&lab.folder.read(&format!("p{n}.pcap")));
             reconcile(&ports[n], &mut ours, &mut theirs);
             let first = (0..=ours.len())

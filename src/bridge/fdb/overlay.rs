@@ -19,7 +19,10 @@ impl Overlays {
 
     /// A port that gives up a VLAN must have been flushed first, or its entries would pass to the next.
     pub(crate) fn configure(&self, settings: &Settings) {
-        for (id, port) in (0..).zip(&settings.ports).filter(|(_, port)| port.overlay) {
+        for (id, port) in (0..)
+            .zip(&settings.ports)
+            .filter(|(_, port)| port.overlay && port.member_of.is_none())
+        {
             for (vlan, owner) in (0..).map(Vlan::from_tci).zip(&self.0) {
                 if port.vlans.carries(vlan) {
                     owner.store(id, Relaxed);

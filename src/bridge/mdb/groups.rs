@@ -91,7 +91,7 @@ pub(in crate::bridge) struct GroupTable {
     hash: AddressHash,
     index_bits: u32,
     /// Until then some group may have members that there was no room for.
-    overflowing_until: AtomicU64,
+    flooding_until: AtomicU64,
 }
 
 impl GroupTable {
@@ -113,7 +113,7 @@ impl GroupTable {
             masks: rows(settings.mask_bits)?,
             hash: settings.hash,
             index_bits: settings.mask_bits.ilog2(),
-            overflowing_until: AtomicU64::new(0),
+            flooding_until: AtomicU64::new(0),
         })
     }
 
@@ -147,8 +147,8 @@ impl GroupTable {
         Row::of(&self.masks, self.hash.index(group, self.index_bits))
     }
 
-    pub(super) fn is_overflowing(&self, now: Nanos) -> bool {
-        now < self.overflowing_until.load(Relaxed)
+    pub(super) fn is_flooding(&self, now: Nanos) -> bool {
+        now < self.flooding_until.load(Relaxed)
     }
 }
 
@@ -177,7 +177,7 @@ impl GroupTable {
         self.mask(address).set(port, count > 0);
     }
 
-    pub(super) fn overflow(&self, until: Nanos) {
-        self.overflowing_until.store(until, Relaxed);
+    pub(super) fn flood_until(&self, until: Nanos) {
+        self.flooding_until.fetch_max(until, Relaxed);
     }
 }

@@ -1,14 +1,13 @@
 //! The joins and leaves that frames have brought, until a worker applies them.
 //!
 //! A frame only copies its records here. Each port may bring so many a second, and may never hold more
-//! of the inbox than is still free, so a flood of reports costs only its own port.
+//! of the inbox than is still free, so a flood of reports can delay other ports' records, but not crowd them out.
 
 use super::groups::Group;
-use crate::bridge::policer::Policer;
+use crate::bridge::policer::Allowance;
 use crate::frame::membership::{Change, Family};
 use crate::frame::{Nanos, PortId, Vlan};
 use crate::queue::Queue;
-use crate::sync::AtomicUsize;
 use crate::sync::Ordering::Relaxed;
 
 const CAPACITY: usize = 4096;
@@ -87,12 +86,6 @@ impl Updates {
             self.len += 1;
         }
     }
-}
-
-#[derive(Default)]
-struct Allowance {
-    rate: Policer,
-    waiting: AtomicUsize,
 }
 
 pub(super) struct Inbox {

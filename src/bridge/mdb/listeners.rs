@@ -56,7 +56,7 @@ impl<'a> Listeners<'a> {
 pub(in crate::bridge) struct ListenerFinder<'a> {
     groups: &'a GroupTable,
     rules: &'a SnoopingRules,
-    is_overflowing: bool,
+    is_flooding: bool,
     last: Option<(Vlan, Family)>,
     /// The routers and the queriers of `last`, if it has a querier.
     queried: Option<[Row<'a>; 2]>,
@@ -72,7 +72,7 @@ impl<'a> ListenerFinder<'a> {
         ListenerFinder {
             groups,
             rules,
-            is_overflowing: groups.is_overflowing(now),
+            is_flooding: groups.is_flooding(now),
             last: None,
             queried: None,
         }
@@ -106,7 +106,7 @@ impl<'a> ListenerFinder<'a> {
                 rules,
                 snooped: [routers, queriers],
             }),
-            Some(_) if self.is_overflowing => Listeners::Everyone,
+            Some(_) if self.is_flooding => Listeners::Everyone,
             Some(group) => Listeners::Members {
                 routers: Routers {
                     rules,

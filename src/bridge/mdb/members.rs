@@ -164,7 +164,7 @@ impl MembershipTable {
             }
             Err(Limit::Port) => Some(update.port),
             Err(Limit::Switch) => {
-                groups.overflow(end);
+                groups.flood_until(end);
                 None
             }
         };

@@ -59,7 +59,7 @@ impl Mdb {
 
     /// Whether queries are heard in any VLAN.
     #[inline(always)]
-    pub(in crate::bridge) fn has_queriers(&self) -> bool {
+    pub(crate) fn has_queriers(&self) -> bool {
         self.has_queriers.load(Relaxed)
     }
 
@@ -139,10 +139,15 @@ impl Mdb {
         }
     }
 
-    /// Whether some group may have members that there was no room for, so that streams are flooded.
+    /// Floods streams until `time`, since the memberships may be wrong until then. Any thread may call this.
+    pub(crate) fn flood_until(&self, time: Nanos) {
+        self.groups.flood_until(time);
+    }
+
+    /// Whether streams are flooded, for want of room or after a topology change.
     #[inline]
-    pub(in crate::bridge) fn is_overflowing(&self, now: Nanos) -> bool {
-        self.groups.is_overflowing(now)
+    pub(in crate::bridge) fn is_flooding(&self, now: Nanos) -> bool {
+        self.groups.is_flooding(now)
     }
 
     /// Starts on finding who gets frames that come at `now`, or while the table does not change.

@@ -39,12 +39,38 @@ fn random_port(random: &mut Rng, key: u32) -> PortSettings {
         router: on().then_some(true),
         fast_leave: on(),
         max_groups: on().then_some(0),
+        // Such a port is a host's at once, and the others after three seconds.
+        stp: StpPortSettings {
+            edge: on().then_some(true),
+            ..StpPortSettings::default()
+        },
+        // `make_bonds` gives these.
+        bond: None,
+        member_of: None,
     };
     assert_eq!(keys.start, KEYS);
     port
 }
 
-const KEYS: u32 = 16;
+const KEYS: u32 = 17;
+const STP_KEY: u32 = KEYS - 1;
+
+/// Adds a bond of two ports, of which only one collects.
+fn make_bonds(settings: &mut Settings) {
+    let bond = PortId(settings.ports.len() as u16);
+    let own = BondSettings {
+        lacp: Lacp::Off,
+        is_active_backup: true,
+        ..BondSettings::default()
+    };
+    settings.ports.push(PortSettings {
+        bond: Some(own),
+        ..PortSettings::default()
+    });
+    for (position, port) in [1, 3].into_iter().enumerate() {
+        settings.ports[port].member_of = Some(MemberOf { bond, position });
+    }
+}
 
 fn random_frame(random: &mut Rng, time: Nanos, ports: usize) -> Sent {
     let host = random.u64(..HOSTS);
@@ -73,9 +99,13 @@ proptest! {
     #[test]
     fn shortcuts_change_no_verdict(seed: u64) {
         let mut random = Rng::with_seed(seed);
-        for key in 0..KEYS {
+        for key in 0..=KEYS {
             let mut settings = settings([4, 70][random.usize(..2)], 256);
             settings.ports.fill_with(|| random_port(&mut random, key));
+            settings.stp.enabled = key == STP_KEY;
+            if key == KEYS {
+                make_bonds(&mut settings);
+            }
             settings.statics.push(StaticEntry { address: station(0), vlan: Vlan::default(), port: PortId(0) });
             let (mut quick, mut full) = (Bench::new(&settings), Bench { fast_path: false, ..Bench::new(&settings) });
             for batch in 0..40 {

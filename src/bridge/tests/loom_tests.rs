@@ -39,6 +39,7 @@ fn with_workers(
                 fast_path: true,
                 provides_memory: false,
             };
+            bench.protocols.prepare(&bridge, &settings, 0);
             bench.protocols.configure(&bridge, &settings, 0);
             bench.forwarder.advance(0);
             bench

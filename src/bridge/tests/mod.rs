@@ -16,7 +16,7 @@ use std::sync::Arc;
 
 use super::*;
 use crate::frame::{Frame, Mac, Nanos, PortId};
-use crate::protocol::Protocols;
+use crate::protocol::{Link, Protocols};
 use crate::simd::Simd;
 
 const SECOND: Nanos = 1_000_000_000;
@@ -70,7 +70,11 @@ impl Bench {
 
     fn sharing(bridge: Arc<Bridge>, settings: &Settings) -> Bench {
         let mut protocols = Protocols::new(settings.table.seed);
+        protocols.prepare(&bridge, settings, 0);
         protocols.configure(&bridge, settings, 0);
+        for port in (0..settings.ports.len() as u16).map(PortId) {
+            protocols.set_link(&bridge, port, Some(Link::default()), 0);
+        }
         let mut forwarder = Forwarder::new(bridge.clone(), Arc::new(Rules::new(settings).unwrap()));
         forwarder.is_replay = true;
         Bench {
@@ -106,6 +110,8 @@ impl Bench {
         while let Some(first) = frames.get(results.len()) {
             while self.forwarder.advance(first.time) {}
             self.protocols.step(&self.bridge, self.forwarder.now());
+            self.forwarder.start_flushes();
+            while self.forwarder.advance(first.time) {}
             results.extend(self.switch_batch(&frames[results.len()..]));
             if self.provides_memory && self.fdb().table().take_memory_request() {
                 self.fdb().table().provide_memory();

@@ -265,7 +265,7 @@ fn a_blocked_port_keeps_only_its_own_frames_off_the_fast_path() {
         );
         bench
             .protocols
-            .on_link(&bench.bridge, PortId(last as u16), false, 2);
+            .set_link(&bench.bridge, PortId(last as u16), None, 2);
         assert_eq!(
             takes_fast_path(&mut bench, 2, 0, last),
             (Ok(vec![last]), true)
@@ -287,7 +287,7 @@ fn the_frames_behind_a_bpdu_are_stopped_before_any_protocol_has_run() {
     let punted = bench.bridge.control.next_punt().unwrap();
     assert_eq!(
         (punted.port, punted.kind),
-        (PortId(0), PuntKind::Bpdu(ControlFrame::new(&sent[0].data)))
+        (PortId(0), PuntKind::GuardedBpdu)
     );
 }
 

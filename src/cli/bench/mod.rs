@@ -10,6 +10,7 @@ use super::export::Exports;
 use super::generate::Shape;
 use super::options::{Configuration, number_within, stop_on_signal};
 use super::output::{Failure, Output, Result};
+use crate::bridge::BondSettings;
 use crate::cuckoo::Options;
 use crate::frame::PortId;
 use crate::lab::wire::Test;
@@ -62,6 +63,12 @@ pub(super) struct Pipeline {
     /// Make every other port an access port, so that frames between neighbours gain or lose a tag
     #[arg(long, conflicts_with_all = ["vlans", "churn"])]
     retag: bool,
+    /// Make each port a bond of this many members
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=BondSettings::MOST_MEMBERS as i64))]
+    members: Option<u16>,
+    /// Run spanning tree, with one more port that it keeps blocked
+    #[arg(long)]
+    blocked: bool,
     /// Send just this many frames, back to back and each from a new station, however long that takes
     #[arg(long, value_name = "N", conflicts_with_all = ["churn", "load", "seconds"], value_parser = value_parser!(u32).range(1..=500_000_000))]
     burst: Option<u32>,
@@ -217,6 +224,8 @@ impl Pipeline {
         let plan = pipeline::Plan {
             traffic,
             retag: self.retag,
+            members: self.members.unwrap_or(0).into(),
+            blocked: self.blocked,
             state: self.state,
             load: self.load,
             burst: self.burst,

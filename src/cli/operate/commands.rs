@@ -7,9 +7,11 @@ use super::control::Control;
 use super::events;
 use crate::cli::output::{Output, Result};
 use crate::frame::{Mac, Vlan};
-use crate::mgmt::protocol::{Changed, Entries, Ports, Request};
+use crate::mgmt::protocol::{Bonds, Changed, Entries, Ports, Request};
 use crate::port::with_absolute_paths;
+use crate::protocol::TreeStatus;
 use crate::report::listing::{GroupList, PortList, StationList};
+use crate::report::redundancy::{BondList, TreeList};
 use crate::report::summary::Screen;
 use crate::report::units::count;
 use crate::switch::{PortChanges, Summary};
@@ -59,6 +61,11 @@ pub(in crate::cli) enum Show {
     Fdb(Filter),
     /// The multicast groups, the router ports and how well each mask rejects
     Mdb,
+    /// The spanning tree's root, and each port's role and state with the reason
+    Stp,
+    /// Each bond's members, with their partners and the reason for their state
+    #[command(visible_alias = "bonds")]
+    Lacp,
     /// The latest stations learned, moved and aged; needs a switch with --state
     Events {
         /// Go on printing them as they happen; with --json, one document each
@@ -118,6 +125,14 @@ pub(in crate::cli) fn show(arguments: Arguments<Show>, output: Output) -> Result
         Show::Mdb => {
             let groups: Groups = client.ask(&Request::Mdb {})?;
             output.listing(&groups, GroupList(&groups))
+        }
+        Show::Stp => {
+            let tree: TreeStatus = client.ask(&Request::Stp {})?;
+            output.listing(&tree, TreeList(&tree))
+        }
+        Show::Lacp => {
+            let bonds: Bonds = client.ask(&Request::Lacp {})?;
+            output.listing(&bonds, BondList(&bonds.bonds))
         }
         Show::Fdb(Filter { port, vlan }) => {
             let entries: Entries = client.ask(&Request::Fdb { port, vlan })?;

@@ -15,7 +15,8 @@ use super::Control;
 use crate::cli::options::{number_within, stop_on_signal};
 use crate::cli::output::{Output, Result};
 use crate::mgmt::client::Client;
-use crate::mgmt::protocol::{Ports, Request};
+use crate::mgmt::protocol::{Bonds, Ports, Request};
+use crate::protocol::TreeStatus;
 use crate::report::text::escape_control;
 use crate::report::top::View;
 use crate::telemetry::Summary;
@@ -77,10 +78,15 @@ impl Drop for FullScreen {
 fn fetch_view(client: &Client, before: &Summary) -> Result<View> {
     let total: Summary = client.ask(&Request::Stats {})?;
     let Ports { ports, .. } = client.ask(&Request::Ports {})?;
+    // A switch that has been running since before an upgrade may know neither request.
+    let tree = client.ask::<TreeStatus>(&Request::Stp {}).ok();
+    let Bonds { bonds } = client.ask(&Request::Lacp {}).unwrap_or_default();
     Ok(View {
         interval: total.since(before),
         total,
         ports,
+        tree: tree.filter(|tree| tree.enabled),
+        bonds,
     })
 }
 

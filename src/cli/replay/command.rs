@@ -39,6 +39,7 @@ pub(in crate::cli) fn run(arguments: &Arguments, output: Output) -> Result {
     } else {
         configuration.load()?
     };
+    config.dissolve_bonds();
     Simd::select().map_err(Failure::usage)?;
     process::allow_many_files();
     let progress = Arc::new(AtomicU64::new(0));
@@ -58,7 +59,8 @@ pub(in crate::cli) fn run(arguments: &Arguments, output: Output) -> Result {
     let stop = stop_on_signal()?;
     let names = config.port_names();
     // A port state is shared by all workers, so none may run ahead of another in the capture's time.
-    let in_order = !is_live && config.bridge.ports.iter().any(|port| port.bpdu_guard);
+    let in_order = !is_live
+        && (config.bridge.stp.enabled || config.bridge.ports.iter().any(|port| port.bpdu_guard));
     let builder = builder(arguments, config)?.stop_flag(stop.clone());
     let mut switch = if is_live {
         builder

@@ -146,3 +146,24 @@ fn a_peers_table_says_what_it_lacks() {
         assert!(message.contains(phrase), "{table}: {message}");
     }
 }
+
+#[test]
+#[rustfmt::skip]
+fn spanning_tree_and_bonds_are_refused_with_a_fix() {
+    assert_refusals(&[
+        ("stp.priority = 1000", "1:16: `priority` cannot be 1000; use a multiple of 4096 from 0 to 61440"),
+        ("stp.hello_time = '1500ms'", "1:18: `hello_time` cannot be the text \"1500ms\"; use whole seconds from 1 to 2"),
+        ("stp.forward_delay = 4", "1:21: a `max_age` of 20 s needs a `forward_delay` of at least 11 s; raise that, or lower `max_age` to 6 s"),
+        ("port = [{ name = 'b', priority = 256 }]", "1:34: `priority` cannot be 256; use a multiple of 16 from 0 to 240"),
+        ("port = [{ name = 'b', lacp = 'on' }]", "1:30: `lacp` cannot be the text \"on\"; use \"active\" or \"passive\" or \"off\""),
+        ("port = [{ name = 'b', lacp = 'off' }]", "1:30: port b has a bond's keys but no `members`"),
+        ("port = [{ name = 'b', members = [] }]", "1:33: a bond has from 1 to 32 members"),
+        ("port = [{ name = 'b', members = ['x'], tap = 't' }]", "1:18: port b has `members`, which says all that it is attached to; remove `tap`"),
+        ("port = [{ name = 'b', members = ['x'], min_members = 2 }]", "1:33: port b has fewer `members` than `min_members`"),
+        ("port = [{ name = 'b', members = ['x', 'xdp:x'] }]", "1:39: port x is a member of b already"),
+        ("port = [{ name = 'b', members = ['b'] }]", "1:34: port b is a bond, and so cannot be a member"),
+        ("port = [{ name = 'b', members = ['usb:x'] }]", "1:34: \"usb\" is not a driver"),
+        ("port = [{ name = 'b', members = ['x'] }, { name = 'x', access = 5 }]", "1:34: port x is a member, and has keys for switching; move them to the bond"),
+        ("port = [{ name = 'b', members = ['x'] }, { name = 'x' }]\nmirror = [{ to = 'x' }]", "1:34: port x is a member, and a [[static]] or [[mirror]] names it"),
+    ]);
+}

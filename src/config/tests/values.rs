@@ -198,6 +198,16 @@ fn the_examples_say_what_they_claim() {
     let vlans = load(include_str!("../../../configs/vlans.toml"), &[]).unwrap();
     assert_eq!((vlans.ports.len(), vlans.bridge.mirrors.len()), (4, 1));
 
+    let redundant = load(include_str!("../../../configs/redundant.toml"), &[]).unwrap();
+    assert_eq!(
+        names(&redundant),
+        ["uplink", "spare", "hosts", "eth0", "eth1"]
+    );
+    assert_eq!(
+        redundant.bridge.members_of(PortId(0)),
+        [PortId(3), PortId(4)]
+    );
+
     let small = load(include_str!("../../../configs/small-table.toml"), &[]).unwrap();
     assert_eq!(
         (small.bridge.table.slots, small.bridge.statics.len()),

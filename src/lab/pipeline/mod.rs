@@ -2,6 +2,7 @@
 
 mod newcomers;
 mod ports;
+mod redundancy;
 mod stream;
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -11,13 +12,15 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 
 use self::newcomers::{Burst, Churn, Newcomers};
-use self::ports::{BenchDevice, Source, Tally};
-use self::stream::{RETAG_VLAN, Streams, is_access};
+use self::ports::{BenchDevice, Sink, Source, Tally};
+use self::redundancy::{Loop, make_bonds};
+use self::stream::{RETAG_VLAN, Streams, is_access, mark_at};
 use super::LabError;
 use super::traffic::TrafficOptions;
-use crate::bridge::{Forwarder, MirrorTarget, Settings, VlanSettings};
+use crate::bridge::{DropReason, Forwarder, MirrorTarget, Settings, VlanSettings};
 use crate::cuckoo::Options;
 use crate::frame::{BATCH, Batch, Frame, Nanos, PortId};
+use crate::port::MemoryDevice;
 use crate::switch::{Config, Finished, Summary, Switch};
 use crate::sync::lock;
 use crate::sys::clock;
@@ -37,6 +40,10 @@ pub(crate) struct Plan {
     pub(crate) burst: Option<u32>,
     /// Whether the even ports are access ports, and the odd ones trunks.
     pub(crate) retag: bool,
+    /// The members of each port; with none, the ports are no bonds.
+    pub(crate) members: usize,
+    /// Whether spanning tree runs, and blocks one more port.
+    pub(crate) blocked: bool,
     pub(crate) state: Option<std::path::PathBuf>,
     pub(crate) workers: usize,
     pub(crate) duration: Duration,
@@ -121,8 +128,11 @@ fn introduce(
 /// Gives `config` the plan's ports, and a table that holds its stations.
 fn configure(plan: &Plan, config: &mut Config) -> Result<(), LabError> {
     let ports = plan.traffic.sides as usize;
+    config.dissolve_bonds();
     config.ensure_ports(ports);
+    config.bridge.stp.enabled |= plan.blocked;
     for (id, port) in (0..).map(PortId).zip(&mut config.bridge.ports) {
+        port.stp.edge = Some(true);
         if is_access(id, plan.retag) {
             port.vlans = VlanSettings {
                 access: Some(RETAG_VLAN),
@@ -144,7 +154,7 @@ fn build(
     config: Config,
     tally: &Arc<Tally>,
     stop: &Arc<AtomicBool>,
-) -> Result<Switch, LabError> {
+) -> Result<(Switch, Option<Loop>), LabError> {
     let Streams {
         by_port,
         introductions,
@@ -158,7 +168,23 @@ fn build(
         .filter(|stream| !stream.frames().is_empty())
         .count();
     let mut unshared = burst;
-    let mut sources = (0..).map(PortId).zip(by_port).map(|(port, stream)| {
+    // A bond's frames all come by its first member.
+    let links: Vec<_> = (0..config.ports.len() as u16)
+        .map(PortId)
+        .map(|port| {
+            let bond = config.bridge.bond_of(port).unwrap_or(port);
+            (
+                bond,
+                config
+                    .bridge
+                    .members_of(bond)
+                    .first()
+                    .copied()
+                    .unwrap_or(bond),
+            )
+        })
+        .collect();
+    let sources = (0..).map(PortId).zip(by_port).map(|(port, stream)| {
         let newcomers = if burst > 0 {
             let sends = usize::from(!stream.frames().is_empty());
             let left = sends * unshared / senders.max(1);
@@ -175,22 +201,32 @@ fn build(
                 Newcomers::Churn(Churn::new(&plan.traffic, port, spare_forwarders.clone()))
             })
         };
-        Source::new(port, stream, plan.retag, newcomers, tally)
+        Some(Source::new(
+            links[port.index()].1,
+            mark_at(port, plan.retag),
+            stream,
+            newcomers,
+            tally,
+        ))
     });
+    let mut sources: Vec<_> = sources.collect();
     let names = config.port_names();
     let mut builder = Switch::builder(config)
         .workers(plan.workers)
         .busy_poll(true)
         .stop_flag(stop.clone());
-    for name in &names {
-        builder = builder.device(
-            name,
-            BenchDevice {
-                source: sources.next(),
-                retag: plan.retag,
-                tally: tally.clone(),
-            },
-        );
+    for ((id, name), (port, ingress)) in (0..).map(PortId).zip(&names).zip(links) {
+        let source = sources
+            .get_mut(port.index())
+            .filter(|_| id == ingress)
+            .and_then(Option::take);
+        let sink = Sink::new(port, ingress, plan.retag, tally);
+        builder = builder.device(name, BenchDevice { source, sink });
+    }
+    let mut looped = None;
+    if plan.blocked {
+        let (device, link) = MemoryDevice::pair().map_err(LabError::new)?;
+        (builder, looped) = (builder.device(Loop::NAME, device), Some(Loop(link)));
     }
     if let Some(folder) = &plan.state {
         builder = builder.state_folder(folder);
@@ -201,7 +237,7 @@ fn build(
     for _ in (0..plan.traffic.sides).filter(|_| has_churn) {
         lock(&spare_forwarders).push(spare()?);
     }
-    Ok(switch)
+    Ok((switch, looped))
 }
 
 /// Runs until the plan's time is up or `stop` is set.
@@ -220,7 +256,8 @@ pub(crate) fn measure(
     let has_lists = config.bridge.ports.iter().any(|port| port.groups.is_some());
     let flood_copies = (!has_lists).then_some(config.ports.len() as u64 - 1);
     let tally = Arc::new(Tally::default());
-    let mut switch = build(plan, config, &tally, stop)?;
+    make_bonds(&mut config, plan.members)?;
+    let (mut switch, looped) = build(plan, config, &tally, stop)?;
     switch.start().map_err(LabError::new)?;
     let started = Instant::now();
     while !switch.wait(
@@ -229,7 +266,11 @@ pub(crate) fn measure(
             .clamp(Duration::from_millis(1), TICK),
     ) {
         stop.fetch_or(started.elapsed() >= plan.duration, Ordering::Relaxed);
+        looped.iter().for_each(Loop::send_back);
     }
+    looped
+        .iter()
+        .try_for_each(|looped| looped.check_is_blocked(&switch))?;
     let Finished {
         summary,
         state_error,
@@ -249,7 +290,10 @@ pub(crate) fn measure(
             forty: gbps / 40.0,
             hundred: gbps / 100.0,
         },
-        misdelivered: tally.misdelivered(summary.frames, flood_copies),
+        misdelivered: tally.misdelivered(
+            summary.frames - summary.dropped[DropReason::Control.name()],
+            flood_copies,
+        ),
         summary,
     })
 }

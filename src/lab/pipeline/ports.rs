@@ -17,15 +17,14 @@ use crate::port::{
 /// A port of the benchmark. One with no source only takes frames.
 pub(super) struct BenchDevice {
     pub(super) source: Option<Source>,
-    pub(super) retag: bool,
-    pub(super) tally: Arc<Tally>,
+    /// Each worker gets a copy.
+    pub(super) sink: Sink,
 }
 
 impl Device for BenchDevice {
     fn open(&mut self, params: &OpenParams) -> Result<Queues, OpenError> {
         let receivers = self.source.take().map(|source| Box::new(source) as _);
-        let senders = (0..params.workers)
-            .map(|_| Box::new(Sink::new(params.port, self.retag, &self.tally)) as _);
+        let senders = (0..params.workers).map(|_| Box::new(self.sink.clone()) as _);
         Ok(Queues::with_offloads(
             receivers.into_iter().collect(),
             senders.collect(),
@@ -86,8 +85,8 @@ pub(super) struct Source {
 impl Source {
     pub(super) fn new(
         port: PortId,
+        mark_at: usize,
         stream: Stream,
-        retag: bool,
         newcomers: Option<Newcomers>,
         tally: &Arc<Tally>,
     ) -> Source {
@@ -101,7 +100,7 @@ impl Source {
         let first = buffers.as_ptr().align_offset(align_of::<Line>());
         Source {
             port,
-            mark_at: mark_at(port, retag),
+            mark_at,
             stream,
             next: 0,
             buffers,
@@ -173,18 +172,22 @@ impl Drop for Source {
     }
 }
 
-struct Sink {
+#[derive(Clone)]
+pub(super) struct Sink {
+    /// The port or its bond, and the port by which the frames of that come in.
     port: PortId,
+    ingress: PortId,
     mark_at: usize,
-    /// Copies of unicast frames for this port, of group frames from another, and all else.
+    /// Copies of unicast frames for this port, of group frames from another, and all else but the switch's own.
     copies: [u64; 3],
     tally: Arc<Tally>,
 }
 
 impl Sink {
-    fn new(port: PortId, retag: bool, tally: &Arc<Tally>) -> Sink {
+    pub(super) fn new(port: PortId, ingress: PortId, retag: bool, tally: &Arc<Tally>) -> Sink {
         Sink {
             port,
+            ingress,
             mark_at: mark_at(port, retag),
             copies: [0; 3],
             tally: tally.clone(),
@@ -204,7 +207,8 @@ impl Transmit for Sink {
             (sent, bytes) = (sent + 1, bytes + u64::from(frame.wire_len));
             match mark(frame.data, self.mark_at) {
                 Some(mark) if mark == mark_of(self.port) => unicast += 1,
-                Some(EVERY_PORT) if frame.ingress != self.port => self.copies[1] += 1,
+                Some(EVERY_PORT) if frame.ingress != self.ingress => self.copies[1] += 1,
+                _ if frame.ingress == PortId::NONE => {}
                 _ => self.copies[2] += 1,
             }
         }

@@ -91,6 +91,7 @@ impl TestPort {
                 workers: 1,
                 events,
                 busy_poll: true,
+                has_link_protocol: false,
             })
             .map_err(LabError::new)?;
         for warning in &queues.warnings {

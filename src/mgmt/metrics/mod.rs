@@ -131,7 +131,8 @@ fn answer(switch: &Handle, share: Option<Share>, client: TcpStream) -> io::Resul
         Ok(None) => Response::plain("400 Bad Request"),
         Ok(Some(("GET" | "HEAD", ("/metrics", _)))) => {
             let ports = switch.ports();
-            let body = text::render(&switch.summary(), &ports).into();
+            let body =
+                text::render(&switch.summary(), &ports, &switch.tree(), &switch.bonds()).into();
             Response {
                 status: "200 OK",
                 content_type: "text/plain; version=0.0.4; charset=utf-8",

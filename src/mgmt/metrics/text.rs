@@ -2,7 +2,9 @@
 
 use std::fmt::Display;
 
+use crate::bridge::PortState;
 use crate::counters::Count;
+use crate::protocol::{BondStatus, Role, TreeStatus};
 use crate::switch::PortStatus;
 use crate::telemetry::{Bins, Summary};
 
@@ -93,6 +95,91 @@ impl Page {
             .part("_count", &[], up_to(u64::MAX));
     }
 
+    fn tree(&mut self, tree: &TreeStatus) {
+        self.family("stp_root_cost", "The cost of the way to the root.")
+            .sample(&[("root", &tree.root)], tree.root_cost);
+        self.family(
+            "stp_topology_changes_total",
+            "Topology changes, detected or heard of.",
+        )
+        .sample(&[], tree.topology_changes);
+        self.family("stp_port_role", "1 for the role that the port has.");
+        for port in &tree.ports {
+            for role in [
+                Role::Root,
+                Role::Designated,
+                Role::Alternate,
+                Role::Backup,
+                Role::Disabled,
+            ] {
+                self.sample(
+                    &[("port", &port.name), ("role", &role.to_string())],
+                    u8::from(port.role == role),
+                );
+            }
+        }
+        self.family("stp_port_state", "1 for the state that the port is in.");
+        for port in &tree.ports {
+            for state in [
+                PortState::Discarding,
+                PortState::Learning,
+                PortState::Forwarding,
+            ] {
+                self.sample(
+                    &[("port", &port.name), ("state", &state.to_string())],
+                    u8::from(port.state == state),
+                );
+            }
+        }
+        self.family(
+            "stp_port_changes_total",
+            "Changes of the port's role or state.",
+        );
+        for port in &tree.ports {
+            self.sample(&[("port", &port.name)], port.changes);
+        }
+        self.family("stp_bpdus_total", "Valid BPDUs through each port.");
+        for port in &tree.ports {
+            self.sample(
+                &[("port", &port.name), ("direction", "rx")],
+                port.bpdus_received,
+            )
+            .sample(
+                &[("port", &port.name), ("direction", "tx")],
+                port.bpdus_sent,
+            );
+        }
+    }
+
+    fn bonds(&mut self, bonds: &[BondStatus]) {
+        let members = || {
+            bonds.iter().flat_map(|bond| {
+                bond.members
+                    .iter()
+                    .map(|member| ([("bond", &*bond.name), ("port", &member.name)], member))
+            })
+        };
+        self.family(
+            "bond_member_distributing",
+            "Whether the member carries its bond's traffic.",
+        );
+        for (labels, member) in members() {
+            self.sample(&labels, u8::from(member.distributing));
+        }
+        self.family(
+            "bond_member_changes_total",
+            "How often the member has begun or ceased to.",
+        );
+        for (labels, member) in members() {
+            self.sample(&labels, member.changes);
+        }
+        self.family("bond_lacpdus_total", "Valid LACPDUs through each member.");
+        for ([bond, port], member) in members() {
+            self.sample(&[bond, port, ("direction", "rx")], member.lacpdus_received)
+                .sample(&[bond, port, ("direction", "tx")], member.lacpdus_sent);
+        }
+    }
+
     fn ports(&mut self, ports: &[PortStatus]) {
         self.family("port_up", "Whether the port's link is up.");
         for port in ports {
@@ -143,7 +230,12 @@ impl Page {
     }
 }
 
-pub(super) fn render(summary: &Summary, ports: &[PortStatus]) -> String {
+pub(super) fn render(
+    summary: &Summary,
+    ports: &[PortStatus],
+    tree: &TreeStatus,
+    bonds: &[BondStatus],
+) -> String {
     let Summary {
         fdb,
         queue,
@@ -168,6 +260,12 @@ pub(super) fn render(summary: &Summary, ports: &[PortStatus]) -> String {
         page.sample(&[("reason", reason)], frames);
     }
     page.ports(ports);
+    if tree.enabled {
+        page.tree(tree);
+    }
+    if !bonds.is_empty() {
+        page.bonds(bonds);
+    }
     page.family("fdb_entries", "Stations in the table.")
         .sample(&[], fdb.entries);
     page.family("fdb_slots", "Slots of the table.")

@@ -19,8 +19,11 @@ use super::netdev::{Context, DriverQueues, LinkState, OsError};
 use super::queues::{PortError, Receive, RxStatus};
 use crate::frame::{BATCH, Batch, Nanos, PortId};
 use crate::sys::link::Link;
-use crate::sys::packet::PacketSocket;
+use crate::sys::packet::{Admit, PacketSocket};
 use crate::sys::packet_ring::{ReceiveRing, SendRing};
+
+const DATA_SLOTS: usize = 2048;
+const CONTROL_SLOTS: usize = 64;
 
 /// Whether senders that were made for the link as it was still suit it.
 pub(super) fn suits(opened: &Link) -> Box<dyn Fn(&Link) -> bool + Send> {
@@ -28,20 +31,44 @@ pub(super) fn suits(opened: &Link) -> Box<dyn Fn(&Link) -> bool + Send> {
     Box::new(move |link| longest_frame(link) <= capacity)
 }
 
+/// A queue of the link's control frames, which any driver can have beside its own. Returns its socket too.
+pub(super) fn open_control(
+    port: PortId,
+    link: &Link,
+) -> std::io::Result<(Box<dyn Receive>, Arc<PacketSocket>)> {
+    let socket = Arc::new(PacketSocket::new()?);
+    let ring = ReceiveRing::new(&socket, CONTROL_SLOTS)?;
+    socket.admit(Admit::Control)?;
+    socket.listen(link.index)?;
+    let receiver = Receiver {
+        ring,
+        socket: socket.clone(),
+        arena: Arena::new(),
+        rx_errors: Arc::default(),
+        port,
+    };
+    Ok((Box::new(receiver), socket))
+}
+
 pub(super) fn open(
     params: &OpenParams,
     link: &Link,
     state: &Arc<LinkState>,
+    admit: Admit,
 ) -> Result<DriverQueues, OsError> {
     let queues = link.queues().min(params.workers);
     let rx_errors = Arc::<AtomicU64>::default();
     let (mut sockets, mut receivers, mut group) = (Vec::new(), Vec::new(), None);
     for _ in 0..queues {
         let socket = Arc::new(PacketSocket::new().context("open a packet socket")?);
-        let ring = ReceiveRing::new(&socket).context("map a receive ring")?;
+        let ring = ReceiveRing::new(&socket, DATA_SLOTS).context("map a receive ring")?;
         if queues > 1 {
             // Until it is in the group, a socket would get a copy of the others' frames.
-            socket.admit(false).context("filter a packet socket")?;
+            socket
+                .admit(Admit::Nothing)
+                .context("filter a packet socket")?;
+        } else if admit != Admit::All {
+            socket.admit(admit).context("filter a packet socket")?;
         }
         socket.listen(link.index).context("listen")?;
         if queues > 1 {
@@ -57,7 +84,7 @@ pub(super) fn open(
         }) as _);
     }
     for socket in sockets.iter().filter(|_| queues > 1) {
-        socket.admit(true).context("filter a packet socket")?;
+        socket.admit(admit).context("filter a packet socket")?;
     }
     let sender = |_| {
         Ok(for_kernel(

@@ -19,13 +19,14 @@ use super::packet;
 use super::queues::{PortError, Receive, RxStatus, Transmit};
 use crate::frame::{Batch, Frame, FrameSet, Nanos, OFFLOAD_HEADER, PortId};
 use crate::sys::link::Link;
-use crate::sys::packet::PacketSocket;
+use crate::sys::packet::{Admit, PacketSocket};
 use crate::sys::socket::{send_buffer_bytes, unsent_bytes};
 
 pub(super) fn open(
     params: &OpenParams,
     link: &Link,
     state: &Arc<LinkState>,
+    admit: Admit,
 ) -> Result<DriverQueues, OsError> {
     let wrap = |channel, socket: Arc<PacketSocket>| {
         let most_unsent = send_buffer_bytes(&socket) / 4;
@@ -36,7 +37,7 @@ pub(super) fn open(
             ring: packet::Sender::new(link).ok(),
         }))
     };
-    let (socket, sender, receiver) = channel(link, true).context("open a packet socket")?;
+    let (socket, sender, receiver) = channel(link, admit).context("open a packet socket")?;
     let rx_errors = Arc::<AtomicU64>::default();
     let receiver = Receiver {
         rx_errors: rx_errors.clone(),
@@ -48,7 +49,7 @@ pub(super) fn open(
     let mut senders = vec![wrap(sender, socket.clone())];
     for _ in 1..params.workers {
         // Every channel listens, so all but the first are filtered into silence.
-        let (socket, sender, _) = channel(link, false).context("open a packet socket")?;
+        let (socket, sender, _) = channel(link, Admit::Nothing).context("open a packet socket")?;
         senders.push(wrap(sender, socket));
     }
     Ok(DriverQueues {
@@ -66,10 +67,10 @@ type Ends = (
 );
 
 /// `pnet` is given a socket that carries offload headers, and passes them on as part of the frame.
-fn channel(link: &Link, listening: bool) -> io::Result<Ends> {
+fn channel(link: &Link, admit: Admit) -> io::Result<Ends> {
     let socket = PacketSocket::new()?;
     socket.report_tags()?;
-    socket.admit(listening)?;
+    socket.admit(admit)?;
     let interface = NetworkInterface {
         name: link.name.clone(),
         description: String::new(),

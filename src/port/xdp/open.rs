@@ -20,6 +20,7 @@ use crate::port::queues::{Receive, Transmit};
 use crate::sync::lock;
 use crate::sys::bpf::Redirect;
 use crate::sys::link::Link;
+use crate::sys::packet::Admit;
 use crate::sys::xsk::XdpSocket;
 
 /// The area of the ports' first queues is at least this large, so that ports which are added later can join it.
@@ -196,10 +197,14 @@ pub(in crate::port) fn open(
     link: &Link,
     state: &Arc<LinkState>,
     areas: &Arc<Mutex<Areas>>,
+    admit: Admit,
 ) -> Result<DriverQueues, OsError> {
     let (tags, lasting_queues) = (KeptTags::new(link), link.queues());
-    let redirect = Redirect::new(lasting_queues.max(link.most_queues as usize))
-        .context("load the XDP program")?;
+    let redirect = Redirect::new(
+        lasting_queues.max(link.most_queues as usize),
+        admit == Admit::Data,
+    )
+    .context("load the XDP program")?;
     let (attached, native) = attach(&redirect, link).context("attach the XDP program")?;
     // virtio-net adds queues when a program is attached.
     let queues = link.queues();

@@ -126,7 +126,7 @@ impl Manager {
                 self.close(*id, &mut port);
             }
             if let (Some(device), Some(entry)) = (device, layout.port(*id)) {
-                let (serial, queues) = self.open(*id, &entry.name, &mut **device);
+                let (serial, queues) = self.open((*id, entry), &layout.settings, &mut **device);
                 *opened = Some((serial, queues.map_err(Error::new)?));
             }
         }
@@ -143,6 +143,9 @@ impl Manager {
         devices: Vec<NewDevice>,
     ) -> Vec<String> {
         let shared = self.shared.clone();
+        shared.protocols.prepare(&layout.settings);
+        // A member that leaves its bond must still be open when its last LACPDU is sent.
+        shared.workers.await_pass();
         for id in &plan.removed {
             if let Some(mut port) = old.port(*id) {
                 self.close(*id, &mut port);
@@ -192,7 +195,7 @@ impl Manager {
         }
         for (id, opened) in queues {
             if let (Some(mut port), Some(entry)) = (new.port(id), new.layout.port(id)) {
-                warnings.extend(self.start_receiving(&mut port, entry, opened));
+                warnings.extend(self.start_receiving((id, &mut port), entry, opened));
             }
         }
         warnings

@@ -4,7 +4,7 @@ use super::state::{DeviceReport, Manager};
 use crate::bridge::{Edit, Kinds};
 use crate::frame::PortId;
 use crate::port::DeviceEvent;
-use crate::switch::port::PortCondition;
+use crate::switch::port::{Port, PortCondition};
 use crate::switch::shared::Snapshot;
 
 impl Manager {
@@ -31,7 +31,7 @@ impl Manager {
                         .is_some()
                     {
                         self.log.port(format!("{name}: was down for a moment"));
-                        self.on_link_up(id);
+                        self.on_link_up(id, &port);
                     } else {
                         self.log.port(format!("{name}: down"));
                         port.condition = PortCondition::Down;
@@ -40,7 +40,7 @@ impl Manager {
                 (DeviceEvent::LinkUp, PortCondition::Down) => {
                     self.log.port(format!("{name}: up"));
                     port.condition = PortCondition::Up;
-                    self.on_link_up(id);
+                    self.on_link_up(id, &port);
                 }
                 (DeviceEvent::QueuesChanged, condition) => {
                     if condition != PortCondition::Absent {
@@ -88,14 +88,14 @@ impl Manager {
         let (Some(mut port), Some(entry)) = (port, snapshot.layout.port(id)) else {
             return;
         };
-        let (serial, opened) = self.open(id, &entry.name, &mut *port.device);
+        let (serial, opened) = self.open((id, entry), &snapshot.layout.settings, &mut *port.device);
         port.serial = serial;
         match opened {
             Ok(mut queues) => {
                 port.attach_senders(&self.shared.workers, &mut queues);
-                self.start_receiving(&mut port, entry, queues);
+                self.start_receiving((id, &mut port), entry, queues);
                 if port.condition == PortCondition::Up {
-                    self.on_link_up(id);
+                    self.shared.bridge.events.link_changed(id, true);
                 }
             }
             Err(error) => {
@@ -113,15 +113,16 @@ impl Manager {
     /// Forgets the port's stations and groups. The workers free the table's slots in their own time.
     fn on_link_down(&self, id: PortId) {
         let shared = &self.shared;
+        // The protocols come first, since traffic waits for them.
+        shared.protocols.set_link(id, None);
         shared.edit_infallibly(Edit::FlushPort(id, Kinds::Ageing));
         shared.retain_memberships(move |member| member.port != id);
         shared.bridge.ports.reset_storm_control(id);
-        shared.protocols.on_link(id, false);
         shared.bridge.events.link_changed(id, false);
     }
 
-    fn on_link_up(&self, id: PortId) {
-        self.shared.protocols.on_link(id, true);
+    fn on_link_up(&self, id: PortId, port: &Port) {
+        self.shared.protocols.set_link(id, port.link());
         self.shared.bridge.events.link_changed(id, true);
     }
 }

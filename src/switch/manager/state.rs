@@ -3,10 +3,12 @@
 use std::sync::mpsc::Sender;
 use std::sync::{Arc, Mutex};
 
-use crate::bridge::{Edit, Kinds};
+use crate::bridge::{Edit, Kinds, Settings};
 use crate::engine::Clock;
 use crate::frame::PortId;
-use crate::port::{Device, DeviceEvent, Drivers, EventSender, OpenError, OpenParams, Queues};
+use crate::port::{
+    Device, DeviceEvent, Drivers, EventSender, OpenError, OpenParams, PortSpec, Queues,
+};
 use crate::switch::layout::PortEntry;
 use crate::switch::log::DeferredLog;
 use crate::switch::mirrors::OpenMirrors;
@@ -83,8 +85,8 @@ impl Manager {
     /// Returns the attempt's serial number too, since a device that fails may still send events.
     pub(super) fn open(
         &mut self,
-        id: PortId,
-        name: &str,
+        (id, entry): (PortId, &PortEntry),
+        settings: &Settings,
         device: &mut dyn Device,
     ) -> (u64, Result<Queues, OpenError>) {
         self.serial += 1;
@@ -99,20 +101,22 @@ impl Manager {
             workers: self.shared.workers.len(),
             events,
             busy_poll: self.clock == Clock::Live { busy_poll: true },
+            has_link_protocol: settings.has_link_protocol(id),
         };
-        (serial, port::open(device, name, &params))
+        (serial, port::open(device, &entry.name, &params))
     }
 
     /// Starts taking frames from a port whose senders are attached. Returns its driver's warnings.
     pub(super) fn start_receiving(
         &mut self,
-        port: &mut Port,
+        (id, port): (PortId, &mut Port),
         entry: &PortEntry,
         mut queues: Queues,
     ) -> Vec<String> {
         let warnings = std::mem::take(&mut queues.warnings);
         port.attach_receivers(&self.shared.workers, queues, &mut self.loads);
         port.last_error = None;
+        self.shared.protocols.set_link(id, port.link());
         let PortStatus {
             name,
             interface,
@@ -124,7 +128,8 @@ impl Manager {
             ..
         } = port.status(entry);
         // Whoever supplies a device knows of it, and a replay has up to a thousand.
-        if entry.spec.is_some() {
+        // A bond's protocol says when that comes up.
+        if !matches!(entry.spec, None | Some(PortSpec::Bond(_))) {
             let on = if name == interface {
                 String::new()
             } else {
@@ -144,6 +149,7 @@ impl Manager {
 
     /// Takes a port's queues from the workers and closes its device.
     pub(super) fn close(&mut self, id: PortId, port: &mut Port) {
+        self.shared.protocols.set_link(id, None);
         let had_vteps = port.tunnel().is_some();
         drop(port.detach(&self.shared.workers, &mut self.loads));
         port.device.close();

@@ -2,6 +2,7 @@
 
 mod lifecycle;
 mod plans;
+mod redundancy;
 mod traffic;
 
 use std::time::{Duration, Instant};

@@ -15,6 +15,7 @@ pub mod frames;
 pub mod guest;
 mod lab;
 mod namespace;
+mod ovs;
 pub mod peers;
 mod process;
 #[path = "../../../src/frame/samples.rs"]
@@ -28,6 +29,7 @@ use std::time::{Duration, Instant};
 pub use fabric::{Frr, Spine, kernel_vxlan};
 pub use lab::{Driver, Host, Lab, as_nobody};
 pub use namespace::Namespace;
+pub use ovs::OpenVswitch;
 pub use process::Process;
 pub use rustix::process::Signal;
 pub use switch::Switch;

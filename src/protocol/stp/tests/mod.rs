@@ -1,0 +1,5 @@
+//! Networks of bridges on a virtual clock.
+
+mod cases;
+mod network;
+mod random;
