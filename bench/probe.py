@@ -6,6 +6,7 @@ arrives. The kernel notes when a frame arrives, so a late reader makes no differ
 """
 
 import json
+import os
 import select
 import socket
 import struct
@@ -69,6 +70,8 @@ def outage(arrivals: list[tuple[int, float, float]], rounds: int) -> float:
 
 
 def main() -> None:
+    # If a switch could keep it from sending, an outage would go unseen.
+    os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(1))
     wires = [wire("eth1"), wire("eth2")]
     starts = [(side, flow, headers(side, flow)) for side in (0, 1) for flow in range(FLOWS)]
 

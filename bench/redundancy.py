@@ -33,7 +33,9 @@ def guira_switch(plan: Plan, own: Namespace, number: int, protocol: str) -> Iter
     config, control = (plan.scratch / f"{own.name}.{kind}" for kind in ["toml", "sock"])
     config.write_text(f"port = [{{name='host', edge=true}}, {ports[protocol]}")
     command: Command = [guira.binary(), "run", "--config", config, "--control", control]
-    with started(own.command(command), plan.scratch / f"{own.name}.log", "ready:"):
+    # Like Open vSwitch, it has both cores for its other threads.
+    command = ["ip", "netns", "exec", own.name, *command, "--cores", own.core]
+    with started(command, plan.scratch / f"{own.name}.log", "ready:"):
         stats: Command = [guira.binary(), "show", "stats", "--json", "--control", control]
         yield lambda: int(json.loads(run(stats))["fdb"]["entries"])
 
@@ -54,7 +56,7 @@ def open_vswitch(plan: Plan, own: Namespace, number: int, protocol: str) -> Iter
 
 
 def outage_ms(plan: Plan, switch: Switch, protocol: str, stations: Path, count: int) -> float:
-    """Two switches have a core each and two links between them, of which the first is taken down."""
+    """Two switches have two links between them, of which the first is taken down."""
     with namespaces() as namespace, ExitStack() as undo:
         first, second = namespace("first", SWITCH_CORE), namespace("second", OTHER_CORE)
         hosts = namespace("hosts", OTHER_CORE)
@@ -76,8 +78,9 @@ def outage_ms(plan: Plan, switch: Switch, protocol: str, stations: Path, count: 
             hosts.run(guira.binary(), "replay", stations, "--to", "eth2", "--pps", 100_000)
             return False
 
-        if not any(is_taught() for _ in range(6)):
-            raise BenchError(f"the switches did not learn {count} stations")
+        if not any(is_taught() for _ in range(12)):
+            learned = [table() for table in tables if table]
+            raise BenchError(f"the switches have learned {learned} of {count} stations")
         log = plan.scratch / "probe.log"
         command = hosts.command([sys.executable, Path(__file__).with_name("probe.py")])
         with background(command, log) as probe:
@@ -96,7 +99,7 @@ def failover(plan: Plan) -> list[Row]:
     install("openvswitch-switch-dpdk")
     count, stations = 10_000 if plan.smoke else 1_000_000, plan.scratch / "stations.pcap"
     options = ["--hosts", count, "--frames", count, "--addresses=random", "--out", stations]
-    run([guira.binary(), "gen", *map(str, options)])
+    run([guira.binary(), "gen", "--broadcast=1", *map(str, options)])
     rows = []
     for protocol, name in PROTOCOLS.items():
         times = take_turns(

@@ -44,8 +44,10 @@ pub(super) struct BatchState {
     pub(super) fast: FastFrames,
     /// The frames that go to one endpoint of a VXLAN port.
     pub(super) to_one_vtep: FrameSet,
-    /// Whether the rules filter or change frames, or some port is not forwarding.
+    /// Whether the rules filter or change frames.
     pub(super) filtering: bool,
+    /// Without `filtering`, whether there are bonds or some port is not forwarding.
+    pub(super) is_gated: bool,
     /// Whether the last frame has ended the batch.
     pub(super) is_cut: bool,
     /// The table's generation before the lookups.
@@ -54,8 +56,8 @@ pub(super) struct BatchState {
     unsampled: (usize, u64),
     pub(super) waiting: WaitingList,
     pub(super) counters: Counters,
-    /// Under `filtering`, the ports that were forwarding when the batch began.
-    forwarding: PortSet,
+    /// Under `filtering` or `is_gated`, the ports that were forwarding when the batch began.
+    pub(super) forwarding: PortSet,
     /// Valid only for frames that did not take the fast path.
     pub(super) outcomes: [Outcome; BATCH],
     /// Valid only for the frames in `to_one_vtep`.
@@ -83,6 +85,7 @@ impl BatchState {
             fast: FastFrames::default(),
             to_one_vtep: FrameSet::EMPTY,
             filtering: false,
+            is_gated: false,
             is_cut: false,
             generation: Generation::default(),
             unsampled: (0, 0),
@@ -151,12 +154,16 @@ impl BatchState {
                 *tag = Header::tag_in(u32::from_be(*tag));
             }
         }
-        if FILTERING {
+        if FILTERING || self.is_gated {
             for word in 0..rules.members.words() {
                 self.forwarding
                     .set_word(word, bridge.ports.forwarding(word));
             }
-            self.admit(rules, frames);
+            if FILTERING {
+                self.admit(rules, frames);
+            } else {
+                self.gate_ingress(rules, count);
+            }
         }
         let [sources, destinations] = &mut self.lookups;
         let mut to_groups = 0;

@@ -7,7 +7,7 @@ use crate::simd::mask_of;
 use crate::sync::AtomicU16;
 use crate::sync::Ordering::Relaxed;
 
-/// A flow's hash picks one of this many buckets, and each bucket has a member.
+/// Each value of a flow's hash is a bucket, and each bucket has a member.
 pub(crate) const BUCKETS: usize = 256;
 
 type Buckets = [AtomicU16; BUCKETS];
@@ -49,11 +49,18 @@ impl Bonds {
     ) -> impl Iterator<Item = (PortId, FrameSet)> + use<> {
         let (mut members, count) = ([bond.0; BATCH], frames.len());
         if let Some(buckets) = self.buckets(bond) {
-            for (i, frame) in selection
-                .positions()
-                .map_while(|i| Some((i, frames.get(i)?)))
-            {
-                members[i % BATCH] = buckets[(flow_hash(frame.data) >> 24) as usize].load(Relaxed);
+            let member_of =
+                |frame: &Frame<'_>| buckets[usize::from(flow_hash(frame.data))].load(Relaxed);
+            // A whole batch takes a plain loop, which is cheaper.
+            if selection == FrameSet::first(count) {
+                members
+                    .iter_mut()
+                    .zip(frames)
+                    .for_each(|(member, frame)| *member = member_of(frame));
+            } else {
+                for (i, frame) in selection.positions().zip(selection.of(frames)) {
+                    members[i % BATCH] = member_of(frame);
+                }
             }
         }
         std::iter::from_fn(move || {

@@ -165,8 +165,8 @@ impl<'bridge> FrameContext<'_, 'bridge> {
     /// Spanning tree never blocks a guarded port, which is an edge.
     fn why_blocked(&self, port: PortId) -> DropReason {
         match self.rules.ports.get(port.index()) {
-            Some(rule) if rule.runs_stp && !rule.bpdu_guard => DropReason::StpBlocked,
-            _ => DropReason::BpduGuard,
+            Some(rule) if rule.bpdu_guard => DropReason::BpduGuard,
+            _ => DropReason::StpBlocked,
         }
     }
 

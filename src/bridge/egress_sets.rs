@@ -78,8 +78,29 @@ impl EgressSets {
     }
 
     #[inline(always)]
-    pub(super) fn has_floods(&self) -> bool {
-        !self.flooded.is_empty()
+    pub(super) fn floods(&self) -> FrameSet {
+        self.flooded
+    }
+
+    /// Takes `frames` away from the ports that may not have them. Returns those that any had.
+    #[inline(always)]
+    pub(super) fn take_back(
+        &mut self,
+        frames: FrameSet,
+        may_have: impl Fn(PortId) -> bool,
+    ) -> FrameSet {
+        let (mut taken, mut kept) = (FrameSet::EMPTY, 0);
+        for position in 0..self.len.min(PORT_FIELD) {
+            let port = self.used[position];
+            let own = &mut self.by_port[port.index() % PORT_FIELD];
+            if !may_have(port) {
+                (taken, *own) = (taken | *own & frames, *own & !frames);
+            }
+            self.used[kept % PORT_FIELD] = port;
+            kept += usize::from(!own.is_empty());
+        }
+        self.len = kept;
+        taken
     }
 
     /// Enters the floods in the sets of the first `ports`, and lists those in ascending order.

@@ -12,6 +12,7 @@ use super::control::Injection;
 use super::counters::Counters;
 use super::egress::Egress;
 use super::fdb::{Edit, FdbWriter, Kinds};
+use super::gate;
 use super::mdb::SnoopContext;
 use super::rules::Rules;
 use super::shared::Bridge;
@@ -240,7 +241,9 @@ impl Forwarder {
     /// and after a punt, since each of those can change the verdicts on later frames.
     pub(crate) fn switch(&mut self, frames: &[Frame<'_>], deadline: Nanos) -> usize {
         let simd = self.bridge.fdb.table().simd();
-        if self.rules.filtering || !self.bridge.ports.all_forwarding(self.rules.members.words()) {
+        let (rules, states) = (&*self.rules, &self.bridge.ports);
+        self.batch.is_gated = rules.has_bonds || !states.all_forwarding(rules.members.words());
+        if rules.filtering || self.batch.is_gated && !gate::has_two_open_ports(rules, states) {
             simd.run(
                 #[inline(always)]
                 || self.switch_with::<true, true>(frames, deadline),
@@ -337,8 +340,12 @@ impl Forwarder {
         }
         batch.record_samples();
         batch.deliver_ordinary::<FILTERING>(bridge, rules, &frames[..count], self.now);
-        if batch.egress.has_floods() || FILTERING && !rules.mirrors.is_empty() {
+        let flooded = batch.egress.floods();
+        if !flooded.is_empty() || FILTERING && !rules.mirrors.is_empty() {
             batch.egress.spread(rules.ports.len());
+        }
+        if !FILTERING && batch.is_gated {
+            batch.gate_egress(rules, flooded);
         }
         self.now = self.now.max(latest);
         count

@@ -15,6 +15,7 @@ mod fast_path;
 mod fdb;
 mod flaps;
 mod forwarder;
+mod gate;
 mod group_lists;
 mod mdb;
 mod mirror;

@@ -90,6 +90,7 @@ impl PortRule {
             ref vlans,
             isolated,
             flood,
+            // `gate` deals with these where nothing else filters.
             bond,
             member_of,
             // These matter only for a source with no current entry.
@@ -132,7 +133,6 @@ impl PortRule {
                 || *vlans != VlanSettings::default()
                 || isolated
                 || !flood
-                || bond.is_some()
                 || bpdu_guard,
         }
     }

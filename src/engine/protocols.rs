@@ -65,6 +65,12 @@ impl ProtocolRunner {
         self.wake();
     }
 
+    /// Puts in force what follows from the links so far, such as an edge port's forwarding.
+    pub(crate) fn settle(&self) {
+        self.with(|protocols| protocols.settle(&self.bridge, self.now()));
+        self.wake();
+    }
+
     pub(crate) fn tree_status(&self, name: &dyn Fn(PortId) -> String) -> TreeStatus {
         lock(&self.protocols).tree_status(name, self.now())
     }

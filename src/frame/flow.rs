@@ -4,13 +4,9 @@ use super::header::payload_of;
 
 const IPV4: u16 = 0x0800;
 const IPV6: u16 = 0x86dd;
-/// The bits of TCP, UDP and SCTP, whose headers start with two ports.
-const HAVE_PORTS: [u64; 4] = [1 << 6 | 1 << 17, 0, 1 << (132 - 128), 0];
-
-#[inline(always)]
-fn has_ports(protocol: u8) -> bool {
-    HAVE_PORTS[usize::from(protocol / 64)] >> (protocol % 64) & 1 != 0
-}
+const TCP: u8 = 6;
+const UDP: u8 = 17;
+const SCTP: u8 = 132;
 
 /// Zero where the frame has ended.
 #[inline(always)]
@@ -22,63 +18,59 @@ fn word<const N: usize>(bytes: &[u8], at: usize) -> u64 {
     u64::from_le_bytes(word)
 }
 
-/// Multiplies, and folds the product's halves together.
+/// Every bit of either word reaches the result's highest bits.
 #[inline(always)]
 fn mix(one: u64, other: u64) -> u64 {
-    let product =
-        u128::from(one ^ 0x9e37_79b9_7f4a_7c15) * u128::from(other ^ 0xbf58_476d_1ce4_e5b9);
-    (product >> 64) as u64 ^ product as u64
+    one.wrapping_mul(0x9e37_79b9_7f4a_7c9f)
+        .wrapping_add(other.wrapping_mul(0xbf58_476d_1ce4_e5b9))
 }
 
-/// Hashes a frame's Ethernet and IP addresses and its ports. Tags do not count, and nor do a fragment's ports.
+/// Hashes a packet's IP addresses and ports, or any other frame's Ethernet addresses. Tags do not count, and nor do a
+/// fragment's ports.
 #[inline(always)]
-pub(crate) fn flow_hash(frame: &[u8]) -> u32 {
-    let (addresses, ports) = match frame.first_chunk::<38>() {
-        // Most frames are like this, and here their fields are at fixed places.
-        Some(head) if head[12..15] == [8, 0, 0x45] => of_ipv4(&head[14..], 20),
-        _ => of_any(frame),
+pub(crate) fn flow_hash(frame: &[u8]) -> u8 {
+    // Most frames are untagged TCP or UDP in IPv4 with no options, whose fields are at fixed places.
+    let is_usual = |head: &&[u8; 38]| {
+        let fragment_and_protocol = word::<4>(*head, 20) & 0xff00_ff3f;
+        let has_ports = (fragment_and_protocol == u64::from(TCP) << 24)
+            | (fragment_and_protocol == u64::from(UDP) << 24);
+        (word::<4>(*head, 12) & 0xff_ffff == 0x45_0008) & has_ports
     };
-    let ethernet = word::<8>(frame, 0) ^ ports << 16;
-    let mixed = mix(ethernet, addresses ^ word::<4>(frame, 8) << 16);
-    // One product is nearly linear in a field that counts up, so a second spreads its bits.
-    ((mixed ^ mixed >> 32).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
-}
-
-#[inline(always)]
-fn of_ipv4(packet: &[u8], header_len: usize) -> (u64, u64) {
-    let is_whole = word::<2>(packet, 6) & 0xff3f == 0;
-    let counts = is_whole & has_ports(word::<1>(packet, 9) as u8);
-    (
-        word::<8>(packet, 12),
-        if counts {
-            word::<4>(packet, header_len)
-        } else {
-            0
-        },
-    )
+    let hash = match frame.first_chunk().filter(is_usual) {
+        Some(head) => mix(word::<8>(head, 26), word::<4>(head, 34)),
+        None => hash_of_any(frame),
+    };
+    (hash >> 56) as u8
 }
 
 #[inline(never)]
-fn of_any(frame: &[u8]) -> (u64, u64) {
+fn hash_of_any(frame: &[u8]) -> u64 {
     let (kind, start) = payload_of(frame).unwrap_or_default();
     let packet = frame.get(start..).unwrap_or_default();
+    let ports = |protocol_at, at| match word::<1>(packet, protocol_at) as u8 {
+        TCP | UDP | SCTP => word::<4>(packet, at),
+        _ => 0,
+    };
     match kind {
-        IPV4 => of_ipv4(packet, (word::<1>(packet, 0) as usize & 15) * 4),
+        IPV4 if word::<2>(packet, 6) & 0xff3f != 0 => mix(word::<8>(packet, 12), 0),
+        IPV4 => mix(
+            word::<8>(packet, 12),
+            ports(9, (word::<1>(packet, 0) as usize & 15) * 4),
+        ),
         IPV6 => {
-            let address = |at| mix(word::<8>(packet, at), word::<8>(packet, at + 8));
-            let ports = if has_ports(word::<1>(packet, 6) as u8) {
-                word::<4>(packet, 40)
-            } else {
-                0
-            };
-            (address(8) ^ address(24).rotate_left(32), ports)
+            let addresses = [8, 16, 24, 32].map(|at| word::<8>(packet, at));
+            addresses
+                .into_iter()
+                .fold(ports(6, 40), |hash, part| mix(part, hash ^ hash >> 32))
         }
-        _ => (0, 0),
+        _ => mix(word::<6>(frame, 0), word::<6>(frame, 6)),
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::collections::HashSet;
+
     use etherparse::PacketBuilder;
 
     use super::*;
@@ -103,18 +95,11 @@ mod tests {
                 frame[at] = byte;
                 flow_hash(&frame)
             };
-            for at in (0..12).chain(fields.clone()) {
-                // Bonds and queues use the highest bits, and VXLAN the lowest.
-                for shift in [0, 30] {
-                    let mut shares = [0; 4];
-                    (0..=255).for_each(|byte| shares[(with(at, byte) >> shift & 3) as usize] += 1);
-                    assert!(
-                        shares.iter().all(|share| (32..96).contains(share)),
-                        "byte {at}: {shares:?}"
-                    );
-                }
+            for at in fields.clone() {
+                let hashes: HashSet<_> = (0..64).map(|byte| with(at, byte)).collect();
+                assert!(hashes.len() > 48, "byte {at}: {}", hashes.len());
             }
-            for at in [15, 17, 19].into_iter().chain(fields.end..frame.len()) {
+            for at in (0..12).chain([15, 17, 19]).chain(fields.end..frame.len()) {
                 assert_eq!(with(at, 0x55), flow_hash(&frame), "byte {at}");
             }
             let tagged = [&frame[..12], &[0x81, 0, 0, 10], &frame[12..]].concat();

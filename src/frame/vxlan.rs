@@ -76,7 +76,7 @@ mod tests {
             assert_eq!(hash(1, b"one"), hash(1, b"another"));
             assert_eq!(
                 (0..1000)
-                    .map(|port| hash(port, b"") % 64)
+                    .map(|port| hash(port, b"") / 4)
                     .collect::<HashSet<_>>()
                     .len(),
                 64

@@ -227,7 +227,7 @@ impl Protocols {
     }
 
     /// Steps each protocol in the order in which they are stacked, and gives the bridge the result.
-    fn settle(&mut self, bridge: &Bridge, now: Nanos) {
+    pub(crate) fn settle(&mut self, bridge: &Bridge, now: Nanos) {
         self.now = self.now.max(now);
         let now = self.now;
         for position in 0..self.bonds.len() {

@@ -99,19 +99,28 @@ proptest! {
     #[test]
     fn shortcuts_change_no_verdict(seed: u64) {
         let mut random = Rng::with_seed(seed);
-        for key in 0..=KEYS {
+        // The last two rounds have a bond, alone and beside VLANs.
+ for key in 0..KEYS + 2 {
             let mut settings = settings([4, 70][random.usize(..2)], 256);
-            settings.ports.fill_with(|| random_port(&mut random, key));
+            settings.ports.fill_with(|| random_port(&mut random, if key > KEYS { 0 } else { key }));
             settings.stp.enabled = key == STP_KEY;
-            if key == KEYS {
+            if key >= KEYS {
                 make_bonds(&mut settings);
             }
             settings.statics.push(StaticEntry { address: station(0), vlan: Vlan::default(), port: PortId(0) });
             let (mut quick, mut full) = (Bench::new(&settings), Bench { fast_path: false, ..Bench::new(&settings) });
             for batch in 0..40 {
                 let frames: Vec<_> = (0..64).map(|i| random_frame(&mut random, (batch * 64 + i) * SECOND / 2, settings.ports.len())).collect();
+                if key >= STP_KEY && batch > 0 {
+                    // Stations stay on a port whose state is set from here.
+                    let port = PortId(random.u16(..settings.ports.len() as u16));
+                    let state = [PortState::Discarding, PortState::Learning, PortState::Forwarding, PortState::Forwarding][random.usize(..4)];
+                    [&quick, &full].iter().for_each(|bench| bench.bridge.ports.set(port, state));
+                }
                 prop_assert_eq!(quick.switch(&frames), full.switch(&frames), "key {}", key);
             }
+            let [ours, theirs] = [&quick, &full].map(|bench| bench.forwarder.counters());
+            prop_assert_eq!((ours.forwarded, ours.flooded, ours.dropped), (theirs.forwarded, theirs.flooded, theirs.dropped));
             prop_assert!(quick.forwarder.slow_path_frames() < full.forwarder.slow_path_frames());
         }
     }

@@ -13,14 +13,13 @@ use serde::Serialize;
 
 use self::newcomers::{Burst, Churn, Newcomers};
 use self::ports::{BenchDevice, Sink, Source, Tally};
-use self::redundancy::{Loop, make_bonds};
+use self::redundancy::{Looped, make_bonds};
 use self::stream::{RETAG_VLAN, Streams, is_access, mark_at};
 use super::LabError;
 use super::traffic::TrafficOptions;
 use crate::bridge::{DropReason, Forwarder, MirrorTarget, Settings, VlanSettings};
 use crate::cuckoo::Options;
 use crate::frame::{BATCH, Batch, Frame, Nanos, PortId};
-use crate::port::MemoryDevice;
 use crate::switch::{Config, Finished, Summary, Switch};
 use crate::sync::lock;
 use crate::sys::clock;
@@ -154,7 +153,7 @@ fn build(
     config: Config,
     tally: &Arc<Tally>,
     stop: &Arc<AtomicBool>,
-) -> Result<(Switch, Option<Loop>), LabError> {
+) -> Result<Switch, LabError> {
     let Streams {
         by_port,
         introductions,
@@ -223,10 +222,8 @@ fn build(
         let sink = Sink::new(port, ingress, plan.retag, tally);
         builder = builder.device(name, BenchDevice { source, sink });
     }
-    let mut looped = None;
     if plan.blocked {
-        let (device, link) = MemoryDevice::pair().map_err(LabError::new)?;
-        (builder, looped) = (builder.device(Loop::NAME, device), Some(Loop(link)));
+        builder = builder.device(Looped::NAME, Looped::new());
     }
     if let Some(folder) = &plan.state {
         builder = builder.state_folder(folder);
@@ -237,7 +234,7 @@ fn build(
     for _ in (0..plan.traffic.sides).filter(|_| has_churn) {
         lock(&spare_forwarders).push(spare()?);
     }
-    Ok((switch, looped))
+    Ok(switch)
 }
 
 /// Runs until the plan's time is up or `stop` is set.
@@ -257,7 +254,7 @@ pub(crate) fn measure(
     let flood_copies = (!has_lists).then_some(config.ports.len() as u64 - 1);
     let tally = Arc::new(Tally::default());
     make_bonds(&mut config, plan.members)?;
-    let (mut switch, looped) = build(plan, config, &tally, stop)?;
+    let mut switch = build(plan, config, &tally, stop)?;
     switch.start().map_err(LabError::new)?;
     let started = Instant::now();
     while !switch.wait(
@@ -266,11 +263,10 @@ pub(crate) fn measure(
             .clamp(Duration::from_millis(1), TICK),
     ) {
         stop.fetch_or(started.elapsed() >= plan.duration, Ordering::Relaxed);
-        looped.iter().for_each(Loop::send_back);
     }
-    looped
-        .iter()
-        .try_for_each(|looped| looped.check_is_blocked(&switch))?;
+    if plan.blocked {
+        Looped::check_is_blocked(&switch)?;
+    }
     let Finished {
         summary,
         state_error,

@@ -85,8 +85,7 @@ impl<R, T: TxQueue> Outputs<R, T> {
     ) -> FrameSet {
         let (mut shares, mut used) = ([FrameSet::EMPTY; MOST_QUEUES], 0u64);
         for (position, frame) in selection.positions().zip(selection.of(frames)) {
-            let queue = self.own
-                [((u64::from(flow_hash(frame.data)) * self.own.len() as u64) >> 32) as usize];
+            let queue = self.own[usize::from(flow_hash(frame.data)) * self.own.len() / 256];
             shares[usize::from(queue)] |= FrameSet::only(position);
             used |= 1 << queue;
         }

@@ -196,7 +196,7 @@ impl Transmit for Sender {
         let endpoints = self.tunnel.vteps.get();
         let mut by_socket = [FrameSet::EMPTY; SOURCE_PORTS];
         for (i, frame) in selection.positions().zip(selection.of(frames)) {
-            by_socket[flow_hash(frame.data) as usize % SOURCE_PORTS] |= FrameSet::only(i);
+            by_socket[usize::from(flow_hash(frame.data)) * SOURCE_PORTS / 256] |= FrameSet::only(i);
         }
         for (socket, selection) in by_socket
             .into_iter()

@@ -198,6 +198,7 @@ impl Manager {
                 warnings.extend(self.start_receiving((id, &mut port), entry, opened));
             }
         }
+        shared.protocols.settle();
         warnings
     }
 
