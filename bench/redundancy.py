@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -123,4 +124,6 @@ def pipeline(plan: Plan) -> list[Row]:
         ("Every frame in and out by bonds of two", "--members=2", 0.8),
         ("The same, with bonds of eight", "--members=8", None),
     ]
-    return scale.beside_plain(plan, workloads)
+    # In shorter runs the protocols' start would count, and fewer would not tell a few percent.
+    longer = replace(plan, rounds=2 * plan.rounds, seconds=2.5 * plan.seconds)
+    return scale.beside_plain(plan if plan.smoke else longer, workloads)

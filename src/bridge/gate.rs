@@ -14,10 +14,8 @@ use crate::simd::mask_of;
 #[inline(always)]
 pub(super) fn has_two_open_ports(rules: &Rules, states: &PortStates) -> bool {
     let open = |word| rules.members.word(Vlan::default(), word) & states.forwarding(word);
-    (0..rules.members.words())
-        .map(|word| open(word).len())
-        .sum::<u64>()
-        >= 2
+    let mut ports = (0..rules.members.words()).flat_map(|word| open(word).positions());
+    ports.next().is_some() && ports.next().is_some()
 }
 
 impl BatchState {
@@ -29,7 +27,7 @@ impl BatchState {
             let link = self.ingress[first % BATCH];
             let own = left & FrameSet(mask_of(count, |i| self.ingress[i] == link));
             let port = rules.logical(link);
-            if own == self.received {
+            if port != link && own == self.received {
                 self.ingress.fill(port);
             } else if port != link {
                 own.positions().for_each(|i| self.ingress[i % BATCH] = port);

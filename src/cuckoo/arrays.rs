@@ -93,6 +93,12 @@ impl<'a> InUse<'a> {
         })
     }
 
+    /// The first array that [`InUse::each`] gives.
+    #[inline(always)]
+    pub(super) fn oldest(self) -> &'a Geometry {
+        self.old.unwrap_or(self.current)
+    }
+
     /// The array that has the occupied word at `index`.
     #[inline(always)]
     pub(super) fn containing(self, index: usize) -> &'a Geometry {

@@ -161,7 +161,7 @@ impl Table {
         let (slots, moves) = (&*self.store.slots, self.store.moves());
         let (arrays, entries) = (self.arrays.in_use(), self.len());
         let hints = self.complete_hints(arrays);
-        let array = *arrays.old.unwrap_or(arrays.current);
+        let array = *arrays.oldest();
         if let Some(hints) = hints.filter(|_| 8 * entries > LIGHT_EIGHTHS * array.slots()) {
             batches
                 .iter_mut()

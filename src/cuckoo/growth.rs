@@ -64,7 +64,7 @@ impl Table {
             self.populate(wanted);
             self.arrays.populated.store(wanted, Release);
         }
-        let oldest = arrays.old.unwrap_or(arrays.current);
+        let oldest = arrays.oldest();
         self.store.slots.release(0..oldest.words().start);
     }
 

@@ -227,7 +227,7 @@ impl<'a> Writer<'a> {
         mut removed: impl FnMut(u64, u16),
     ) -> bool {
         let table = self.table;
-        let oldest = self.arrays.old.unwrap_or(self.arrays.current);
+        let oldest = self.arrays.oldest();
         sweep.line = sweep.line.max(oldest.words().start / LINE_WORDS);
         let end = self.arrays.current.words().end.div_ceil(LINE_WORDS * 64);
         for _ in 0..lines {

@@ -21,6 +21,11 @@ struct Waiting {
     since: Nanos,
 }
 
+/// The destination, and the byte that tells an LACPDU from a marker.
+fn protocol(frame: &ControlFrame) -> (Option<&[u8]>, Option<&u8>) {
+    (frame.data().get(..6), frame.data().get(14))
+}
+
 pub(super) struct ControlBacklog {
     waiting: ArrayVec<Waiting, BATCH>,
     /// By port index, whether reserving the port has not helped, as under a filter that refuses such frames.
@@ -50,8 +55,7 @@ impl ControlBacklog {
         transmit: impl FnOnce(&mut Outputs) -> Result<(), PortError>,
     ) -> Result<(), PortError> {
         // An older frame of the same protocol must not arrive behind this one.
-        let is_older =
-            |old: &Waiting| old.port == port && old.frame.data().get(..6) == frame.data().get(..6);
+        let is_older = |old: &Waiting| old.port == port && protocol(&old.frame) == protocol(&frame);
         if let Some(position) = self.waiting.iter().position(is_older) {
             self.waiting.remove(position);
             outputs.count_full(port);

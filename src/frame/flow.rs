@@ -18,11 +18,12 @@ fn word<const N: usize>(bytes: &[u8], at: usize) -> u64 {
     u64::from_le_bytes(word)
 }
 
-/// Every bit of either word reaches the result's highest bits.
+/// Every bit of either word reaches the highest byte. The factors are ones under which counting in any one byte
+/// spreads evenly there.
 #[inline(always)]
 fn mix(one: u64, other: u64) -> u64 {
     one.wrapping_mul(0x9e37_79b9_7f4a_7c9f)
-        .wrapping_add(other.wrapping_mul(0xbf58_476d_1ce4_e5b9))
+        .wrapping_add(other.wrapping_mul(0x9b81_0e76_6ec9_d287))
 }
 
 /// Hashes a packet's IP addresses and ports, or any other frame's Ethernet addresses. Tags do not count, and nor do a

@@ -36,7 +36,7 @@ pub(crate) struct Protocols {
     address: Mac,
     querier: Querier,
     bpdu_guard: BpduGuard,
-    tree: SpanningTree,
+    pub(super) tree: SpanningTree,
     bonds: Vec<Bond>,
     /// By port index, as is `links`.
     ports: Vec<PortRecord>,
@@ -59,7 +59,7 @@ fn apply(action: Action, bridge: &Bridge, querier: &mut Querier, now: Nanos) {
         Action::Notify(notice) => bridge.events.notify(notice, now),
         Action::Flush(port) => bridge.control.request_flush(port),
         Action::TopologyChanged => {
-            if let Some(wait) = querier.on_topology_change(bridge.mdb.has_queriers()) {
+            if let Some(wait) = querier.on_topology_change(bridge.mdb.has_queriers(), now) {
                 bridge.mdb.flood_until(now.saturating_add(wait));
             }
         }
@@ -236,7 +236,14 @@ impl Protocols {
                 apply(action, bridge, &mut self.querier, now)
             });
             let (id, link) = (bond.id, bond.link());
-            if let Some(members) = bond.take_buckets() {
+            // What the tree has agreed with one switch says nothing of another.
+            if bond.take_new_neighbour() {
+                self.tree.set_link(id, None, now);
+                self.tree.step(now);
+                self.set_states(bridge);
+                self.querier.ask(id);
+            }
+            if let Some(members) = self.bonds[position].take_buckets() {
                 bridge.bonds.set(id, members);
             }
             if self.change_link(id, link) {
@@ -265,8 +272,10 @@ impl Protocols {
             _ if port.is_held || self.bpdu_guard.is_blocked(id) => PortState::Discarding,
             Some(position) if self.bonds[position].is_collecting(id) => PortState::Forwarding,
             Some(_) => PortState::Discarding,
-            // A guarded port is an edge, which forwards whenever it has a link.
-            None if self.bpdu_guard.is_guarded(id) => PortState::Forwarding,
+            // A guarded port is an edge, which forwards from the moment that its link comes up.
+            None if self.bpdu_guard.is_guarded(id) && self.links[id.index()].is_none() => {
+                PortState::Forwarding
+            }
             None => self.tree.state(id).unwrap_or(PortState::Forwarding),
         }
     }

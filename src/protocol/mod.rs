@@ -13,6 +13,8 @@ pub mod fuzzing;
 mod link;
 mod querier;
 mod stp;
+#[cfg(test)]
+mod tests;
 mod timer;
 
 pub(crate) use bond::BondStatus;

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::net::IpAddr;
 
+use super::timer::Budget;
 use crate::bridge::{MulticastSettings, Settings, VlanSettings};
 use crate::frame::membership::Family;
 use crate::frame::{Nanos, PortId, Vlan};
@@ -36,6 +37,9 @@ pub(super) struct Querier {
     ports: Vec<Option<VlanSettings>>,
     next_round: Nanos,
     is_starting: bool,
+    /// Whether a round is still to follow a topology change. Those are repeated, so their rounds are limited.
+    owes_round: bool,
+    change_rounds: Budget<1>,
     rounds: VecDeque<Round>,
     group_queries: VecDeque<Query>,
 }
@@ -48,6 +52,8 @@ impl Querier {
             ports: Vec::new(),
             next_round: Nanos::MAX,
             is_starting: true,
+            owes_round: false,
+            change_rounds: Budget::default(),
             rounds: VecDeque::with_capacity(PortId::LIMIT + 1),
             group_queries: VecDeque::with_capacity(MOST_WAITING),
         }
@@ -86,14 +92,14 @@ impl Querier {
 
     /// Asks all ports again. Returns how long it takes until listeners have answered the querier, be that
     /// this switch or one that it has heard, or `None` if there is none.
-    pub(super) fn on_topology_change(&mut self, hears_querier: bool) -> Option<Nanos> {
-        self.start_round(None);
+    pub(super) fn on_topology_change(&mut self, hears_querier: bool, now: Nanos) -> Option<Nanos> {
+        self.owes_round = !self.vlans.is_empty();
         let wait = match hears_querier {
             true => self.settings.query_interval + self.settings.response_time(),
             false if self.vlans.is_empty() => return None,
             false => self.settings.response_time(),
         };
-        Some(wait.as_nanos() as Nanos)
+        Some(wait.as_nanos() as Nanos + self.change_rounds.free_at().saturating_sub(now))
     }
 
     /// Asks the port whether any other host there wants the group.
@@ -110,10 +116,12 @@ impl Querier {
     }
 
     pub(super) fn deadline(&self) -> Nanos {
-        if self.group_queries.is_empty() && self.rounds.is_empty() {
-            self.next_round
-        } else {
+        if !self.group_queries.is_empty() || !self.rounds.is_empty() {
             0
+        } else if self.owes_round {
+            self.next_round.min(self.change_rounds.free_at())
+        } else {
+            self.next_round
         }
     }
 
@@ -124,6 +132,10 @@ impl Querier {
             let pause = self.settings.query_interval / if self.is_starting { 4 } else { 1 };
             self.next_round = now.saturating_add(pause.as_nanos() as Nanos);
             self.is_starting = false;
+            self.start_round(None);
+        }
+        if self.owes_round && self.change_rounds.spend(now) {
+            self.owes_round = false;
             self.start_round(None);
         }
         self.group_queries
@@ -240,5 +252,21 @@ mod tests {
         querier.ask(PortId(0));
         assert_eq!(querier.deadline(), Nanos::MAX);
         assert!(due(&mut querier, Nanos::MAX).is_empty());
+    }
+
+    #[test]
+    fn topology_changes_cause_one_round_a_second_and_the_last_is_not_lost() {
+        let mut querier = started();
+        assert_eq!(querier.on_topology_change(false, SECOND), Some(10 * SECOND));
+        assert_eq!(due(&mut querier, SECOND), ROUND);
+        let later = 3 * SECOND / 2;
+        assert_eq!(
+            querier.on_topology_change(false, later),
+            Some(21 * SECOND / 2)
+        );
+        assert!(due(&mut querier, later).is_empty());
+        assert_eq!(querier.deadline(), 2 * SECOND);
+        assert_eq!(due(&mut querier, 2 * SECOND), ROUND);
+        assert!(querier.deadline() > 10 * SECOND);
     }
 }

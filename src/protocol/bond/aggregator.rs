@@ -11,6 +11,16 @@ use crate::protocol::link::Link;
 /// The priority of the system and of each port, which is the usual default.
 const PRIORITY: u16 = 0x8000;
 
+/// What tells one switch at the bond's far end from another.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Neighbour {
+    Partner(Group),
+    /// Members that take turns without LACP may lead to different switches.
+    Behind(PortId),
+    /// The members of a static bond must all lead to one.
+    Static,
+}
+
 pub(in crate::protocol) struct Bond {
     pub(in crate::protocol) id: PortId,
     pub(super) settings: BondSettings,
@@ -20,6 +30,8 @@ pub(in crate::protocol) struct Bond {
     pub(super) group: Option<Group>,
     /// Whether one member is in use because no partner speaks LACP.
     pub(super) is_falling_back: bool,
+    /// The neighbour when [`Bond::take_new_neighbour`] last looked.
+    last_neighbour: Option<Neighbour>,
     buckets: Buckets,
     /// Whether the buckets are still to be dealt to the members that distribute now.
     needs_dealing: bool,
@@ -33,6 +45,7 @@ impl Bond {
             members: Vec::new(),
             group: None,
             is_falling_back: false,
+            last_neighbour: None,
             buckets: Buckets::new(id, address.to_bits() ^ u64::from(id.0) << 48),
             needs_dealing: true,
         }
@@ -152,7 +165,9 @@ impl Bond {
     pub(super) fn reach(&self, member: &Member) -> Mux {
         match member.receive {
             Receive::Disabled if member.link.is_some() => Mux::Distributing,
-            Receive::Defaulted if self.is_falling_back => Mux::Distributing,
+            Receive::Defaulted if self.is_falling_back && !member.closes_loop.is_running() => {
+                Mux::Distributing
+            }
             _ if member.group().is_none_or(|group| Some(group) != self.group) => Mux::Detached,
             _ if !member.partner.flags.has(Flags::IN_SYNC) => Mux::Attached,
             _ if !member.partner.flags.has(Flags::COLLECTING) => Mux::Collecting,
@@ -181,7 +196,11 @@ impl Bond {
             .enumerate()
             .filter(|(_, member)| self.reach(member) == Mux::Distributing);
         let (position, _) = able.min_by_key(|(_, member)| member.mux != Mux::Distributing)?;
-        (self.settings.is_active_backup || self.is_falling_back).then_some(position)
+        self.has_sole_member().then_some(position)
+    }
+
+    fn has_sole_member(&self) -> bool {
+        self.settings.is_active_backup || self.is_falling_back
     }
 
     pub(in crate::protocol) fn distributing(&self) -> impl Iterator<Item = PortId> {
@@ -190,6 +209,23 @@ impl Bond {
             .iter()
             .filter(|member| member.mux == Mux::Distributing);
         members.map(|member| member.id)
+    }
+
+    /// Whether the bond has stayed up since the last call, but may lead to another switch now.
+    pub(in crate::protocol) fn take_new_neighbour(&mut self) -> bool {
+        let new = self.neighbour();
+        let old = std::mem::replace(&mut self.last_neighbour, new);
+        old.zip(new).is_some_and(|(old, new)| old != new)
+    }
+
+    /// `None` while the bond is down.
+    fn neighbour(&self) -> Option<Neighbour> {
+        let member = self.distributing().next()?;
+        Some(match self.group {
+            Some(group) => Neighbour::Partner(group),
+            None if self.has_sole_member() => Neighbour::Behind(member),
+            None => Neighbour::Static,
+        })
     }
 
     pub(in crate::protocol) fn is_collecting(&self, id: PortId) -> bool {

@@ -46,10 +46,14 @@ pub(super) struct Member {
     pub(super) partner: End,
     /// What the partner has last been told of this end.
     told: Option<End>,
+    /// When the partner's last LACPDU came.
+    heard: Nanos,
     current: Timer,
     periodic: Timer,
     /// Runs while the switch's own LACPDUs arrive here.
     pub(super) looped: Timer,
+    /// Runs while those are not of the bond's other members, which a plain switch may pass on harmlessly.
+    pub(super) closes_loop: Timer,
     budget: Budget<3>,
     marker: Option<Marker>,
     /// All slow protocols together may send ten frames a second.
@@ -73,9 +77,11 @@ impl Member {
             own: End::UNKNOWN,
             partner: End::UNKNOWN,
             told: None,
+            heard: 0,
             current: Timer::STOPPED,
             periodic: Timer::STOPPED,
             looped: Timer::STOPPED,
+            closes_loop: Timer::STOPPED,
             budget: Budget::default(),
             marker: None,
             marker_budget: Budget::default(),
@@ -93,6 +99,10 @@ impl Member {
             self.partner.flags = self.partner.flags.with(Flags::IN_SYNC, false);
         }
         self.own = own;
+        // A partner that is asked to slow down does so without an answer.
+        if self.receive == Receive::Current {
+            self.current.extend(3 * period(own.flags), self.heard);
+        }
     }
 
     pub(super) fn actor(&self) -> End {
@@ -130,6 +140,7 @@ impl Member {
     /// Follows the link and the timers. `runs_lacp` is false for a static bond.
     pub(super) fn step(&mut self, runs_lacp: bool, now: Nanos) {
         self.looped.expire(now);
+        self.closes_loop.expire(now);
         if self.periodic.expire(now) {
             self.told = None;
         }
@@ -137,7 +148,7 @@ impl Member {
         match self.receive {
             _ if self.link.is_none() || !runs_lacp => {
                 (self.receive, self.partner) = (Receive::Disabled, End::UNKNOWN);
-                (self.current, self.periodic, self.looped) = Default::default();
+                (self.current, self.periodic, self.looped, self.closes_loop) = Default::default();
                 (self.told, self.marker) = (None, None);
             }
             Receive::Disabled => self.expire(now),
@@ -198,8 +209,12 @@ impl Member {
         self.lacpdus_received += 1;
         if actor.system == self.own.system {
             self.looped = Timer::after(3 * self.period(), now);
+            if actor.port == self.own.port || actor.key != self.own.key {
+                self.closes_loop = self.looped;
+            }
             return;
         }
+        self.heard = now;
         let own = self.actor();
         let agree_in = |one: &End, other: &End, flags: &[Flags]| {
             End {
@@ -271,7 +286,8 @@ impl Member {
             self.has_news().then(|| self.budget.free_at()),
             self.marker.map(|_| self.marker_budget.free_at()),
         ];
-        let timers = [self.current, self.periodic, self.looped].map(Timer::deadline);
+        let timers =
+            [self.current, self.periodic, self.looped, self.closes_loop].map(Timer::deadline);
         sending
             .into_iter()
             .flatten()

@@ -330,3 +330,30 @@ fn floods_are_answered_within_the_standards_limits() {
     }
     assert_eq!(responses[0].2.encode(address(0))[..], marker(2));
 }
+
+#[test]
+fn asking_for_the_slow_rate_needs_no_answer() {
+    let mut lab = Lab::new(&[lacp(Lacp::Active); 2]);
+    lab.run(10 * SECOND);
+    lab.wires.retain(|(from, _)| from.0 == 0);
+    let slow = BondSettings {
+        is_fast: false,
+        ..lacp(Lacp::Active)
+    };
+    lab.bonds[0].configure(slow, &with_members(MEMBERS), address(0));
+    for (seconds, in_use) in [(88, &[0, 1, 2][..]), (3, &[])] {
+        lab.run(seconds * SECOND);
+        assert_eq!(lab.in_use(0), in_use);
+    }
+}
+
+#[test]
+fn fallback_shuns_a_member_that_hears_itself_but_not_one_that_hears_another() {
+    let mut lab = Lab::new(&[BondSettings {
+        fallback: true,
+        ..lacp(Lacp::Active)
+    }]);
+    lab.wires = vec![((0, 0), (0, 0)), ((0, 1), (0, 2)), ((0, 2), (0, 1))];
+    lab.run(10 * SECOND);
+    assert_eq!(lab.in_use(0), [1]);
+}

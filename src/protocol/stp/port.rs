@@ -66,6 +66,8 @@ pub(super) struct Port {
     pub(super) topology: Topology,
     pub(super) heard_change: bool,
     pub(super) heard_notification: bool,
+    /// Each change that is heard flushes other ports, so no more count than a neighbour may send.
+    pub(super) change_budget: Budget<6>,
     pub(super) acknowledges: bool,
     /// Whether the port's stations are to be forgotten.
     pub(super) flush: bool,

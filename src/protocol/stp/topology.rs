@@ -42,7 +42,9 @@ impl Port {
     /// Returns whether the port has detected a change, or heard of one.
     fn step_topology(&mut self, times: &Times, now: Nanos) -> bool {
         let notified = std::mem::take(&mut self.heard_notification);
-        let heard = std::mem::take(&mut self.heard_change) || notified;
+        self.heard_change |= notified;
+        let heard = self.heard_change && self.change_budget.spend(now);
+        self.heard_change &= !heard;
         if !matches!(self.role, Role::Root | Role::Designated) {
             self.flush |= std::mem::take(&mut self.topology) != Topology::Inactive;
             (self.topology_change, self.acknowledges) = (Timer::STOPPED, false);

@@ -110,7 +110,9 @@ impl SpanningTree {
 
     fn select_root(&mut self) {
         let through = |(id, port): (PortId, &Port)| {
+            // An echo of this bridge's own vector, under a priority that it no longer has, is no root.
             let is_candidate = port.info == Info::Received
+                && port.vector.root.address() != self.id.address()
                 && port.vector.bridge.address() != self.id.address()
                 && !port.settings.root_guard;
             let cost = port.vector.cost.saturating_add(port.cost());
@@ -133,10 +135,8 @@ impl SpanningTree {
             forward_delay,
             ..
         } = self.settings;
-        // An echo of this bridge's own vector, under a priority that it no longer has, is no root.
-        let is_better = |root: BridgeId| root < self.id && root.address() != self.id.address();
         (self.root, self.root_cost, self.root_port, self.times) = match best {
-            Some(((vector, _), id, times)) if is_better(vector.root) => {
+            Some(((vector, _), id, times)) if vector.root < self.id => {
                 let times = Times {
                     message_age: aged(&times),
                     hello_time,
@@ -249,7 +249,10 @@ impl SpanningTree {
             } else {
                 Nanos::MAX
             };
-            let first = sending.min(port.offers.deadline());
+            let hearing = port.heard_change.then(|| port.change_budget.free_at());
+            let first = hearing
+                .into_iter()
+                .fold(sending.min(port.offers.deadline()), Nanos::min);
             port.timers()
                 .into_iter()
                 .fold(first, |first, timer| first.min(timer.deadline()))

@@ -193,6 +193,8 @@ impl Manager {
         for id in &plan.removed {
             self.vacate(old, *id);
         }
+        // An active-backup bond keeps to the first member that comes up.
+        queues.sort_by_key(|(id, _)| settings.ports[id.index()].member_of.map(|of| of.position));
         for (id, opened) in queues {
             if let (Some(mut port), Some(entry)) = (new.port(id), new.layout.port(id)) {
                 warnings.extend(self.start_receiving((id, &mut port), entry, opened));

@@ -285,3 +285,21 @@ fn the_roots_information_lasts_for_as_many_bridges_as_max_age_has_seconds() {
         [chain.id(0), chain.id(21)]
     );
 }
+
+#[test]
+fn a_flood_of_topology_changes_flushes_six_times_a_second_and_once_after_it() {
+    let mut line = network(&[&[0], &[0, 1]], |_| {});
+    repeat(&mut line, 0, classic(0), 20);
+    line.bridges[0].flushed.clear();
+    let message = Configuration {
+        topology_change: true,
+        ..classic(0)
+    };
+    for _ in 0..500 {
+        line.deliver((0, 0), &Bpdu::Configuration(message).encode(address(9)));
+        line.run(MILLISECOND);
+    }
+    assert_eq!(line.bridges[0].flushed, [1; 6]);
+    line.run(3 * SECOND);
+    assert_eq!(line.bridges[0].flushed, [1; 7]);
+}
