@@ -162,7 +162,7 @@ impl<'bridge> FrameContext<'_, 'bridge> {
         });
     }
 
-    /// Spanning tree never blocks a guarded port, which is an edge.
+    /// A guarded port is an edge, so whatever blocks it is a BPDU.
     fn why_blocked(&self, port: PortId) -> DropReason {
         match self.rules.ports.get(port.index()) {
             Some(rule) if rule.bpdu_guard => DropReason::BpduGuard,

@@ -209,8 +209,9 @@ impl Protocols {
             };
             match kind {
                 PuntKind::GuardedBpdu => {
-                    // The worker has closed the port.
+                    // The worker has closed the port, but the guard's timer may have opened it since.
                     record.state = PortState::Discarding;
+                    bridge.ports.set(port, record.state);
                     if self.bpdu_guard.on_bpdu(port, time) {
                         bridge.events.notify(Notice::Blocked(port), time);
                     }

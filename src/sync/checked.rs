@@ -120,6 +120,10 @@ impl<T: Bits> Atomic<T> {
         self.modify(order, |old| old.wrapping_sub(value.to_bits()))
     }
 
+    pub(crate) fn fetch_max(&self, value: T, order: Ordering) -> T {
+        self.modify(order, |old| old.max(value.to_bits()))
+    }
+
     pub(crate) fn fetch_or(&self, value: T, order: Ordering) -> T {
         self.modify(order, |old| old | value.to_bits())
     }
