@@ -37,6 +37,12 @@ pub(in crate::protocol) struct Bond {
     needs_dealing: bool,
 }
 
+fn in_use(members: &[Member]) -> impl Iterator<Item = &Member> {
+    members
+        .iter()
+        .filter(|member| member.mux == Mux::Distributing)
+}
+
 impl Bond {
     pub(in crate::protocol) fn new(id: PortId, address: Mac) -> Bond {
         Bond {
@@ -204,11 +210,7 @@ impl Bond {
     }
 
     pub(in crate::protocol) fn distributing(&self) -> impl Iterator<Item = PortId> {
-        let members = self
-            .members
-            .iter()
-            .filter(|member| member.mux == Mux::Distributing);
-        members.map(|member| member.id)
+        in_use(&self.members).map(|member| member.id)
     }
 
     /// Whether the bond has stayed up since the last call, but may lead to another switch now.
@@ -234,23 +236,16 @@ impl Bond {
 
     /// The member of each bucket, if that has changed since the last call.
     pub(in crate::protocol) fn take_buckets(&mut self) -> Option<&[PortId; BUCKETS]> {
-        let members = self
-            .members
-            .iter()
-            .filter(|member| member.mux == Mux::Distributing);
         std::mem::take(&mut self.needs_dealing).then(|| {
-            self.buckets.deal(members.map(|member| member.id));
+            self.buckets
+                .deal(in_use(&self.members).map(|member| member.id));
             self.buckets.owners()
         })
     }
 
     /// The bond as one link, which is as fast as its members together.
     pub(in crate::protocol) fn link(&self) -> Option<Link> {
-        let members = self
-            .members
-            .iter()
-            .filter(|member| member.mux == Mux::Distributing);
-        members
+        in_use(&self.members)
             .filter_map(|member| member.link)
             .reduce(|sum, link| Link {
                 speed: sum.speed.saturating_add(link.speed),

@@ -244,18 +244,17 @@ impl SpanningTree {
     /// When [`SpanningTree::step`] or [`SpanningTree::poll`] next has work.
     pub(in crate::protocol) fn deadline(&mut self) -> Nanos {
         let of_port = |port: &mut Port| {
-            let sending = if port.has_news() {
-                port.budget.free_at()
-            } else {
-                Nanos::MAX
-            };
-            let hearing = port.heard_change.then(|| port.change_budget.free_at());
-            let first = hearing
+            let waits = [
+                port.has_news().then(|| port.budget.free_at()),
+                port.heard_change.then(|| port.change_budget.free_at()),
+                Some(port.offers.deadline()),
+            ];
+            let timers = port.timers().map(|timer| timer.deadline());
+            waits
                 .into_iter()
-                .fold(sending.min(port.offers.deadline()), Nanos::min);
-            port.timers()
-                .into_iter()
-                .fold(first, |first, timer| first.min(timer.deadline()))
+                .flatten()
+                .chain(timers)
+                .fold(Nanos::MAX, Nanos::min)
         };
         self.ports_mut().map(of_port).min().unwrap_or(Nanos::MAX)
     }
