@@ -110,7 +110,7 @@ impl<'bridge> FrameContext<'_, 'bridge> {
             (Mac::BROADCAST, _) => self.flood(port, tagging.vlan(), Flood::Broadcast),
             (_, Some(octet)) if rules.pass_reserved >> octet & 1 == 0 => Err(DropReason::Reserved),
             (_, Some(_)) => self.flood(port, tagging.vlan(), Flood::Multicast),
-            (group, None) => self.multicast(port, tagging, group, frame.data),
+            (_, None) => self.multicast(port, tagging, header, frame.data),
         }
     }
 
@@ -274,9 +274,10 @@ impl<'bridge> FrameContext<'_, 'bridge> {
         &mut self,
         port: &PortRule,
         tagging: VlanTagging,
-        group: Mac,
+        header: Header,
         data: &[u8],
     ) -> Classified {
+        let group = header.destination;
         let (bridge, rules, vlan) = (self.bridge, self.rules, tagging.vlan());
         let listeners = rules
             .snooping
@@ -288,12 +289,13 @@ impl<'bridge> FrameContext<'_, 'bridge> {
                     snooping,
                     now: self.now,
                     counters: &mut self.batch.counters.snooping,
+                    malformed: &mut self.batch.counters.malformed,
                     events: &bridge.events,
                     control: &bridge.control,
                 };
                 bridge
                     .mdb
-                    .snoop(&message, (vlan, self.ingress), &mut context);
+                    .snoop(&message, (vlan, self.ingress, header.source), &mut context);
                 bridge
                     .mdb
                     .finder(snooping, self.now)
@@ -306,7 +308,7 @@ impl<'bridge> FrameContext<'_, 'bridge> {
         self.replicate(
             vlan,
             Flood::Multicast,
-            multicast::selector(rules, group, &listeners),
+            multicast::selector(rules, group, listeners),
         )
     }
 

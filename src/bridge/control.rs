@@ -9,13 +9,15 @@ use super::policer::Allowance;
 use super::port_set::{WORDS, word_of};
 use crate::frame::bpdu::Bpdu;
 use crate::frame::lacp::BondPdu;
-use crate::frame::{Nanos, PortId, PortMask, Vlan};
+use crate::frame::{Mac, Nanos, PortId, PortMask, Vlan};
 use crate::queue::Queue;
 use crate::sync::Ordering::{AcqRel, Relaxed, Release};
 use crate::sync::{AtomicBool, AtomicU64};
 
-/// A port may punt 2,560 times a second for each kind, and 256 times at once.
-const PUNT_INTERVAL: Nanos = 390_625;
+/// A port may punt 2,560 BPDUs a second and 256 at once, and as many LACPDUs.
+const LINK_INTERVAL: Nanos = 390_625;
+/// Leaves and queries come for many groups and VLANs together: 20,000 a second, and 2,000 at once.
+const SNOOPING_INTERVAL: Nanos = 50_000;
 /// While the queue holds this many, only a port with no punt of that kind waiting may add one.
 const SHARED_PUNTS: usize = 1024;
 const INJECTIONS: usize = 256;
@@ -58,15 +60,22 @@ pub(crate) enum PuntKind {
     Bpdu(Bpdu),
     /// Its punt names the member, and not the bond.
     Bond(BondPdu),
-    /// One record of a report: a host has left a group that others on its port may still want.
+    /// A host has left a group, or one of its sources, which others on its port may still want.
     Leave {
         vlan: Vlan,
         group: IpAddr,
+        source: Option<IpAddr>,
+    },
+    /// A general query, in a VLAN where the switch would query too.
+    Query {
+        vlan: Vlan,
+        querier: IpAddr,
+        sender: Mac,
     },
 }
 
 impl Punt {
-    const KINDS: usize = 3;
+    const KINDS: usize = 4;
 
     /// The index of its port's and kind's [`Allowance`].
     fn allowance(&self) -> usize {
@@ -74,8 +83,16 @@ impl Punt {
             PuntKind::GuardedBpdu | PuntKind::Bpdu(_) => 0,
             PuntKind::Bond(_) => 1,
             PuntKind::Leave { .. } => 2,
+            PuntKind::Query { .. } => 3,
         };
         self.port.index() % PortId::LIMIT * Punt::KINDS + kind
+    }
+
+    fn interval(&self) -> Nanos {
+        match self.kind {
+            PuntKind::GuardedBpdu | PuntKind::Bpdu(_) | PuntKind::Bond(_) => LINK_INTERVAL,
+            PuntKind::Leave { .. } | PuntKind::Query { .. } => SNOOPING_INTERVAL,
+        }
     }
 }
 
@@ -129,7 +146,7 @@ impl ControlQueues {
     pub(super) fn punt(&self, punt: Punt, on_admission: impl FnOnce()) -> bool {
         let allowance = &self.allowances[punt.allowance()];
         let has_room = self.punted.len() < SHARED_PUNTS || allowance.waiting.load(Relaxed) == 0;
-        if !has_room || !allowance.rate.admit(PUNT_INTERVAL, punt.time) {
+        if !has_room || !allowance.rate.admit(punt.interval(), punt.time) {
             return false;
         }
         on_admission();
@@ -232,6 +249,7 @@ mod tests {
         let kind = PuntKind::Leave {
             vlan: Vlan::default(),
             group: [239, 1, 1, 1].into(),
+            source: None,
         };
         for port in 0..PortId::LIMIT as u16 {
             assert!(queues.punt(

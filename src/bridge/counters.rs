@@ -6,6 +6,7 @@ use super::port_set::PortCounts;
 use super::verdict::{DropReason, Learning};
 use crate::counters::{Count, counters};
 use crate::cuckoo::Options;
+use crate::frame::membership::Flaw;
 use crate::frame::{PortId, PortMask};
 
 counters! {
@@ -40,9 +41,35 @@ counters! {
         /// Timers that ran out, those of router ports too.
         pub(crate) expired: u64,
         pub(crate) refused: u64,
+        /// Times that a port's list of sources had no room, so that it gets more than it asked for.
+        #[serde(default)]
+        pub(crate) sources_ignored: u64,
         pub(crate) malformed: u64,
         /// Queries that the switch itself sent.
         pub(crate) queries: u64,
+    }
+}
+
+counters! {
+    /// The IGMP and MLD messages that were ignored as malformed, by [`Flaw`].
+    pub(crate) struct FlawCounters {
+        truncated: u64,
+        checksum: u64,
+        ip_checksum: u64,
+        fragment: u64,
+        query_source: u64,
+    }
+}
+
+impl FlawCounters {
+    pub(super) fn count(&mut self, flaw: Flaw) {
+        *match flaw {
+            Flaw::Truncated => &mut self.truncated,
+            Flaw::Checksum => &mut self.checksum,
+            Flaw::IpChecksum => &mut self.ip_checksum,
+            Flaw::Fragment => &mut self.fragment,
+            Flaw::QuerySource => &mut self.query_source,
+        } += 1;
     }
 }
 
@@ -55,6 +82,7 @@ pub(crate) struct Counters {
     /// The part of `fdb.refused` that is due to the queue.
     pub(crate) overflows: u64,
     pub(crate) snooping: SnoopingCounters,
+    pub(crate) malformed: FlawCounters,
     pub(crate) mask: MaskCounters,
     pub(crate) rejected_by: PortCounts,
     pub(crate) falsely_accepted_by: PortCounts,
@@ -71,6 +99,7 @@ impl Default for Counters {
             fdb: FdbCounters::default(),
             overflows: 0,
             snooping: SnoopingCounters::default(),
+            malformed: FlawCounters::default(),
             mask: MaskCounters::default(),
             rejected_by: PortCounts::default(),
             falsely_accepted_by: PortCounts::default(),
@@ -93,6 +122,7 @@ impl Counters {
             fdb,
             overflows,
             snooping,
+            malformed,
             mask,
             rejected_by,
             falsely_accepted_by,
@@ -106,6 +136,7 @@ impl Counters {
         self.fdb.add(fdb);
         self.overflows += overflows;
         self.snooping.add(snooping);
+        self.malformed.add(malformed);
         self.mask.add(mask);
         self.rejected_by.add(rejected_by);
         self.falsely_accepted_by.add(falsely_accepted_by);

@@ -81,6 +81,8 @@ pub(crate) enum Notice {
     LearningLimit(PortId),
     /// A join was refused, by this port's limit or else by the switch's.
     GroupLimit(Option<PortId>),
+    /// The port has listed a source that there was no room for.
+    SourceLimit(PortId),
     /// Spanning tree has another root.
     Root,
     TopologyChange,
@@ -93,14 +95,15 @@ pub(crate) enum Notice {
 }
 
 impl Notice {
-    const POLICERS: usize = 2 * PortId::LIMIT + 1;
+    const POLICERS: usize = 3 * PortId::LIMIT + 1;
 
     /// The index of its policer, for a notice that every frame could repeat.
     fn policer(self) -> Option<usize> {
         match self {
             Notice::GroupLimit(None) => Some(0),
-            Notice::GroupLimit(Some(port)) => Some(1 + 2 * port.index()),
-            Notice::LearningLimit(port) => Some(2 + 2 * port.index()),
+            Notice::GroupLimit(Some(port)) => Some(1 + 3 * port.index()),
+            Notice::LearningLimit(port) => Some(2 + 3 * port.index()),
+            Notice::SourceLimit(port) => Some(3 + 3 * port.index()),
             _ => None,
         }
     }

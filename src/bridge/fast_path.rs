@@ -35,7 +35,7 @@ impl BatchState {
         let multicast = self.to_groups & !broadcast;
         // One frame that a protocol or snooping may act on could change where the others go, as could the
         // end of a spell of flooding.
-        let mut is_in_turn = bridge.mdb.is_flooding(now);
+        let mut is_in_turn = !bridge.mdb.is_settled(now);
         for i in multicast.positions() {
             let is_reserved = destination(i).reserved().is_some() | (destination(i) == Mac::PVST);
             is_in_turn |=
@@ -206,7 +206,7 @@ impl BatchState {
                 ),
                 None => Listeners::Everyone,
             };
-            let select = multicast::selector(rules, group, &listeners);
+            let select = multicast::selector(rules, group, listeners);
             unwanted |= FrameSet::only(i).provided(!self.replicate(
                 rules,
                 &bridge.ports,

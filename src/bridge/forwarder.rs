@@ -139,12 +139,12 @@ impl Forwarder {
         if mdb.deadline() <= now
             && let Some(snooping) = &rules.snooping
         {
-            let counters = &mut counters.snooping;
             more |= mdb.maintain(&mut SnoopContext {
                 rules,
                 snooping,
                 now,
-                counters,
+                counters: &mut counters.snooping,
+                malformed: &mut counters.malformed,
                 events,
                 control,
             });

@@ -17,6 +17,7 @@ mod flaps;
 mod forwarder;
 mod gate;
 mod group_lists;
+mod index;
 mod mdb;
 mod mirror;
 mod multicast;
@@ -35,14 +36,14 @@ mod tests;
 
 pub(crate) use bonds::BUCKETS;
 pub(crate) use control::{ControlFrame, Injection, Punt, PuntKind};
-pub(crate) use counters::{Counters, FdbCounters, MaskCounters, SnoopingCounters};
+pub(crate) use counters::{Counters, FdbCounters, FlawCounters, MaskCounters, SnoopingCounters};
 pub(crate) use egress::{Egress, Retagging};
 pub(crate) use events::{Change, ChangeKind, Event, Events, Notice};
 pub(crate) use fdb::{
     Advertisement, Edit, Kinds, Restored, Saved, Selector, Standing, Station, key, station_of,
 };
 pub(crate) use forwarder::Forwarder;
-pub(crate) use mdb::{Group, MdbCursor, Membership};
+pub(crate) use mdb::{Group, MdbCursor, Membership, Sources};
 pub(crate) use mirror::{Mirror, MirrorTarget};
 pub(crate) use port_states::PortState;
 pub(crate) use redundancy::{BondSettings, Lacp, MemberOf, StpPortSettings, StpSettings};

@@ -14,13 +14,13 @@ use crate::frame::{Mac, PortMask};
 pub(super) fn selector<'a>(
     rules: &'a Rules,
     group: Mac,
-    listeners: &'a Listeners<'a>,
+    mut listeners: Listeners<'a>,
 ) -> impl FnMut(usize, PortMask, &mut Counters) -> PortMask {
     let lists = rules.lists.as_ref().filter(|_| !group.is_link_control());
     let list_masks = lists
         .map(|lists| lists.masks.row(group))
         .unwrap_or_default();
-    let (mut listed, mut joined) = (None, None);
+    let mut listed = None;
     inlined(
         #[inline(always)]
         move |word, candidates, counters| {
@@ -28,28 +28,23 @@ pub(super) fn selector<'a>(
                 candidates & lists.map_or(PortMask::EMPTY, |lists| lists.ports.word(word));
             let without_list = candidates & !with_list;
             // The ports that get the frame whatever its group, and those that ask their snooped masks.
-            let (always, snooping, snooped_mask) = match listeners {
-                Listeners::Everyone => (without_list, PortMask::EMPTY, PortMask::EMPTY),
+            let (always, snooping, (by_snooping, mut wanted)) = match &mut listeners {
+                Listeners::Everyone => (without_list, PortMask::EMPTY, Default::default()),
                 Listeners::Routers(routers) => return candidates & routers.word(word),
-                Listeners::Members { routers, mask, .. } => {
+                Listeners::Members(routers, stream) => {
                     let routers = routers.word(word);
+                    let snooping = without_list & !routers;
                     (
                         without_list & routers,
-                        without_list & !routers,
-                        mask.word(word),
+                        snooping,
+                        stream.select(word, snooping),
                     )
                 }
             };
             let by_list = with_list & PortMask(list_masks.get(word).copied().unwrap_or(0));
-            let by_snooping = snooping & snooped_mask;
-            let mut wanted = PortMask::EMPTY;
             if !by_list.is_empty() {
                 let members = *listed.get_or_insert_with(|| lists?.members.get(&group));
                 wanted |= by_list & members.map_or(PortMask::EMPTY, |set| set.word(word));
-            }
-            if !by_snooping.is_empty() {
-                wanted |=
-                    by_snooping & joined.get_or_insert_with(|| listeners.members()).word(word);
             }
             let accepted = by_list | by_snooping;
             counters.count_masked(word, (with_list | snooping) & !accepted, accepted & !wanted);

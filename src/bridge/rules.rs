@@ -165,12 +165,14 @@ impl Rules {
             snooping,
             query_interval,
             leave_time,
-            // `Settings::queried_vlans` reads this.
+            // `Settings::queried_vlans` and the querier read these.
             querier: _,
+            querier_address: _,
             // The multicast table and `GroupLists` hold these.
             mask_bits: _,
             hash: _,
             max_groups: _,
+            max_sources: _,
         } = *multicast;
         let ports_with = |test: fn(&PortSettings) -> bool| {
             let all = (0..).map(PortId).zip(ports);

@@ -1,6 +1,7 @@
 //! Everything that decides how a bridge behaves, already validated.
 
 use std::collections::BTreeSet;
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use super::mirror::{Mirror, MirrorTarget};
@@ -51,9 +52,11 @@ impl Default for Settings {
                 exact: true,
                 snooping: true,
                 querier: false,
+                querier_address: Ipv4Addr::UNSPECIFIED,
                 query_interval: Duration::from_secs(125),
                 leave_time: Duration::from_secs(2),
                 max_groups: 8192,
+                max_sources: 8192,
             },
             pass_reserved: 0,
             guard_time: Duration::from_secs(300),
@@ -170,12 +173,16 @@ pub(crate) struct MulticastSettings {
     pub(crate) exact: bool,
     pub(crate) snooping: bool,
     pub(crate) querier: bool,
+    /// The source of IGMP queries.
+    pub(crate) querier_address: Ipv4Addr,
     /// The interval of whichever querier there is, from which memberships get their life.
     pub(crate) query_interval: Duration,
     /// How long a group goes on after a leave, for other members to speak up.
     pub(crate) leave_time: Duration,
     /// The most memberships, over all ports.
     pub(crate) max_groups: usize,
+    /// The most entries in all their lists of sources.
+    pub(crate) max_sources: usize,
 }
 
 impl MulticastSettings {

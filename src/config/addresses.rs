@@ -1,6 +1,7 @@
 //! Values that are addresses: stations, multicast groups and the reserved range.
 
 use std::collections::HashSet;
+use std::net::Ipv4Addr;
 
 use super::error::Fault;
 use super::value::Value;
@@ -15,6 +16,13 @@ pub(super) fn station(value: Value<'_>) -> Result<Mac, Fault> {
         )));
     }
     Ok(address)
+}
+
+pub(super) fn querier(value: Value<'_>) -> Result<Ipv4Addr, Fault> {
+    let address = value.as_text().and_then(|text| text.trim().parse().ok());
+    address
+        .filter(|address: &Ipv4Addr| !address.is_multicast() && !address.is_broadcast() && !address.is_loopback())
+        .ok_or_else(|| value.expected(r#"an unused IPv4 address of the hosts' subnet, such as "192.0.2.254", or "0.0.0.0""#))
 }
 
 /// Reads groups and drops repeats, which are no mistake: 32 IPv4 groups share each Ethernet address.

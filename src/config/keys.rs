@@ -58,9 +58,11 @@ const MULTICAST: &[Key<Config>] = &[
     ("exact", |c, v| put(&mut c.bridge.multicast.exact, v.boolean())),
     ("snooping", |c, v| put(&mut c.bridge.multicast.snooping, v.boolean())),
     ("querier", |c, v| put(&mut c.bridge.multicast.querier, v.boolean())),
+    ("querier_address", |c, v| put(&mut c.bridge.multicast.querier_address, addresses::querier(v))),
     ("query_interval", |c, v| put(&mut c.bridge.multicast.query_interval, time(v))),
     ("leave_time", |c, v| put(&mut c.bridge.multicast.leave_time, time(v))),
     ("max_groups", |c, v| put(&mut c.bridge.multicast.max_groups, v.integer(1..=60_000))),
+    ("max_sources", |c, v| put(&mut c.bridge.multicast.max_sources, v.integer(1..=60_000))),
 ];
 
 #[rustfmt::skip]

@@ -50,6 +50,15 @@ impl Header {
     }
 }
 
+/// A frame from its EtherType on, behind its tag if it has one.
+#[inline(always)]
+pub(crate) fn packet_behind_tag(data: &[u8]) -> &[u8] {
+    match data.get(12..).unwrap_or_default() {
+        [0x81, 0x00, _, _, packet @ ..] | [0x88, 0xa8, _, _, packet @ ..] => packet,
+        packet => packet,
+    }
+}
+
 /// The EtherType behind up to four tags, and where its payload starts.
 #[inline]
 pub(crate) fn payload_of(data: &[u8]) -> Option<(u16, usize)> {

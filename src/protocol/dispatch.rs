@@ -9,8 +9,8 @@ use super::bpdu_guard::BpduGuard;
 use super::link::Link;
 use super::querier::{Querier, Query};
 use super::stp::{SpanningTree, TreeStatus};
+use super::timer::Timer;
 use crate::bridge::{Bridge, ControlFrame, Injection, Notice, PortState, Punt, PuntKind, Settings};
-use crate::frame::membership::{self, Family};
 use crate::frame::{Mac, Nanos, PortId};
 
 /// The most punts taken in one step. It exceeds the queue's size, and so only ends a step in a flood.
@@ -29,8 +29,6 @@ struct PortRecord {
 
 /// All the protocols of one switch. Only configuring them and asking for their status allocates.
 pub(crate) struct Protocols {
-    /// The source address of queries.
-    query_address: Mac,
     /// The switch's address in spanning tree and LACP, unless one is configured.
     default_address: Mac,
     address: Mac,
@@ -72,10 +70,9 @@ impl Protocols {
         let address =
             Mac::random(&mut seed.map_or_else(fastrand::Rng::new, fastrand::Rng::with_seed));
         Protocols {
-            query_address: address,
             default_address: address,
             address,
-            querier: Querier::new(),
+            querier: Querier::new(address),
             bpdu_guard: BpduGuard::new(),
             tree: SpanningTree::default(),
             bonds: Vec::new(),
@@ -92,8 +89,12 @@ impl Protocols {
     }
 
     /// Closes the ports that `settings` puts under another protocol, before any worker has its rules. A
-    /// member that leaves its bond tells its partner.
+    /// member that leaves its bond tells its partner, and a VLAN that gets a querier floods until hosts have answered.
     pub(crate) fn prepare(&mut self, bridge: &Bridge, settings: &Settings, now: Nanos) {
+        let answered = Timer::after(settings.multicast.response_time(), now).deadline();
+        for vlan in self.querier.new_vlans(settings) {
+            bridge.mdb.await_answers(vlan, answered);
+        }
         let vacant = PortRecord {
             state: PortState::Forwarding,
             bond: None,
@@ -222,7 +223,16 @@ impl Protocols {
                         self.bonds[position].on_pdu(port, &pdu, self.now);
                     }
                 }
-                PuntKind::Leave { vlan, group } => self.querier.on_leave(port, vlan, group),
+                PuntKind::Leave {
+                    vlan,
+                    group,
+                    source,
+                } => self.querier.on_leave((port, vlan), group, source),
+                PuntKind::Query {
+                    vlan,
+                    querier,
+                    sender,
+                } => self.querier.on_query((port, vlan), (querier, sender), time),
             }
         }
     }
@@ -318,16 +328,12 @@ impl Protocols {
 
     fn next_query(&mut self, bridge: &Bridge) -> Option<Injection> {
         let is_wanted = |query: &Query| {
-            // The switch keeps quiet where a router is querying.
-            !bridge
-                .mdb
-                .has_querying_router(query.vlan, Family::of(query.group))
-                && query
-                    .port
-                    .is_none_or(|port| bridge.ports.get(port) == PortState::Forwarding)
+            query
+                .port
+                .is_none_or(|port| bridge.ports.get(port) == PortState::Forwarding)
         };
         let query = std::iter::from_fn(|| self.querier.poll(self.now)).find(is_wanted)?;
-        let frame = membership::query(self.query_address, query.group, query.response_time);
+        let frame = self.querier.encode(&query);
         Some(Injection::Query {
             vlan: query.vlan,
             port: query.port,

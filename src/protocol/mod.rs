@@ -7,6 +7,7 @@ mod action;
 mod bond;
 mod bpdu_guard;
 mod dispatch;
+mod election;
 pub(crate) mod evpn;
 #[cfg(any(test, fuzzing))]
 pub mod fuzzing;

@@ -3,64 +3,78 @@
 use std::collections::VecDeque;
 use std::net::IpAddr;
 
+use super::election::{Election, Rank};
 use super::timer::Budget;
 use crate::bridge::{MulticastSettings, Settings, VlanSettings};
-use crate::frame::membership::Family;
-use crate::frame::{Nanos, PortId, Vlan};
+use crate::frame::membership::{self, query_source};
+use crate::frame::{Family, Mac, Nanos, PortId, Vlan};
 
-/// The most queries about single groups that wait to be sent.
-const MOST_WAITING: usize = 256;
+/// The most queries after leaves that wait to be sent, and to be repeated.
+const MOST_WAITING: usize = 4096;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Query {
     pub(super) vlan: Vlan,
-    /// The group asked about; unspecified in a general query.
-    pub(super) group: IpAddr,
     /// `None` for all of the VLAN's ports.
     pub(super) port: Option<PortId>,
-    pub(super) response_time: Nanos,
+    pub(super) message: membership::Query,
 }
 
-/// A general query in each VLAN and family, for one port or all.
+/// A pass over the elections, with a general query for each that needs one.
 #[derive(Clone, Copy)]
 struct Round {
+    /// The one port to ask. Without one, all are asked where that is due.
     port: Option<PortId>,
-    /// Twice the index of the next VLAN, plus one for IPv6.
     next: usize,
 }
 
 pub(super) struct Querier {
     settings: MulticastSettings,
+    /// The source of the queries' frames.
+    address: Mac,
     /// The VLANs to query, ascending. With none the querier is off.
     vlans: Vec<Vlan>,
+    /// For each of `vlans`, that of IPv4 and that of IPv6.
+    elections: Vec<Election>,
     /// By port index, the VLANs of each port that takes part in switching.
     ports: Vec<Option<VlanSettings>>,
+    /// No election has a query due before this.
     next_round: Nanos,
-    is_starting: bool,
     /// Whether a round is still to follow a topology change. Those are repeated, so their rounds are limited.
     owes_round: bool,
     change_rounds: Budget<1>,
     rounds: VecDeque<Round>,
-    group_queries: VecDeque<Query>,
+    after_leaves: VecDeque<Query>,
+    /// Each of those is sent once more, at this time, in case it was lost.
+    repeats: VecDeque<(Nanos, Query)>,
 }
 
 impl Querier {
-    pub(super) fn new() -> Querier {
+    pub(super) fn new(address: Mac) -> Querier {
         Querier {
             settings: Settings::default().multicast,
+            address,
             vlans: Vec::new(),
+            elections: Vec::new(),
             ports: Vec::new(),
             next_round: Nanos::MAX,
-            is_starting: true,
             owes_round: false,
             change_rounds: Budget::default(),
             rounds: VecDeque::with_capacity(PortId::LIMIT + 1),
-            group_queries: VecDeque::with_capacity(MOST_WAITING),
+            after_leaves: VecDeque::with_capacity(MOST_WAITING),
+            repeats: VecDeque::with_capacity(MOST_WAITING),
         }
     }
 
-    /// Starts afresh if the timing or the list of VLANs has changed. Otherwise only the ports whose
-    /// VLANs have changed are asked.
+    /// The VLANs that `settings` has queried, and that are not yet.
+    pub(super) fn new_vlans(&self, settings: &Settings) -> Vec<Vlan> {
+        let mut vlans = settings.queried_vlans();
+        vlans.retain(|vlan| self.vlans.binary_search(vlan).is_err());
+        vlans
+    }
+
+    /// Starts afresh in a new VLAN, or in all if the multicast settings have changed. A port whose VLANs have
+    /// changed is asked.
     pub(super) fn configure(&mut self, settings: &Settings) {
         let ports = settings
             .switching_ports()
@@ -68,26 +82,39 @@ impl Querier {
         let old_ports = std::mem::replace(&mut self.ports, ports.collect());
         let vlans = settings.queried_vlans();
         if vlans != self.vlans || settings.multicast != self.settings {
+            let election = |vlan, family| match self.position(vlan, family) {
+                Some(kept) if settings.multicast == self.settings => self.elections[kept],
+                _ => Election::default(),
+            };
+            let both = |vlan: &Vlan| Family::BOTH.map(|family| election(*vlan, family));
+            self.elections = vlans.iter().flat_map(both).collect();
             self.next_round = if vlans.is_empty() { Nanos::MAX } else { 0 };
-            self.is_starting = true;
-            self.vlans = vlans;
-            self.settings = settings.multicast.clone();
-            self.rounds.clear();
-            self.group_queries.clear();
-            return;
+            (self.vlans, self.settings) = (vlans, settings.multicast.clone());
+            self.rounds.iter_mut().for_each(|round| round.next = 0);
+            self.after_leaves.clear();
+            self.repeats.clear();
         }
         for index in 0..self.ports.len() {
             if old_ports.get(index) != self.ports.get(index) {
-                self.start_round(Some(PortId(index as u16)));
+                self.ask(PortId(index as u16));
             }
         }
     }
 
-    /// Asks a port that has begun to pass frames, unless the first round is still to come.
+    fn position(&self, vlan: Vlan, family: Family) -> Option<usize> {
+        Some(2 * self.vlans.binary_search(&vlan).ok()? + family as usize)
+    }
+
+    fn rank(&self, family: Family) -> Rank {
+        Rank::of(
+            query_source(family, self.settings.querier_address),
+            self.address,
+        )
+    }
+
+    /// Asks a port that has begun to pass frames.
     pub(super) fn ask(&mut self, port: PortId) {
-        if !self.is_starting {
-            self.start_round(Some(port));
-        }
+        self.start_round(Some(port));
     }
 
     /// Asks all ports again. Returns how long it takes until listeners have answered the querier, be that
@@ -102,45 +129,92 @@ impl Querier {
         Some(wait.as_nanos() as Nanos + self.change_rounds.free_at().saturating_sub(now))
     }
 
-    /// Asks the port whether any other host there wants the group.
-    pub(super) fn on_leave(&mut self, port: PortId, vlan: Vlan, group: IpAddr) {
-        if self.group_queries.len() < MOST_WAITING && self.vlans.binary_search(&vlan).is_ok() {
-            let response_time = self.settings.leave_time.as_nanos() as Nanos / 2;
-            self.group_queries.push_back(Query {
+    /// Another querier's general query has come by `port`.
+    pub(super) fn on_query(
+        &mut self,
+        (port, vlan): (PortId, Vlan),
+        (querier, sender): (IpAddr, Mac),
+        now: Nanos,
+    ) {
+        let family = Family::of(querier);
+        let own = self.rank(family);
+        if let Some(position) = self
+            .position(vlan, family)
+            .filter(|_| Rank::of(querier, sender) < own)
+        {
+            let election = &mut self.elections[position];
+            election.lose(own, port, &self.settings, now);
+            self.next_round = self.next_round.min(election.next_query);
+        }
+    }
+
+    /// Asks the port whether any other host there wants the group, or this source of it.
+    pub(super) fn on_leave(
+        &mut self,
+        (port, vlan): (PortId, Vlan),
+        group: IpAddr,
+        source: Option<IpAddr>,
+    ) {
+        let position = self.position(vlan, Family::of(group));
+        if self.after_leaves.len() < MOST_WAITING
+            && position.is_some_and(|position| self.elections[position].answers_leaves())
+        {
+            self.after_leaves.push_back(Query {
                 vlan,
-                group,
                 port: Some(port),
-                response_time,
+                message: membership::Query {
+                    group,
+                    source,
+                    response_time: self.settings.leave_time / 2,
+                    interval: self.settings.query_interval,
+                },
             });
         }
     }
 
     pub(super) fn deadline(&self) -> Nanos {
-        if !self.group_queries.is_empty() || !self.rounds.is_empty() {
-            0
-        } else if self.owes_round {
-            self.next_round.min(self.change_rounds.free_at())
-        } else {
-            self.next_round
+        if !self.after_leaves.is_empty() || !self.rounds.is_empty() {
+            return 0;
         }
+        let repeat = self.repeats.front().map(|(time, _)| *time);
+        let change = self.owes_round.then(|| self.change_rounds.free_at());
+        repeat
+            .into_iter()
+            .chain(change)
+            .fold(self.next_round, Nanos::min)
     }
 
     /// The next query that is due.
     pub(super) fn poll(&mut self, now: Nanos) -> Option<Query> {
-        if now >= self.next_round && self.next_round != Nanos::MAX {
-            // RFC 3376, section 8.6: the second query comes early, in case the first was lost.
-            let pause = self.settings.query_interval / if self.is_starting { 4 } else { 1 };
-            self.next_round = now.saturating_add(pause.as_nanos() as Nanos);
-            self.is_starting = false;
-            self.start_round(None);
-        }
         if self.owes_round && self.change_rounds.spend(now) {
             self.owes_round = false;
+            self.elections
+                .iter_mut()
+                .for_each(|election| election.hasten(now));
+            self.next_round = now;
+        }
+        if now >= self.next_round && self.next_round != Nanos::MAX {
+            // The round finds the time of the next.
+            self.next_round = Nanos::MAX;
             self.start_round(None);
         }
-        self.group_queries
-            .pop_front()
-            .or_else(|| self.next_general_query())
+        if let Some(query) = self.after_leaves.pop_front() {
+            if self.repeats.len() < MOST_WAITING {
+                let pause = query.message.response_time.as_nanos() as Nanos;
+                self.repeats.push_back((now.saturating_add(pause), query));
+            }
+            return Some(query);
+        }
+        match self.repeats.front() {
+            Some((time, _)) if *time <= now => Some(self.repeats.pop_front()?.1),
+            _ => self.next_general_query(now),
+        }
+    }
+
+    pub(super) fn encode(&self, query: &Query) -> impl std::ops::Deref<Target = [u8]> {
+        query
+            .message
+            .encode(self.address, self.settings.querier_address)
     }
 
     fn start_round(&mut self, port: Option<PortId>) {
@@ -150,27 +224,36 @@ impl Querier {
         }
     }
 
-    fn next_general_query(&mut self) -> Option<Query> {
+    fn next_general_query(&mut self, now: Nanos) -> Option<Query> {
         loop {
             let round = self.rounds.front_mut()?;
-            let Some(&vlan) = self.vlans.get(round.next / 2) else {
+            let Some(election) = self.elections.get_mut(round.next) else {
                 self.rounds.pop_front();
                 continue;
             };
-            let family = [Family::V4, Family::V6][round.next % 2];
+            let (vlan, family) = (self.vlans[round.next / 2], Family::BOTH[round.next % 2]);
             round.next += 1;
-            let carries = |port: PortId| {
-                self.ports
-                    .get(port.index())
-                    .and_then(Option::as_ref)
-                    .is_some_and(|port| port.carries(vlan))
+            let is_due = match round.port {
+                Some(port) => {
+                    let vlans = self.ports.get(port.index()).and_then(Option::as_ref);
+                    vlans.is_some_and(|vlans| vlans.carries(vlan)) && election.ask(port, now)
+                }
+                None => {
+                    let is_due = election.take_query(&self.settings, now);
+                    self.next_round = self.next_round.min(election.next_query);
+                    is_due
+                }
             };
-            if round.port.is_none_or(carries) {
+            if is_due {
                 return Some(Query {
                     vlan,
-                    group: family.unspecified(),
                     port: round.port,
-                    response_time: self.settings.response_time().as_nanos() as Nanos,
+                    message: membership::Query {
+                        group: family.unspecified(),
+                        source: None,
+                        response_time: self.settings.response_time(),
+                        interval: self.settings.query_interval,
+                    },
                 });
             }
         }
@@ -183,6 +266,8 @@ mod tests {
     use crate::bridge::PortSettings;
 
     const SECOND: Nanos = 1_000_000_000;
+    const OWN: Mac = Mac::from_bits(0x0200_0000_0005);
+    const TEN: Vlan = Vlan::from_tci(10);
 
     /// An access port in each of `vlans`.
     fn settings(vlans: &[u16]) -> Settings {
@@ -199,8 +284,8 @@ mod tests {
     /// The VLAN, group and port of each query that is due.
     fn due(querier: &mut Querier, now: Nanos) -> Vec<String> {
         let describe = |query: Query| match query.port {
-            Some(port) => format!("{} {} p{}", query.vlan, query.group, port.0),
-            None => format!("{} {}", query.vlan, query.group),
+            Some(port) => format!("{} {} p{}", query.vlan, query.message.group, port.0),
+            None => format!("{} {}", query.vlan, query.message.group),
         };
         std::iter::from_fn(|| querier.poll(now))
             .map(describe)
@@ -210,7 +295,7 @@ mod tests {
     const ROUND: [&str; 4] = ["10 0.0.0.0", "10 ::", "20 0.0.0.0", "20 ::"];
 
     fn started() -> Querier {
-        let mut querier = Querier::new();
+        let mut querier = Querier::new(OWN);
         querier.configure(&settings(&[10, 20, 20]));
         assert_eq!(due(&mut querier, 0), ROUND);
         querier
@@ -232,10 +317,12 @@ mod tests {
         let next_round = querier.deadline();
         querier.ask(PortId(1));
         assert_eq!(due(&mut querier, 1), ["20 0.0.0.0 p1", "20 :: p1"]);
-        querier.on_leave(PortId(0), Vlan::from_tci(10), [239, 1, 1, 1].into());
+        querier.on_leave((PortId(0), TEN), [239, 1, 1, 1].into(), None);
         assert_eq!(due(&mut querier, 2), ["10 239.1.1.1 p0"]);
         querier.configure(&settings(&[10, 20, 10]));
         assert_eq!(due(&mut querier, 3), ["10 0.0.0.0 p2", "10 :: p2"]);
+        assert_eq!(querier.deadline(), SECOND + 2);
+        assert_eq!(due(&mut querier, SECOND + 2), ["10 239.1.1.1 p0"]);
         assert_eq!(querier.deadline(), next_round);
     }
 
@@ -268,5 +355,72 @@ mod tests {
         assert_eq!(querier.deadline(), 2 * SECOND);
         assert_eq!(due(&mut querier, 2 * SECOND), ROUND);
         assert!(querier.deadline() > 10 * SECOND);
+    }
+
+    /// A querier in VLAN 10 that sends from `own`, and has heard `other` on port 0 at the time given.
+    fn having_heard(own: &str, (other, sender): (&str, u64), now: Nanos) -> Querier {
+        let (mut querier, mut settings) = (Querier::new(OWN), settings(&[10, 10]));
+        settings.multicast.querier_address = own.parse().unwrap();
+        querier.configure(&settings);
+        assert_eq!(due(&mut querier, 0), ROUND[..2]);
+        let other = (
+            other.parse().unwrap(),
+            Mac::from_bits(0x0200_0000_0000 + sender),
+        );
+        querier.on_query((PortId(0), TEN), other, now);
+        querier
+    }
+
+    #[test]
+    fn the_lowest_address_queries_and_a_switch_without_one_comes_last() {
+        let anonymous = "fe80::ffff:ffff:ffff:ffff";
+        for (own, other, left) in [
+            ("192.0.2.5", ("192.0.2.4", 9), &["10 ::"][..]),
+            ("192.0.2.5", ("192.0.2.6", 1), &ROUND[..2]),
+            ("192.0.2.5", ("0.0.0.0", 1), &ROUND[..2]),
+            ("0.0.0.0", ("223.0.0.1", 9), &["10 ::"]),
+            ("0.0.0.0", ("0.0.0.0", 4), &["10 ::"]),
+            ("0.0.0.0", ("0.0.0.0", 5), &ROUND[..2]),
+            ("0.0.0.0", ("0.0.0.0", 6), &ROUND[..2]),
+            ("0.0.0.0", ("fe80::1", 9), &["10 0.0.0.0"]),
+            ("0.0.0.0", (anonymous, 4), &["10 0.0.0.0"]),
+            ("0.0.0.0", (anonymous, 6), &ROUND[..2]),
+        ] {
+            let mut querier = having_heard(own, other, 5 * SECOND);
+            assert_eq!(due(&mut querier, 40 * SECOND), left, "{own} {other:?}");
+        }
+    }
+
+    /// When it next sends an IPv4 query to all ports.
+    fn takeover(querier: &mut Querier) -> Nanos {
+        loop {
+            let now = querier.deadline();
+            if due(querier, now).contains(&ROUND[0].to_owned()) {
+                return now;
+            }
+        }
+    }
+
+    #[test]
+    fn a_loser_asks_only_new_ports_and_takes_over_as_soon_as_the_winner_has_gone() {
+        let mut querier = having_heard("0.0.0.0", ("192.0.2.1", 1), 5 * SECOND);
+        querier.on_leave((PortId(1), TEN), [239, 1, 1, 1].into(), None);
+        querier.ask(PortId(0));
+        querier.ask(PortId(1));
+        assert_eq!(
+            due(&mut querier, 6 * SECOND),
+            ["10 :: p0", "10 0.0.0.0 p1", "10 :: p1"]
+        );
+        assert_eq!(takeover(&mut querier), 260 * SECOND);
+        querier.on_leave((PortId(1), TEN), [239, 1, 1, 1].into(), None);
+        assert_eq!(due(&mut querier, 261 * SECOND), ["10 239.1.1.1 p1"]);
+    }
+
+    #[test]
+    fn after_queries_that_crossed_it_does_not_rely_on_the_winner() {
+        let mut querier = having_heard("0.0.0.0", ("192.0.2.1", 1), 0);
+        querier.on_leave((PortId(1), TEN), [239, 1, 1, 1].into(), None);
+        assert_eq!(due(&mut querier, 1), ["10 239.1.1.1 p1"]);
+        assert_eq!(takeover(&mut querier), 135 * SECOND);
     }
 }

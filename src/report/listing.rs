@@ -9,7 +9,7 @@ use crate::frame::Vlan;
 use crate::mgmt::protocol::Entries;
 use crate::port::PeerStatus;
 use crate::switch::PortStatus;
-use crate::telemetry::groups::Groups;
+use crate::telemetry::groups::{FilterMode, Groups};
 
 pub(crate) struct PortList<'a>(pub(crate) &'a [PortStatus]);
 
@@ -163,8 +163,14 @@ impl Display for GroupList<'_> {
             ]);
         };
         for member in groups {
+            let sources: Vec<_> = member.sources.iter().map(ToString::to_string).collect();
+            let (group, sources) = (&member.group, sources.join(", "));
             row(
-                member.group.clone(),
+                match member.mode {
+                    FilterMode::Include => format!("{group} from {sources}"),
+                    FilterMode::Exclude if sources.is_empty() => group.clone(),
+                    FilterMode::Exclude => format!("{group} except from {sources}"),
+                },
                 member.vlan,
                 &member.port,
                 member.expires,

@@ -170,7 +170,16 @@ impl Screen<'_> {
             count(mask.bits as u64),
             count(mask.counters.rejected),
             counted(mask.counters.false_accepts, "false accept")
-        )
+        )?;
+        match self.0.snooping.counters.malformed {
+            0 => Ok(()),
+            malformed => writeln!(
+                out,
+                "       {} ignored as malformed: {}",
+                counted(malformed, "IGMP or MLD message"),
+                reasons(self.0.snooping.malformed_by.labelled())
+            ),
+        }
     }
 }
 

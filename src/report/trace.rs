@@ -9,7 +9,8 @@ use arrayvec::ArrayVec;
 use crate::bridge::{Flood, Forwarder, Learning, Verdict};
 use crate::frame::bpdu::Bpdu;
 use crate::frame::lacp::BondPdu;
-use crate::frame::{Frame, Header, Mac, PortId};
+use crate::frame::membership::Message;
+use crate::frame::{Frame, Header, Mac, PortId, packet_behind_tag};
 use crate::port::PortError;
 use crate::telemetry::Observer;
 
@@ -98,7 +99,8 @@ impl Trace {
     }
 }
 
-/// Says what a BPDU, an LACPDU or a marker holds, whether or not the switch runs its protocol.
+/// Says what a BPDU, an LACPDU or a marker holds, and what is wrong with an IGMP or MLD message, whether or not
+/// the switch runs its protocol.
 fn decode(frame: &[u8], out: &mut Vec<u8>) -> io::Result<()> {
     match Header::parse(frame).map(|header| header.destination) {
         Some(Mac::BPDU) => match Bpdu::parse(frame) {
@@ -109,7 +111,11 @@ fn decode(frame: &[u8], out: &mut Vec<u8>) -> io::Result<()> {
             Ok(pdu) => pdu.map_or(Ok(()), |pdu| write!(out, "; {pdu}")),
             Err(flaw) => write!(out, "; not a valid LACPDU or marker: {flaw}"),
         },
-        _ => Ok(()),
+        Some(group) => match Message::parse(group, packet_behind_tag(frame)) {
+            Message::Malformed(flaw) => write!(out, "; malformed IGMP or MLD, ignored: {flaw}"),
+            _ => Ok(()),
+        },
+        None => Ok(()),
     }
 }
 

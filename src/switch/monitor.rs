@@ -62,6 +62,7 @@ fn kind_of(notice: Notice) -> Option<&'static str> {
         Notice::Blocked(_) => Some("blocked"),
         Notice::LearningLimit(_) => Some("max_stations"),
         Notice::GroupLimit(_) => Some("max_groups"),
+        Notice::SourceLimit(_) => Some("max_sources"),
         Notice::Root
         | Notice::TopologyChange
         | Notice::Role(_)
@@ -106,6 +107,10 @@ fn warn_of(notice: Notice, snapshot: &Snapshot) {
         }
         Notice::GroupLimit(None) => warn!(
             "the table of groups is full, so multicast is flooded; raise multicast.max_groups"
+        ),
+        Notice::SourceLimit(port) => warn!(
+            "{} gets a group from more sources than it asked for, since it lists over 32 or the table is full; for the latter, raise multicast.max_sources",
+            name(port)
         ),
         // `redundancy_log` writes the others.
         _ => {}

@@ -60,11 +60,13 @@ fn restart_key(old: &Layout, new: &Layout) -> Option<&'static str> {
                 mask_bits,
                 hash,
                 max_groups,
+                max_sources,
                 // `Plan::between` handles this.
                 snooping: _,
                 // The rules or the protocols read these.
                 exact: _,
                 querier: _,
+                querier_address: _,
                 query_interval: _,
                 leave_time: _,
             },
@@ -102,6 +104,10 @@ fn restart_key(old: &Layout, new: &Layout) -> Option<&'static str> {
         ("multicast.mask_bits", *mask_bits == multicast.mask_bits),
         ("multicast.hash", *hash == multicast.hash),
         ("multicast.max_groups", *max_groups == multicast.max_groups),
+        (
+            "multicast.max_sources",
+            *max_sources == multicast.max_sources,
+        ),
         ("[state]", *state == old.state),
     ];
     keys.into_iter().find(|(_, same)| !same).map(|(key, _)| key)

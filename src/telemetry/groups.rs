@@ -1,12 +1,12 @@
 //! The multicast groups and masks of a switch. The JSON form is a contract.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::bridge::{Counters, Group, Membership, Settings};
-use crate::frame::membership::Family;
-use crate::frame::{Mac, Nanos, PortId, Vlan};
+use crate::bridge::{Counters, Group, Membership, Settings, Sources};
+use crate::frame::{Family, Mac, Nanos, PortId, Vlan};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Groups {
@@ -24,6 +24,33 @@ pub(crate) struct Member {
     pub(crate) port: String,
     /// The seconds left.
     pub(crate) expires: Option<f64>,
+    #[serde(default)]
+    pub(crate) mode: FilterMode,
+    #[serde(default)]
+    pub(crate) sources: Vec<IpAddr>,
+}
+
+/// Whether a port gets only the sources that it lists, or all but those.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum FilterMode {
+    Include,
+    #[default]
+    Exclude,
+}
+
+/// The mode and the list that a membership's parts come to. They are in order, so any source is first.
+fn filter_of(parts: &[Membership]) -> (FilterMode, Vec<IpAddr>) {
+    let mode = match parts[0].sources {
+        Sources::Any => FilterMode::Exclude,
+        _ => FilterMode::Include,
+    };
+    let listed = parts.iter().filter_map(|part| match (mode, part.sources) {
+        (FilterMode::Include, Sources::Included(source))
+        | (FilterMode::Exclude, Sources::Excluded(source)) => Some(source),
+        _ => None,
+    });
+    (mode, listed.collect())
 }
 
 /// A router or querier. A configured router has only its port.
@@ -60,13 +87,19 @@ impl Groups {
         let mut joined: BTreeMap<PortId, BTreeSet<Mac>> = BTreeMap::new();
         memberships.sort();
         // A membership that ended and began again during the listing can be in it twice.
-        memberships.dedup_by_key(|member| (member.vlan, member.group, member.port));
-        for member in memberships
-            .into_iter()
-            .filter(|member| member.expires > now)
-        {
+        let owner = |part: &Membership| (part.vlan, part.group, part.port);
+        memberships.dedup_by_key(|part| (owner(part), part.sources));
+        memberships.retain(|part| part.expires > now);
+        for parts in memberships.chunk_by(|one, other| owner(one) == owner(other)) {
+            let member = parts[0];
+            let wanted = parts
+                .iter()
+                .filter(|part| !matches!(part.sources, Sources::Excluded(_)));
+            let Some(end) = wanted.map(|part| part.expires).max() else {
+                continue;
+            };
             let port = names.get(member.port.index()).cloned().unwrap_or_default();
-            let (vlan, expires) = (Some(member.vlan), Some((member.expires - now) as f64 / 1e9));
+            let (vlan, expires) = (Some(member.vlan), Some((end - now) as f64 / 1e9));
             let (list, family) = match member.group {
                 Group::Routers(family) => (&mut all.routers, family),
                 Group::Queriers(family) => (&mut all.queriers, family),
@@ -75,11 +108,14 @@ impl Groups {
                         .entry(member.port)
                         .or_default()
                         .extend(Mac::of_group(group));
+                    let (mode, sources) = filter_of(parts);
                     all.groups.push(Member {
                         group: group.to_string(),
                         vlan,
                         port,
                         expires,
+                        mode,
+                        sources,
                     });
                     continue;
                 }
@@ -103,6 +139,8 @@ impl Groups {
                 vlan: None,
                 port: name.clone(),
                 expires: None,
+                mode: FilterMode::Exclude,
+                sources: Vec::new(),
             }));
             if port.router == Some(true) {
                 all.routers.push(Router {

@@ -41,6 +41,10 @@ impl Summary {
         change.fdb.counters.subtract(&before.fdb.counters);
         change.mask.counters.subtract(&before.mask.counters);
         change.snooping.counters.subtract(&before.snooping.counters);
+        change
+            .snooping
+            .malformed_by
+            .subtract(&before.snooping.malformed_by);
         for (reason, frames) in &mut change.dropped {
             *frames = frames.saturating_sub(before.dropped.get(reason).copied().unwrap_or(0));
         }

@@ -8,7 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::groups::Groups;
 use super::stats::Stats;
-use crate::bridge::{Bridge, DropReason, FdbCounters, MaskCounters, SnoopingCounters};
+use crate::bridge::{
+    Bridge, DropReason, FdbCounters, FlawCounters, MaskCounters, SnoopingCounters,
+};
 use crate::port::PortCounters;
 
 /// Pairs of a value and how often it was seen, ascending; values never seen are left out.
@@ -91,6 +93,8 @@ pub(crate) struct Snooping {
     pub(crate) memberships: usize,
     #[serde(flatten)]
     pub(crate) counters: SnoopingCounters,
+    #[serde(default)]
+    pub(crate) malformed_by: FlawCounters,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -184,6 +188,7 @@ impl Summary {
             snooping: Snooping {
                 memberships: run.bridge.mdb.joined(),
                 counters: counters.snooping,
+                malformed_by: counters.malformed,
             },
             mdb: None,
             history: None,

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::pcap::{EVERYONE, SECOND, encode, packet};
+use crate::frames::{Membership, igmp, igmp_message, station};
+use crate::pcap::{EVERYONE, Packet, SECOND, encode, packet};
 use crate::public_captures::manifest;
 use crate::support::{Folder, needs_program};
 
@@ -151,4 +152,54 @@ fn the_querier_s_frames_are_sound_in_each_vlan() {
         seen.starts_with(&round(0)) && seen.lines().count() == 12,
         "{seen}"
     );
+}
+
+#[test]
+fn a_query_about_one_source_is_sound_and_has_the_querier_s_address() {
+    if !needs_program("tshark") {
+        return;
+    }
+    let folder = Folder::new();
+    let record = |kind| {
+        [
+            [0x22, 0, 0, 0],
+            [0, 0, 0, 1],
+            [kind, 0, 0, 1],
+            [232, 1, 1, 1],
+            [192, 0, 2, 7],
+        ]
+        .concat()
+    };
+    let reports = [5, 6].map(|kind| {
+        Packet::whole(
+            u64::from(kind) * SECOND,
+            igmp_message(station(1), [224, 0, 0, 22], &record(kind)),
+        )
+    });
+    folder.write("in.pcap", encode(&reports));
+    let fields =
+        "ip.src ip.dst igmp.checksum.status igmp.qqic igmp.saddr _ws.expert".replace(' ', " -e ");
+    let ran = folder.run(&format!(
+        "guira replay in.pcap --ports 2 --set multicast.querier=true --set multicast.querier_address=192.0.2.254 --mdb -o . >&2
+        tshark -r p0.pcap -Y igmp -T fields -E separator=, -e {fields}"
+    )).ok();
+    assert_eq!(
+        ran.out,
+        "192.0.2.254,224.0.0.1,1,125,,\n192.0.2.254,232.1.1.1,1,125,192.0.2.7,\n"
+    );
+    assert!(ran.err.contains("232.1.1.1 from 192.0.2.7"), "{}", ran.err);
+}
+
+#[test]
+fn the_summary_and_the_trace_say_why_a_report_was_ignored() {
+    let (folder, mut report) = (Folder::new(), igmp(station(1), Membership::Join, 1));
+    report[40] ^= 1;
+    folder.write("in.pcap", encode(&[Packet::whole(0, report)]));
+    let out = folder.run("guira replay in.pcap --trace").ok().out;
+    for phrase in [
+        "ignored: its checksum is wrong",
+        "1 IGMP or MLD message ignored as malformed: checksum 1",
+    ] {
+        assert!(out.contains(phrase), "{out}");
+    }
 }

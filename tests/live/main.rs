@@ -6,6 +6,7 @@ mod harness;
 mod bench;
 mod capture;
 mod cards;
+mod chains;
 mod control;
 mod diff;
 mod evpn;

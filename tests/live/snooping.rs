@@ -84,11 +84,13 @@ fn streams_follow_joins_and_leaves(igmp: &str, mld: &str, options: &str) {
     let [source, member, other, router] = lab.hosts([Driver::Packet; 4]);
     member.sysctl("net/ipv4/conf/eth0/force_igmp_version", igmp);
     member.sysctl("net/ipv6/conf/eth0/force_mld_version", mld);
-    let switch = lab.start(&format!("--set multicast.leave_time=500ms {options}"));
+    let switch = lab.start(&format!(
+        "--set multicast.leave_time=500ms --set multicast.query_interval=2s {options}"
+    ));
     let wires = [&member, &other].map(Host::wire);
     [&source, &member, &other].into_iter().for_each(go_online);
     if !options.contains("querier") {
-        router.sh("ip link add br0 type bridge mcast_querier 1 mcast_query_use_ifaddr 1 mcast_startup_query_interval 20 mcast_startup_query_count 100
+        router.sh("ip link add br0 type bridge mcast_querier 1 mcast_query_use_ifaddr 1 mcast_startup_query_interval 20 mcast_startup_query_count 1000 mcast_query_response_interval 10
             ip link set eth0 master br0; ip address add 192.0.2.9/24 dev br0");
         router.sysctl("net/ipv6/conf/br0/accept_dad", "0");
         router.sysctl("net/ipv6/conf/br0/disable_ipv6", "0");
@@ -98,7 +100,9 @@ fn streams_follow_joins_and_leaves(igmp: &str, mld: &str, options: &str) {
         });
     }
     for group in GROUPS.map(|group| group.parse().unwrap()) {
-        assert_eq!(reached(&source, group, &wires), [false, false]);
+        wait_until("filtering to begin", || {
+            reached(&source, group, &wires) == [false, false]
+        });
         let membership = join(&member, group);
         await_members(&switch, group, &["p2"]);
         assert_eq!(reached(&source, group, &wires), [true, false]);
@@ -212,4 +216,52 @@ fn a_link_that_returns_is_queried_alone_and_has_lost_its_stations() {
         switch.stations(""),
         ["02:00:00:00:00:02 10 p2", "02:00:00:00:00:03 30 p3"]
     );
+}
+
+#[test]
+fn of_two_queriers_only_the_better_goes_on_and_the_other_takes_over_when_it_ends() {
+    for addresses in [
+        ["0.0.0.0"; 2],
+        ["192.0.2.8", "192.0.2.9"],
+        ["192.0.2.9", "0.0.0.0"],
+    ] {
+        let lab = lab!();
+        let hosts = lab.hosts([Driver::Packet; 2]);
+        lab.sh("ip link add t1 up type veth peer name t2; ip link set t2 up");
+        let mut switches = Vec::from([1, 2].map(|n| {
+            let mut switch = lab.spawn(&format!(
+                "exec guira run p{n} t{n} --control {n}.sock --set multicast.querier=true --set multicast.query_interval=400ms --set multicast.querier_address={}",
+                addresses[n - 1]
+            ));
+            switch.await_log("ready:");
+            switch
+        }));
+        // The Ethernet and IP sources of the IGMP queries that a host hears from now on.
+        let heard = |host: &Host, count| {
+            let wire = host.wire();
+            let queries =
+                std::iter::repeat_with(|| wire.receive()).filter(|frame| frame[12..14] == [8, 0]);
+            let sources = queries.map(|frame| {
+                (
+                    frame[6..12].to_vec(),
+                    Ipv4Addr::new(frame[26], frame[27], frame[28], frame[29]).to_string(),
+                )
+            });
+            sources
+                .take(count)
+                .collect::<std::collections::BTreeSet<_>>()
+        };
+        heard(&hosts[0], 4);
+        let winners = heard(&hosts[1], 4);
+        assert_eq!(
+            winners.iter().map(|(_, ip)| ip).collect::<Vec<_>>(),
+            [addresses[0]]
+        );
+        if addresses[0] != addresses[1] {
+            switches.remove(0);
+            wait_until("the other's query", || {
+                heard(&hosts[1], 1).first().unwrap().1 == addresses[1]
+            });
+        }
+    }
 }

@@ -1,28 +1,18 @@
-//! The groups and masks as workers read them: sets of ports in atomic words.
+//! The groups, sources and masks as workers read them: sets of ports in atomic words.
 
 use std::hash::BuildHasher;
 use std::net::IpAddr;
 
-// Loom needs every run of a model to make the same accesses, so its build has no secrets.
-#[cfg(loom)]
-use foldhash::quality::FixedState as GroupHasher;
-#[cfg(not(loom))]
-use foldhash::quality::RandomState as GroupHasher;
-
+use crate::bridge::index::{Index, KeyHasher};
 use crate::bridge::port_set::{WORDS, word_of};
 use crate::bridge::settings::MulticastSettings;
-use crate::cuckoo::{Options, Table};
-use crate::frame::membership::Family;
-use crate::frame::{Mac, Nanos, PortId, PortMask, Vlan};
+use crate::bridge::vlan::VLANS;
+use crate::frame::{Family, Mac, Nanos, PortId, PortMask, Vlan, ip_bits};
 use crate::hash::AddressHash;
 use crate::pages::Pages;
 use crate::simd::Simd;
 use crate::sync::AtomicU64;
 use crate::sync::Ordering::Relaxed;
-
-/// A membership takes at most three keys, so the table stays under half full.
-const SLOTS_A_MEMBERSHIP: usize = 7;
-const STEPS_A_KEY: usize = 16;
 
 /// What a port can be a member of, in one VLAN.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -32,15 +22,26 @@ pub(crate) enum Group {
     Queriers(Family),
 }
 
-/// The three things that the index maps to a number.
+/// A port's mask is kept in two parts, so that a frame is looked up only where it may be found.
+#[derive(Clone, Copy)]
+pub(super) enum MaskPart {
+    /// The groups that the port wants from any source that it has not excluded.
+    AnySource,
+    /// The groups for which the port has a list of sources.
+    Listed,
+}
+
+/// The things that the index maps to a number.
 #[derive(Clone, Copy)]
 pub(super) enum Key {
-    /// A group maps to its row.
+    /// A group maps to the row of the ports that want any source.
     Group(Vlan, Group),
-    /// A row and a port map to their slot in the membership table.
-    Member(u16, PortId),
+    /// A group and a source map to the row of the ports that include the source, and of those that exclude it.
+    Source(Vlan, IpAddr, IpAddr),
+    /// A group and a port map to their slot in the membership table.
+    Member(Vlan, Group, PortId),
     /// A bit of a port's mask maps to the number of the port's groups that have it.
-    Bit(usize, PortId),
+    Bit(MaskPart, usize, PortId),
 }
 
 /// A set of ports that one worker may change while others read it.
@@ -63,11 +64,7 @@ impl Row<'_> {
     }
 
     pub(super) fn is_empty(self) -> bool {
-        !self.overlaps(self)
-    }
-
-    pub(super) fn overlaps(self, other: Row<'_>) -> bool {
-        (0..self.0.len()).any(|word| !(self.word(word) & other.word(word)).is_empty())
+        (0..self.0.len()).all(|word| self.word(word).is_empty())
     }
 
     pub(super) fn set(self, port: PortId, member: bool) {
@@ -81,17 +78,29 @@ impl Row<'_> {
     }
 }
 
+/// The ports that have one source of one group in their lists.
+#[derive(Clone, Copy)]
+pub(in crate::bridge) struct SourceRows<'a> {
+    pub(super) included: Row<'a>,
+    pub(super) excluded: Row<'a>,
+}
+
 pub(in crate::bridge) struct GroupTable {
-    index: Table,
-    /// A group's key is 58 bits of a secret hash, since an IPv6 group does not fit one.
-    hasher: GroupHasher,
+    index: Index,
+    hasher: KeyHasher,
     groups: Pages,
-    /// For each bit, the ports whose mask has it.
-    masks: Pages,
+    included: Pages,
+    excluded: Pages,
+    /// For each [`MaskPart`] and bit, the ports whose mask has it.
+    masks: [Pages; 2],
     hash: AddressHash,
     index_bits: u32,
-    /// Until then some group may have members that there was no room for.
+    /// Until then all streams are flooded, since the memberships may be wrong.
     flooding_until: AtomicU64,
+    /// For each VLAN and family, when listeners have had time to answer its first query.
+    answered_at: Pages,
+    /// The latest of all those times.
+    settled_at: AtomicU64,
 }
 
 impl GroupTable {
@@ -100,84 +109,131 @@ impl GroupTable {
         memberships: usize,
         simd: Simd,
     ) -> Result<GroupTable, String> {
-        let options = Options {
-            slots: memberships * SLOTS_A_MEMBERSHIP,
-            seed: cfg!(loom).then_some(0),
-            ..Options::default()
-        };
-        let rows = |count| Pages::zeroed(count * WORDS).map_err(|error| error.to_string());
+        let words = |count| Pages::reserved(count).map_err(|error| error.to_string());
+        let rows = |count| words(count * WORDS);
+        let resident = |count| rows(count).inspect(|rows| rows.populate(0..rows.len()));
         Ok(GroupTable {
-            index: Table::with_simd(&options, simd).map_err(|error| error.to_string())?,
-            hasher: GroupHasher::default(),
-            groups: rows(memberships)?,
-            masks: rows(settings.mask_bits)?,
+            // A membership has its own key, its group's and a bit's; a source has its row's and a bit's.
+            index: Index::new(3 * memberships + 2 * settings.max_sources, simd)?,
+            hasher: KeyHasher::default(),
+            groups: resident(memberships)?,
+            included: rows(settings.max_sources)?,
+            excluded: rows(settings.max_sources)?,
+            masks: [resident(settings.mask_bits)?, resident(settings.mask_bits)?],
             hash: settings.hash,
             index_bits: settings.mask_bits.ilog2(),
             flooding_until: AtomicU64::new(0),
+            answered_at: words(2 * VLANS)?,
+            settled_at: AtomicU64::new(0),
         })
     }
 
+    /// Addresses do not fit a key, so theirs is 58 bits of a secret hash.
+    #[inline(always)]
     fn encode(&self, key: Key) -> u64 {
+        let of_group = |vlan: Vlan, group, port: PortId| {
+            let (kind, family, address) = match group {
+                Group::Ip(address) => (0u8, Family::of(address), ip_bits(address)),
+                Group::Routers(family) => (1, family, 0),
+                Group::Queriers(family) => (2, family, 0),
+            };
+            (address, (vlan.id(), port.0, kind, family as u8))
+        };
         match key {
-            Key::Group(vlan, group) => self.hasher.hash_one((vlan, group)) >> 6,
-            Key::Member(row, port) => 1 << 58 | u64::from(row) << 16 | u64::from(port.0),
-            Key::Bit(bit, port) => 2 << 58 | (bit as u64) << 16 | u64::from(port.0),
+            Key::Group(vlan, group) => {
+                self.hasher.hash_one(of_group(vlan, group, PortId::NONE)) >> 6
+            }
+            Key::Member(vlan, group, port) => {
+                self.hasher.hash_one(of_group(vlan, group, port)) >> 6
+            }
+            Key::Source(vlan, group, source) => {
+                let group = of_group(vlan, Group::Ip(group), PortId::NONE);
+                1 << 58 | self.hasher.hash_one((ip_bits(source), group)) >> 6
+            }
+            Key::Bit(part, bit, port) => {
+                2 << 58 | (part as u64) << 32 | (bit as u64) << 16 | u64::from(port.0)
+            }
         }
     }
 
+    #[inline(always)]
     pub(super) fn get(&self, key: Key) -> Option<u16> {
-        if self.index.is_empty() {
-            None
-        } else {
-            self.index.get(self.encode(key))
-        }
+        self.index.get(self.encode(key))
     }
 
+    #[inline(always)]
     pub(super) fn row(&self, number: u16) -> Row<'_> {
         Row::of(&self.groups, number.into())
     }
 
+    #[inline(always)]
+    pub(super) fn source_rows(&self, number: Option<u16>) -> SourceRows<'_> {
+        let row = |rows| number.map_or(Row::EMPTY, |number| Row::of(rows, number.into()));
+        SourceRows {
+            included: row(&self.included),
+            excluded: row(&self.excluded),
+        }
+    }
+
+    #[inline(always)]
     pub(super) fn ports(&self, vlan: Vlan, group: Group) -> Row<'_> {
         self.get(Key::Group(vlan, group))
             .map_or(Row::EMPTY, |number| self.row(number))
     }
 
+    /// By [`MaskPart`], the ports whose mask accepts the group.
     #[inline(always)]
-    pub(super) fn mask(&self, group: Mac) -> Row<'_> {
-        Row::of(&self.masks, self.hash.index(group, self.index_bits))
+    pub(super) fn masks(&self, group: Mac) -> [Row<'_>; 2] {
+        let bit = self.hash.index(group, self.index_bits);
+        [Row::of(&self.masks[0], bit), Row::of(&self.masks[1], bit)]
     }
 
-    pub(super) fn is_flooding(&self, now: Nanos) -> bool {
-        now < self.flooding_until.load(Relaxed)
+    fn answered_at(&self, vlan: Vlan, family: Family) -> &AtomicU64 {
+        &self.answered_at[2 * usize::from(vlan.id()) + family as usize]
+    }
+
+    /// Whether a VLAN's streams are flooded although it has a querier.
+    pub(super) fn is_flooding(&self, vlan: Vlan, family: Family, now: Nanos) -> bool {
+        !self.is_settled(now)
+            && (now < self.flooding_until.load(Relaxed)
+                || now < self.answered_at(vlan, family).load(Relaxed))
+    }
+
+    /// Whether [`GroupTable::is_flooding`] is false everywhere.
+    #[inline(always)]
+    pub(super) fn is_settled(&self, now: Nanos) -> bool {
+        self.settled_at.load(Relaxed) <= now
+    }
+
+    pub(super) fn flood_until(&self, until: Nanos) {
+        self.flooding_until.fetch_max(until, Relaxed);
+        self.settled_at.fetch_max(until, Relaxed);
+    }
+
+    /// Floods the streams of a VLAN that has no querier yet, until listeners have answered the one that is starting.
+    pub(super) fn await_answers(&self, vlan: Vlan, family: Family, until: Nanos) {
+        if self.ports(vlan, Group::Queriers(family)).is_empty() {
+            self.answered_at(vlan, family).store(until, Relaxed);
+            self.settled_at.fetch_max(until, Relaxed);
+        }
     }
 }
 
 /// What only the worker that holds the membership table may do.
 impl GroupTable {
     pub(super) fn set(&self, key: Key, value: Option<u16>) {
-        let Some(mut writer) = self.index.try_writer() else {
-            return;
-        };
-        // Under half full, a key needs little more than one step, so the queue never fills.
-        match value {
-            Some(value) => _ = writer.insert(self.encode(key), value),
-            None => _ = writer.remove(self.encode(key)),
-        }
-        writer.drain(STEPS_A_KEY);
+        self.index.set(self.encode(key), value);
     }
 
     /// A bit stays in a port's mask until the last of its groups there has gone.
-    pub(super) fn count_in_mask(&self, group: IpAddr, port: PortId, change: i16) {
+    pub(super) fn count_in_mask(&self, part: MaskPart, group: Group, port: PortId, change: i16) {
+        let Group::Ip(group) = group else { return };
         let Some(address) = Mac::of_group(group) else {
             return;
         };
-        let key = Key::Bit(self.hash.index(address, self.index_bits), port);
+        let key = Key::Bit(part, self.hash.index(address, self.index_bits), port);
         let count = self.get(key).unwrap_or(0).saturating_add_signed(change);
         self.set(key, Some(count).filter(|count| *count > 0));
-        self.mask(address).set(port, count > 0);
-    }
-
-    pub(super) fn flood_until(&self, until: Nanos) {
-        self.flooding_until.fetch_max(until, Relaxed);
+        self.masks(address)[part as usize].set(port, count > 0);
     }
 }

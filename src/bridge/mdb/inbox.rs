@@ -1,95 +1,127 @@
-//! The joins and leaves that frames have brought, until a worker applies them.
+//! The reports and queries that frames have brought, until a worker applies them.
 //!
 //! A frame only copies its records here. Each port may bring so many a second, and may never hold more
 //! of the inbox than is still free, so a flood of reports can delay other ports' records, but not crowd them out.
 
-use super::groups::Group;
+use std::net::IpAddr;
+
+use super::members::SOURCES_A_GROUP;
+use crate::bridge::counters::SnoopingCounters;
 use crate::bridge::policer::Allowance;
-use crate::frame::membership::{Change, Family};
-use crate::frame::{Nanos, PortId, Vlan};
+use crate::frame::membership::{Record, RecordKind};
+use crate::frame::{Family, Nanos, PortId, Vlan};
 use crate::queue::Queue;
 use crate::sync::Ordering::Relaxed;
 
-const CAPACITY: usize = 4096;
-/// One element of the queue has room for this many records, or for 6 of IPv6.
-const RECORDS: usize = 24;
-/// This allows a port 200,000 records a second, and 20,000 at once.
-const RECORD_INTERVAL: Nanos = 5_000;
+const CAPACITY: usize = 1024;
+/// One element of the queue has room for the longest record that is kept, so that none is ever split.
+const RECORD_BYTES: usize = 2 + 16 * (1 + SOURCES_A_GROUP);
+/// This allows a port 200,000 groups and sources a second, and 20,000 at once.
+const ADDRESS_INTERVAL: Nanos = 5_000;
 
-/// What a record asks of the multicast table.
-#[derive(Clone, Copy)]
-pub(super) enum Request {
-    /// A change to the membership of the record's group.
-    Membership(Change),
-    Router,
-    Querier,
-}
-
-/// One join or leave that was snooped.
-#[derive(Clone, Copy)]
-pub(super) struct Update {
+/// What one frame, or a part of one, asks of the multicast table.
+pub(super) struct Request {
     pub(super) vlan: Vlan,
     pub(super) port: PortId,
-    pub(super) group: Group,
-    pub(super) change: Change,
+    pub(super) family: Family,
+    pub(super) news: News,
 }
 
-/// Some of the records of one frame, in order.
-pub(super) struct Updates {
-    vlan: Vlan,
-    port: PortId,
-    family: Family,
-    /// The records from `next` up to `len` are still to be applied.
-    next: u8,
-    len: u8,
-    requests: [Request; RECORDS],
-    groups: [u8; 4 * RECORDS],
+#[allow(clippy::large_enum_variant, reason = "a worker may not allocate")]
+pub(super) enum News {
+    Router,
+    /// A general query, with the time that it gives hosts to answer.
+    Querier(Nanos),
+    Records(RecordBuffer),
 }
 
-impl Updates {
-    pub(super) fn is_empty(&self) -> bool {
-        self.next == self.len
+/// Records in order, each as its kind, its number of addresses, and those.
+pub(super) struct RecordBuffer {
+    /// The bytes from `next` up to `len` are still to be applied.
+    next: u16,
+    len: u16,
+    bytes: [u8; RECORD_BYTES],
+}
+
+/// The first record of a [`RecordBuffer`].
+#[derive(Clone, Copy)]
+pub(super) struct BufferedRecord<'a> {
+    pub(super) kind: RecordKind,
+    pub(super) group: IpAddr,
+    sources: &'a [u8],
+}
+
+impl BufferedRecord<'_> {
+    pub(super) fn sources(self) -> impl ExactSizeIterator<Item = IpAddr> {
+        let family = Family::of(self.group);
+        let sources = self.sources.chunks_exact(family.address_len());
+        sources.map(move |bytes| family.address(bytes).unwrap_or(self.group))
+    }
+}
+
+impl RecordBuffer {
+    fn new() -> RecordBuffer {
+        RecordBuffer {
+            next: 0,
+            len: 0,
+            bytes: [0; RECORD_BYTES],
+        }
     }
 
-    pub(super) fn pop(&mut self) -> Option<Update> {
-        let (next, family) = (usize::from(self.next), self.family);
-        let request = self.requests.get(next).filter(|_| !self.is_empty())?;
-        self.next += 1;
-        let (group, change) = match *request {
-            Request::Membership(change) => (
-                Group::Ip(family.address(self.groups.get(next * family.address_len()..)?)?),
-                change,
-            ),
-            Request::Router => (Group::Routers(family), Change::Join),
-            Request::Querier => (Group::Queriers(family), Change::Join),
-        };
-        Some(Update {
-            vlan: self.vlan,
-            port: self.port,
-            group,
-            change,
+    /// Adds the record if there is room. `LEN` is the length of its addresses.
+    #[inline(always)]
+    fn push<const LEN: usize>(&mut self, record: Record<'_>) -> Option<()> {
+        let start = usize::from(self.len);
+        let room = self
+            .bytes
+            .get_mut(start..start + 2 + record.addresses.len())?;
+        let (head, addresses) = room.split_first_chunk_mut::<2>()?;
+        let (group, sources) = addresses.split_first_chunk_mut::<LEN>()?;
+        *head = [record.kind as u8, (record.addresses.len() / LEN) as u8];
+        *group = *record.addresses.first_chunk()?;
+        if !sources.is_empty() {
+            sources.copy_from_slice(&record.addresses[LEN..]);
+        }
+        self.len += 2 + record.addresses.len() as u16;
+        Some(())
+    }
+
+    pub(super) fn first(&self, family: Family) -> Option<BufferedRecord<'_>> {
+        let rest = self.bytes.get(self.next.into()..self.len.into())?;
+        let (&[kind, addresses], rest) = rest.split_first_chunk()?;
+        let width = family.address_len();
+        Some(BufferedRecord {
+            kind: RecordKind::numbered(kind)?,
+            group: family.address(rest)?,
+            sources: rest.get(width..width * usize::from(addresses))?,
         })
     }
 
-    /// Adds records for as long as there is room. `LEN` is the length of the family's addresses.
-    #[inline(always)]
-    fn fill<'a, const LEN: usize>(&mut self, records: impl Iterator<Item = (&'a [u8], Request)>) {
-        let room = self
-            .groups
-            .as_chunks_mut::<LEN>()
-            .0
-            .iter_mut()
-            .zip(&mut self.requests);
-        for ((own_group, own_request), (group, request)) in room.zip(records) {
-            (*own_group, *own_request) =
-                (group.first_chunk().copied().unwrap_or([0; LEN]), request);
-            self.len += 1;
-        }
+    /// Removes the first record, and returns whether any is left.
+    pub(super) fn pop(&mut self, family: Family) -> bool {
+        let len = |record: BufferedRecord<'_>| 2 + family.address_len() + record.sources.len();
+        self.next = self
+            .first(family)
+            .map_or(self.len, |record| self.next + len(record) as u16);
+        self.next < self.len
+    }
+}
+
+/// A record with no more sources than a port can keep, which asks for no less than `record`.
+#[cold]
+fn shortened<const LEN: usize>(record: Record<'_>) -> Record<'_> {
+    let (kind, sources) = match record.kind.includes() {
+        true => (RecordKind::IsExclude, 0),
+        false => (record.kind, SOURCES_A_GROUP),
+    };
+    Record {
+        kind,
+        addresses: &record.addresses[..LEN * (1 + sources)],
     }
 }
 
 pub(super) struct Inbox {
-    queue: Queue<Updates>,
+    queue: Queue<Request>,
     allowances: Box<[Allowance]>,
 }
 
@@ -110,48 +142,60 @@ impl Inbox {
         &self.allowances[port.index() % PortId::LIMIT]
     }
 
-    /// Queues as many of `records` as the port's allowance admits. Returns the number refused.
+    /// Queues a request that names so many `addresses`, and says whether the port's allowance admitted it.
     #[inline]
-    pub(super) fn push<'a>(
+    pub(super) fn push(&self, request: Request, addresses: usize, now: Nanos) -> bool {
+        let Allowance { rate, waiting } = self.allowance(request.port);
+        let has_share = waiting.fetch_add(1, Relaxed) + self.queue.len() < self.queue.capacity();
+        let is_queued = has_share
+            && rate.admit(addresses as Nanos * ADDRESS_INTERVAL, now)
+            && self.queue.push(request);
+        if !is_queued {
+            waiting.fetch_sub(1, Relaxed);
+        }
+        is_queued
+    }
+
+    /// Queues as many of `records` as the port's allowance admits. `LEN` is the length of the family's addresses.
+    #[inline]
+    pub(super) fn push_records<'a, const LEN: usize>(
         &self,
-        (vlan, port): (Vlan, PortId),
-        family: Family,
+        (vlan, port, family): (Vlan, PortId, Family),
+        mut records: impl Iterator<Item = Record<'a>>,
         now: Nanos,
-        mut records: impl Iterator<Item = (&'a [u8], Request)>,
-    ) -> usize {
-        let Allowance { rate, waiting } = self.allowance(port);
-        loop {
-            let (requests, groups) = ([Request::Router; RECORDS], [0; 4 * RECORDS]);
-            let mut updates = Updates {
+        counters: &mut SnoopingCounters,
+    ) {
+        let mut next = records.next();
+        while next.is_some() {
+            let (mut buffer, mut count) = (RecordBuffer::new(), 0);
+            while let Some(mut record) = next {
+                if record.addresses.len() > LEN * (1 + SOURCES_A_GROUP) {
+                    counters.sources_ignored += 1;
+                    record = shortened::<LEN>(record);
+                    next = Some(record);
+                }
+                if buffer.push::<LEN>(record).is_none() {
+                    break;
+                }
+                (next, count) = (records.next(), count + 1);
+            }
+            let addresses = (usize::from(buffer.len) - 2 * count) / LEN;
+            let request = Request {
                 vlan,
                 port,
                 family,
-                next: 0,
-                len: 0,
-                requests,
-                groups,
+                news: News::Records(buffer),
             };
-            match family {
-                Family::V4 => updates.fill::<4>(&mut records),
-                Family::V6 => updates.fill::<16>(&mut records),
-            }
-            let count = updates.len;
-            if count == 0 {
-                return 0;
-            }
-            let has_share =
-                waiting.fetch_add(1, Relaxed) + self.queue.len() < self.queue.capacity();
-            let is_admitted = has_share && rate.admit(Nanos::from(count) * RECORD_INTERVAL, now);
-            if !(is_admitted && self.queue.push(updates)) {
-                waiting.fetch_sub(1, Relaxed);
-                return usize::from(count) + records.count();
+            if !self.push(request, addresses, now) {
+                counters.refused += (count + next.into_iter().chain(records).count()) as u64;
+                return;
             }
         }
     }
 
-    pub(super) fn pop(&self) -> Option<Updates> {
-        let updates = self.queue.pop()?;
-        self.allowance(updates.port).waiting.fetch_sub(1, Relaxed);
-        Some(updates)
+    pub(super) fn pop(&self) -> Option<Request> {
+        let request = self.queue.pop()?;
+        self.allowance(request.port).waiting.fetch_sub(1, Relaxed);
+        Some(request)
     }
 }

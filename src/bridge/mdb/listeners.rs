@@ -2,10 +2,10 @@
 
 use std::net::IpAddr;
 
-use super::groups::{Group, GroupTable, Row};
+use super::groups::{Group, GroupTable, Key, Row, SourceRows};
 use crate::bridge::rules::SnoopingRules;
-use crate::frame::membership::{Family, Message};
-use crate::frame::{Mac, Nanos, PortMask, Vlan};
+use crate::frame::membership::Message;
+use crate::frame::{Family, Mac, Nanos, PortMask, Vlan};
 
 /// Router solicitations must reach routers that never report.
 const ALL_ROUTERS: Mac = Mac::from_bits(0x3333_0000_0002);
@@ -15,16 +15,11 @@ pub(in crate::bridge) enum Listeners<'a> {
     Everyone,
     /// Only router ports get the frame, whether or not they have a list.
     Routers(Routers<'a>),
-    Members {
-        routers: Routers<'a>,
-        /// The ports whose mask accepts the frame.
-        mask: Row<'a>,
-        groups: &'a GroupTable,
-        group: (Vlan, IpAddr),
-    },
+    Members(Routers<'a>, Stream<'a>),
 }
 
-/// The configured router ports, and up to two sets that snooping has found.
+/// The configured router ports, and the ports where snooping has found routers and queriers.
+#[derive(Clone, Copy)]
 pub(in crate::bridge) struct Routers<'a> {
     rules: &'a SnoopingRules,
     snooped: [Row<'a>; 2],
@@ -37,18 +32,51 @@ impl Routers<'_> {
     }
 }
 
-impl<'a> Listeners<'a> {
-    /// The group's exact members. They are looked up apart, since most frames stop at the masks.
+/// The frames from one source to one group. Each of its two lookups is made once, and only if a mask asks for it.
+pub(in crate::bridge) struct Stream<'a> {
+    groups: &'a GroupTable,
+    vlan: Vlan,
+    group: IpAddr,
+    source: IpAddr,
+    masks: [Row<'a>; 2],
+    by_source: Option<SourceRows<'a>>,
+    by_group: Option<Row<'a>>,
+}
+
+impl Stream<'_> {
+    /// Of `ports`, in one word of a set: those whose mask accepts the stream, and those that want it.
     #[inline(always)]
-    pub(in crate::bridge) fn members(&self) -> Row<'a> {
-        match self {
-            Listeners::Members {
-                groups,
-                group: (vlan, group),
-                ..
-            } => groups.ports(*vlan, Group::Ip(*group)),
-            _ => Row::EMPTY,
+    pub(in crate::bridge) fn select(
+        &mut self,
+        word: usize,
+        ports: PortMask,
+    ) -> (PortMask, PortMask) {
+        let [any_source, listing] = [
+            ports & self.masks[0].word(word),
+            ports & self.masks[1].word(word),
+        ];
+        let (mut wanted, mut undecided) = (PortMask::EMPTY, any_source);
+        if !listing.is_empty() {
+            if self.by_source.is_none() {
+                let row = self
+                    .groups
+                    .get(Key::Source(self.vlan, self.group, self.source));
+                self.by_source = Some(self.groups.source_rows(row));
+            }
+            if let Some(rows) = self.by_source {
+                wanted = listing & rows.included.word(word);
+                if !undecided.is_empty() {
+                    undecided = undecided & !wanted & !rows.excluded.word(word);
+                }
+            }
         }
+        if !undecided.is_empty() {
+            if self.by_group.is_none() {
+                self.by_group = Some(self.groups.ports(self.vlan, Group::Ip(self.group)));
+            }
+            wanted |= undecided & self.by_group.unwrap_or(Row::EMPTY).word(word);
+        }
+        (any_source | listing, wanted)
     }
 }
 
@@ -56,10 +84,11 @@ impl<'a> Listeners<'a> {
 pub(in crate::bridge) struct ListenerFinder<'a> {
     groups: &'a GroupTable,
     rules: &'a SnoopingRules,
-    is_flooding: bool,
+    now: Nanos,
     last: Option<(Vlan, Family)>,
-    /// The routers and the queriers of `last`, if it has a querier.
-    queried: Option<[Row<'a>; 2]>,
+    /// The router ports of `last`, if it has a querier, and whether its streams are flooded all the same.
+    routers: Option<Routers<'a>>,
+    is_flooding: bool,
 }
 
 impl<'a> ListenerFinder<'a> {
@@ -72,9 +101,10 @@ impl<'a> ListenerFinder<'a> {
         ListenerFinder {
             groups,
             rules,
-            is_flooding: groups.is_flooding(now),
+            now,
             last: None,
-            queried: None,
+            routers: None,
+            is_flooding: false,
         }
     }
 
@@ -85,37 +115,33 @@ impl<'a> ListenerFinder<'a> {
         destination: Mac,
         message: &Message<'_>,
     ) -> Listeners<'a> {
-        let (family, group) = match *message {
+        let (family, stream) = match *message {
             Message::Report(family, _) => (family, None),
-            Message::Data(group)
+            Message::Data { group, source }
                 if !destination.is_link_control() && destination != ALL_ROUTERS =>
             {
-                (Family::of(group), Some(group))
+                (Family::of(group), Some((group, source)))
             }
             _ => return Listeners::Everyone,
         };
         if self.last != Some((vlan, family)) {
             self.look_up(vlan, family);
         }
-        let (Some([routers, queriers]), rules) = (self.queried, self.rules) else {
-            return Listeners::Everyone;
-        };
-        match group {
-            // A switch that queries needs the reports, though not the streams.
-            None => Listeners::Routers(Routers {
-                rules,
-                snooped: [routers, queriers],
-            }),
-            Some(_) if self.is_flooding => Listeners::Everyone,
-            Some(group) => Listeners::Members {
-                routers: Routers {
-                    rules,
-                    snooped: [routers, Row::EMPTY],
+        match (self.routers, stream) {
+            (Some(routers), None) => Listeners::Routers(routers),
+            (Some(routers), Some((group, source))) if !self.is_flooding => Listeners::Members(
+                routers,
+                Stream {
+                    groups: self.groups,
+                    vlan,
+                    group,
+                    source,
+                    masks: self.groups.masks(destination),
+                    by_source: None,
+                    by_group: None,
                 },
-                mask: self.groups.mask(destination),
-                groups: self.groups,
-                group: (vlan, group),
-            },
+            ),
+            _ => Listeners::Everyone,
         }
     }
 
@@ -124,7 +150,10 @@ impl<'a> ListenerFinder<'a> {
         let queriers = self.groups.ports(vlan, Group::Queriers(family));
         let is_queried = !queriers.is_empty() || self.rules.is_querier(vlan);
         self.last = Some((vlan, family));
-        self.queried =
-            is_queried.then(|| [self.groups.ports(vlan, Group::Routers(family)), queriers]);
+        self.is_flooding = self.groups.is_flooding(vlan, family, self.now);
+        self.routers = is_queried.then(|| Routers {
+            rules: self.rules,
+            snooped: [self.groups.ports(vlan, Group::Routers(family)), queriers],
+        });
     }
 }

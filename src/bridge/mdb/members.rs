@@ -1,73 +1,153 @@
-//! The memberships and their timers, from which the shared groups and masks are kept.
+//! The memberships, their sources and their timers, from which the shared groups and masks are kept.
+//!
+//! A membership is one port's state for one group, as a router keeps it by RFC 3376 section 6.2. It lasts for as long
+//! as it has a part: the wish for any source, which the RFC calls exclude mode, or an entry for one source. Each part
+//! has a timer, and ends by itself, so no step touches more than one.
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 
-use super::context::SnoopContext;
-use super::groups::{Group, GroupTable, Key};
-use super::inbox::{Inbox, Update, Updates};
+use arrayvec::ArrayVec;
+
+use super::groups::{Group, GroupTable, Key, MaskPart};
 use super::timers::Timers;
-use crate::bridge::control::{Punt, PuntKind};
-use crate::bridge::events::Notice;
-use crate::frame::membership::Change;
 use crate::frame::{Nanos, PortId, Vlan};
 
 /// Slots beyond `max_groups`, so that joins cannot crowd out routers and queriers.
 const ROUTER_SLOTS: usize = 2048;
+/// The most sources in one port's list for one group, as on the Linux bridge.
+pub(super) const SOURCES_A_GROUP: usize = 32;
 
+/// One part of a membership.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Membership {
     pub(crate) vlan: Vlan,
     pub(crate) group: Group,
     pub(crate) port: PortId,
+    pub(crate) sources: Sources,
     pub(crate) expires: Nanos,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Sources {
+    Any,
+    Included(IpAddr),
+    Excluded(IpAddr),
+}
+
+/// A part by its slot: a membership's for [`Sources::Any`], or a source's.
 #[derive(Clone, Copy)]
-struct Member {
-    vlan: Vlan,
-    group: Group,
-    port: PortId,
+pub(super) enum Part {
+    Any(u16),
+    Source(u16),
+}
+
+pub(super) struct Member {
+    pub(super) vlan: Vlan,
+    pub(super) group: Group,
+    pub(super) port: PortId,
+    /// The group's row, while the port wants any source.
+    row: Option<u16>,
+    pub(super) sources: ArrayVec<u16, SOURCES_A_GROUP>,
+    /// Until these times a host of IGMPv1, and one of IGMPv2 or MLDv1, may be listening.
+    pub(super) v1_host_until: Nanos,
+    pub(super) v2_host_until: Nanos,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Source {
+    member: u16,
     row: u16,
-    /// Until then an IGMPv1 host may be listening, and leaves are ignored.
-    v1_host_until: Nanos,
+    pub(super) address: IpAddr,
+    pub(super) is_excluded: bool,
+}
+
+/// Numbered values that come and go without allocating. The list grows within its capacity.
+struct Slots<T> {
+    values: Vec<Option<T>>,
+    free: Vec<u16>,
+    /// There are as many rows as slots, and each row in use has a value. Rows are reused oldest first, so that a
+    /// worker which has just looked one up finds it empty at worst.
+    free_rows: VecDeque<u16>,
+}
+
+impl<T> Slots<T> {
+    fn new(capacity: usize) -> Slots<T> {
+        Slots {
+            values: Vec::with_capacity(capacity),
+            free: (0..capacity as u16).rev().collect(),
+            free_rows: (0..capacity as u16).collect(),
+        }
+    }
+
+    fn get(&self, slot: u16) -> Option<&T> {
+        self.values.get(usize::from(slot))?.as_ref()
+    }
+
+    fn get_mut(&mut self, slot: u16) -> Option<&mut T> {
+        self.values.get_mut(usize::from(slot))?.as_mut()
+    }
+
+    fn insert(&mut self, value: T) -> Option<u16> {
+        let slot = self.free.pop()?;
+        match self.values.get_mut(usize::from(slot)) {
+            Some(used) => *used = Some(value),
+            None => self.values.push(Some(value)),
+        }
+        Some(slot)
+    }
+
+    fn remove(&mut self, slot: u16) -> Option<T> {
+        let value = self.values.get_mut(usize::from(slot))?.take()?;
+        self.free.push(slot);
+        Some(value)
+    }
+
+    /// The row of `key`, which is given one if it has none.
+    fn row_for(&mut self, groups: &GroupTable, key: Key) -> Option<u16> {
+        groups.get(key).or_else(|| {
+            let row = self.free_rows.pop_front();
+            groups.set(key, row);
+            row
+        })
+    }
+
+    fn free_row(&mut self, groups: &GroupTable, key: Key, row: u16) {
+        groups.set(key, None);
+        self.free_rows.push_back(row);
+    }
 }
 
 /// The limit that refused a join.
-enum Limit {
+pub(super) enum Limit {
     Port,
     Switch,
 }
 
 pub(super) struct MembershipTable {
-    /// By slot, which is also the number of the member's timer. It grows within its capacity.
-    members: Vec<Option<Member>>,
+    members: Slots<Member>,
+    sources: Slots<Source>,
+    /// The timers of the memberships' slots, and then those of the sources'.
     timers: Timers,
-    free_slots: Vec<u16>,
-    /// Rows are reused oldest first, so that a worker which has just looked one up finds it empty at worst.
-    free_rows: VecDeque<u16>,
     max_groups: usize,
     /// The memberships of IP groups: in all, and by port.
     joined: usize,
     joined_on: Box<[u32]>,
     /// The memberships of [`Group::Queriers`].
     queriers: usize,
-    /// The records last taken from the inbox, unless all have been applied.
-    in_hand: Option<Updates>,
 }
 
 impl MembershipTable {
-    pub(super) fn new(max_groups: usize) -> MembershipTable {
+    pub(super) fn new(max_groups: usize, max_sources: usize) -> MembershipTable {
         let capacity = max_groups + ROUTER_SLOTS;
         MembershipTable {
-            members: Vec::with_capacity(capacity),
-            timers: Timers::new(capacity),
-            free_slots: (0..capacity as u16).rev().collect(),
-            free_rows: (0..capacity as u16).collect(),
+            members: Slots::new(capacity),
+            sources: Slots::new(max_sources),
+            timers: Timers::new(capacity + max_sources),
             max_groups,
             joined: 0,
             joined_on: vec![0; PortId::LIMIT].into(),
             queriers: 0,
-            in_hand: None,
         }
     }
 
@@ -75,219 +155,252 @@ impl MembershipTable {
         self.max_groups + ROUTER_SLOTS
     }
 
-    /// No slot from this one on has ever been used.
-    pub(super) fn used_slots(&self) -> usize {
-        self.members.len()
-    }
-
     pub(super) fn joined(&self) -> usize {
         self.joined
-    }
-
-    pub(super) fn get(&self, slot: usize) -> Option<Membership> {
-        let Member {
-            vlan, group, port, ..
-        } = (*self.members.get(slot)?)?;
-        Some(Membership {
-            vlan,
-            group,
-            port,
-            expires: self.timers.end(slot),
-        })
     }
 
     pub(super) fn queriers(&self) -> usize {
         self.queriers
     }
 
-    /// When there is next something to do, whatever the inbox holds.
-    pub(super) fn next_due(&self) -> Nanos {
-        if self.in_hand.is_some() {
-            return 0;
+    pub(super) fn member(&mut self, slot: u16) -> Option<&mut Member> {
+        self.members.get_mut(slot)
+    }
+
+    pub(super) fn source(&self, slot: u16) -> Option<Source> {
+        self.sources.get(slot).copied()
+    }
+
+    pub(super) fn find_source(&self, member: u16, address: IpAddr) -> Option<u16> {
+        let is_it = |slot: &u16| self.source(*slot).is_some_and(|own| own.address == address);
+        self.members
+            .get(member)?
+            .sources
+            .iter()
+            .copied()
+            .find(is_it)
+    }
+
+    /// A part's number, which is also that of its timer.
+    pub(super) fn number(&self, part: Part) -> usize {
+        match part {
+            Part::Any(slot) => slot.into(),
+            Part::Source(slot) => self.capacity() + usize::from(slot),
         }
+    }
+
+    /// The first part from `number` on whose slot has ever been used.
+    pub(super) fn part_from(&self, number: usize) -> Option<Part> {
+        if number < self.members.values.len() {
+            return Some(Part::Any(number as u16));
+        }
+        let slot = number.saturating_sub(self.capacity());
+        (slot < self.sources.values.len()).then_some(Part::Source(slot as u16))
+    }
+
+    /// `None` for a part that is not there.
+    pub(super) fn end(&self, part: Part) -> Option<Nanos> {
+        self.timers.end(self.number(part))
+    }
+
+    pub(super) fn set_end(&mut self, part: Part, end: Nanos) {
+        self.timers.start(self.number(part), end);
+    }
+
+    pub(super) fn describe(&self, part: Part) -> Option<Membership> {
+        let (member, sources) = match part {
+            Part::Any(slot) => (slot, Sources::Any),
+            Part::Source(slot) => match self.source(slot)? {
+                source if source.is_excluded => (source.member, Sources::Excluded(source.address)),
+                source => (source.member, Sources::Included(source.address)),
+            },
+        };
+        let member = self.members.get(member)?;
+        Some(Membership {
+            vlan: member.vlan,
+            group: member.group,
+            port: member.port,
+            sources,
+            expires: self.end(part)?,
+        })
+    }
+
+    /// When the first timer ends.
+    pub(super) fn next_due(&self) -> Nanos {
         self.timers.first().map_or(Nanos::MAX, |(end, _)| end)
     }
 
-    /// Ends the earliest membership if it is due, and says whether it did.
+    /// Handles the earliest timer if it is due, and says whether it did.
     pub(super) fn expire_one(&mut self, groups: &GroupTable, now: Nanos) -> bool {
         let due = self.timers.first().filter(|(end, _)| *end <= now);
-        due.inspect(|(_, slot)| self.remove(groups, *slot))
-            .is_some()
+        let part = due.and_then(|(_, number)| self.part_from(number));
+        part.inspect(|part| self.expire(groups, *part)).is_some()
     }
 
-    /// Applies the next record if there is one, and says whether there was.
-    pub(super) fn apply_one(
+    /// A source that nobody wants any more is excluded, if the port wants any other.
+    pub(super) fn expire(&mut self, groups: &GroupTable, part: Part) {
+        if let Part::Source(slot) = part
+            && let Some(source) = self.source(slot).filter(|source| !source.is_excluded)
+            && let Some(end) = self.end(Part::Any(source.member))
+        {
+            self.set_source(groups, slot, true, end);
+        } else {
+            self.remove(groups, part);
+        }
+    }
+
+    /// Adds a membership, which must be given a part at once. `most` is its port's limit.
+    pub(super) fn add_member(
         &mut self,
         groups: &GroupTable,
-        inbox: &Inbox,
-        context: &mut SnoopContext<'_>,
-    ) -> bool {
-        if self.in_hand.is_none() {
-            self.in_hand = inbox.pop();
+        (vlan, group, port): (Vlan, Group, PortId),
+        most: u32,
+    ) -> Result<u16, Limit> {
+        let is_ip = matches!(group, Group::Ip(_));
+        let on_port = self.joined_on.get_mut(port.index()).ok_or(Limit::Port)?;
+        if is_ip && *on_port >= most {
+            return Err(Limit::Port);
         }
-        let update = self.in_hand.as_mut().and_then(Updates::pop);
-        if self.in_hand.as_ref().is_some_and(Updates::is_empty) {
-            self.in_hand = None;
+        if is_ip && self.joined >= self.max_groups {
+            return Err(Limit::Switch);
         }
-        match update {
-            Some(Update {
-                group: Group::Ip(group),
-                ..
-            }) if !group.is_multicast() => {}
-            // The port may have been removed or changed since its frame came.
-            Some(Update { vlan, port, .. }) if !context.rules.members.has(vlan, port) => {}
-            Some(update) => self.apply(groups, update, context),
-            None => return false,
-        }
-        true
-    }
-
-    fn apply(&mut self, groups: &GroupTable, update: Update, context: &mut SnoopContext<'_>) {
-        let row = groups.get(Key::Group(update.vlan, update.group));
-        let known = row
-            .and_then(|row| groups.get(Key::Member(row, update.port)))
-            .map(usize::from);
-        if update.change == Change::Leave {
-            if let Some(slot) = known {
-                self.leave(groups, slot, context);
-            }
-            return;
-        }
-        let end = context.now.saturating_add(context.snooping.membership_time);
-        let refused_by = match known.map_or_else(|| self.add(groups, update, row, context), Ok) {
-            Ok(slot) => {
-                self.timers.start(slot, end);
-                if let (Change::V1Join, Some(member)) = (update.change, &mut self.members[slot]) {
-                    member.v1_host_until = end;
-                }
-                return;
-            }
-            Err(Limit::Port) => Some(update.port),
-            Err(Limit::Switch) => {
-                groups.flood_until(end);
-                None
-            }
-        };
-        context.counters.refused += 1;
-        context
-            .events
-            .notify(Notice::GroupLimit(refused_by), context.now);
-    }
-
-    /// Shortens the membership, and has the querier ask whether the port has other members.
-    fn leave(&mut self, groups: &GroupTable, slot: usize, context: &mut SnoopContext<'_>) {
-        let now = context.now;
-        let Some(Member {
-            vlan, group, port, ..
-        }) = self.members[slot].filter(|member| member.v1_host_until <= now)
-        else {
-            return;
-        };
-        context.counters.leaves += 1;
-        if context
-            .rules
-            .ports
-            .get(port.index())
-            .is_some_and(|port| port.fast_leave)
-        {
-            return self.remove(groups, slot);
-        }
-        let end = now.saturating_add(context.snooping.leave_time);
-        self.timers.start(slot, end.min(self.timers.end(slot)));
-        if let Group::Ip(group) = group
-            && context.snooping.is_querier(vlan)
-        {
-            let kind = PuntKind::Leave { vlan, group };
-            context.control.punt(
-                Punt {
-                    port,
-                    time: now,
-                    kind,
-                },
-                || {},
-            );
-        }
-    }
-
-    /// Returns the new member's slot. `row` is the group's, if it has other members.
-    fn add(
-        &mut self,
-        groups: &GroupTable,
-        update: Update,
-        row: Option<u16>,
-        context: &mut SnoopContext<'_>,
-    ) -> Result<usize, Limit> {
-        let Update {
-            vlan, port, group, ..
-        } = update;
-        if let Group::Ip(_) = group {
-            let most = context
-                .rules
-                .ports
-                .get(port.index())
-                .map_or(0, |port| port.max_groups);
-            if self
-                .joined_on
-                .get(port.index())
-                .is_none_or(|joined| *joined >= most)
-            {
-                return Err(Limit::Port);
-            }
-            if self.joined >= self.max_groups {
-                return Err(Limit::Switch);
-            }
-        }
-        // There are as many rows as slots, and each row in use has a member.
-        let slot = self.free_slots.pop().ok_or(Limit::Switch)?;
-        let row = row
-            .or_else(|| self.free_rows.pop_front())
-            .ok_or(Limit::Switch)?;
-        groups.row(row).set(port, true);
-        groups.set(Key::Group(vlan, group), Some(row));
-        groups.set(Key::Member(row, port), Some(slot));
-        if let Group::Ip(group) = group {
-            groups.count_in_mask(group, port, 1);
-            self.joined += 1;
-            self.joined_on[port.index()] += 1;
-            context.counters.joins += 1;
-        }
-        self.queriers += usize::from(matches!(group, Group::Queriers(_)));
-        let slot = usize::from(slot);
-        self.members.resize(self.members.len().max(slot + 1), None);
-        self.members[slot] = Some(Member {
+        let member = Member {
             vlan,
             group,
             port,
-            row,
+            row: None,
+            sources: ArrayVec::new(),
             v1_host_until: 0,
-        });
+            v2_host_until: 0,
+        };
+        let slot = self.members.insert(member).ok_or(Limit::Switch)?;
+        groups.set(Key::Member(vlan, group, port), Some(slot));
+        *on_port += u32::from(is_ip);
+        self.joined += usize::from(is_ip);
+        self.queriers += usize::from(matches!(group, Group::Queriers(_)));
         Ok(slot)
     }
 
-    pub(super) fn remove(&mut self, groups: &GroupTable, slot: usize) {
-        let Some(Member {
+    /// Has the port want any source until `end`.
+    pub(super) fn want_any(&mut self, groups: &GroupTable, slot: u16, end: Nanos) -> Option<()> {
+        let &Member {
             vlan,
             group,
             port,
             row,
             ..
-        }) = self.members.get_mut(slot).and_then(Option::take)
-        else {
+        } = self.members.get(slot)?;
+        if row.is_none() {
+            let row = self.members.row_for(groups, Key::Group(vlan, group))?;
+            self.members.get_mut(slot)?.row = Some(row);
+            groups.row(row).set(port, true);
+            groups.count_in_mask(MaskPart::AnySource, group, port, 1);
+        }
+        self.set_end(Part::Any(slot), end);
+        Some(())
+    }
+
+    /// Adds a source, which must be given to [`MembershipTable::set_source`] at once. `None` if there is no room.
+    pub(super) fn add_source(
+        &mut self,
+        groups: &GroupTable,
+        slot: u16,
+        address: IpAddr,
+    ) -> Option<u16> {
+        let has_room =
+            |member: &&mut Member| !member.sources.is_full() && !self.sources.free.is_empty();
+        let member = self.members.get_mut(slot).filter(has_room)?;
+        let Group::Ip(group) = member.group else {
+            return None;
+        };
+        let source = Source {
+            member: slot,
+            row: self
+                .sources
+                .row_for(groups, Key::Source(member.vlan, group, address))?,
+            address,
+            is_excluded: false,
+        };
+        if member.sources.is_empty() {
+            groups.count_in_mask(MaskPart::Listed, member.group, member.port, 1);
+        }
+        let source = self.sources.insert(source)?;
+        member.sources.push(source);
+        Some(source)
+    }
+
+    /// Includes or excludes a source until `end`.
+    pub(super) fn set_source(
+        &mut self,
+        groups: &GroupTable,
+        slot: u16,
+        is_excluded: bool,
+        end: Nanos,
+    ) {
+        let Some(source) = self.sources.get_mut(slot) else {
             return;
         };
-        self.timers.stop(slot);
-        self.queriers -= usize::from(matches!(group, Group::Queriers(_)));
-        self.free_slots.push(slot as u16);
-        groups.set(Key::Member(row, port), None);
-        groups.row(row).set(port, false);
+        source.is_excluded = is_excluded;
+        if let Some(member) = self.members.get(source.member) {
+            let rows = groups.source_rows(Some(source.row));
+            rows.included.set(member.port, !is_excluded);
+            rows.excluded.set(member.port, is_excluded);
+        }
+        // An exclusion ends just after the wish for any source, so that no frame slips through between them.
+        self.set_end(Part::Source(slot), end.saturating_add(is_excluded.into()));
+    }
+
+    /// Removes a part, and the membership with its last.
+    pub(super) fn remove(&mut self, groups: &GroupTable, part: Part) -> Option<()> {
+        self.timers.stop(self.number(part));
+        let slot = match part {
+            Part::Any(slot) => self.remove_any(groups, slot).and(Some(slot))?,
+            Part::Source(slot) => self.remove_source(groups, slot)?,
+        };
+        let member = self.members.get(slot)?;
+        if member.row.is_none() && member.sources.is_empty() {
+            let Member {
+                vlan, group, port, ..
+            } = self.members.remove(slot)?;
+            groups.set(Key::Member(vlan, group, port), None);
+            let is_ip = matches!(group, Group::Ip(_));
+            self.joined_on[port.index()] -= u32::from(is_ip);
+            self.joined -= usize::from(is_ip);
+            self.queriers -= usize::from(matches!(group, Group::Queriers(_)));
+        }
+        Some(())
+    }
+
+    fn remove_any(&mut self, groups: &GroupTable, slot: u16) -> Option<()> {
+        let member = self.members.get_mut(slot)?;
+        let (row, key) = (member.row.take()?, Key::Group(member.vlan, member.group));
+        (member.v1_host_until, member.v2_host_until) = (0, 0);
+        groups.row(row).set(member.port, false);
+        groups.count_in_mask(MaskPart::AnySource, member.group, member.port, -1);
         if groups.row(row).is_empty() {
-            groups.set(Key::Group(vlan, group), None);
-            self.free_rows.push_back(row);
+            self.members.free_row(groups, key, row);
         }
-        if let Group::Ip(group) = group {
-            groups.count_in_mask(group, port, -1);
-            self.joined -= 1;
-            self.joined_on[port.index()] -= 1;
+        Some(())
+    }
+
+    /// Returns the slot of the source's membership.
+    fn remove_source(&mut self, groups: &GroupTable, slot: u16) -> Option<u16> {
+        let source = self.sources.remove(slot)?;
+        let member = self.members.get_mut(source.member)?;
+        member.sources.retain(|own| *own != slot);
+        if member.sources.is_empty() {
+            groups.count_in_mask(MaskPart::Listed, member.group, member.port, -1);
         }
+        let rows = groups.source_rows(Some(source.row));
+        rows.included.set(member.port, false);
+        rows.excluded.set(member.port, false);
+        if let Group::Ip(group) = member.group
+            && rows.included.is_empty()
+            && rows.excluded.is_empty()
+        {
+            let key = Key::Source(member.vlan, group, source.address);
+            self.sources.free_row(groups, key, source.row);
+        }
+        Some(source.member)
     }
 }

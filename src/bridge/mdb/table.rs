@@ -1,14 +1,16 @@
 //! The multicast table as the workers share it, and snooping on one frame.
 
+use super::apply::Applier;
 use super::context::SnoopContext;
-use super::groups::{Group, GroupTable};
-use super::inbox::{Inbox, Request};
+use super::groups::GroupTable;
+use super::inbox::{Inbox, News, Request};
 use super::listeners::ListenerFinder;
 use super::members::{Membership, MembershipTable};
+use crate::bridge::control::PuntKind;
 use crate::bridge::rules::SnoopingRules;
 use crate::bridge::settings::MulticastSettings;
-use crate::frame::membership::{Family, Message};
-use crate::frame::{Nanos, PortId, Vlan};
+use crate::frame::membership::{Message, is_anonymous};
+use crate::frame::{Family, Mac, Nanos, PortId, Vlan};
 use crate::simd::Simd;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{AtomicBool, AtomicU64, AtomicUsize, Mutex};
@@ -22,7 +24,7 @@ pub(crate) struct Mdb {
     groups: GroupTable,
     inbox: Inbox,
     /// Only workers take this, and they only try.
-    members: Mutex<MembershipTable>,
+    members: Mutex<(MembershipTable, Applier)>,
     /// Copies of some figures of `members`, for threads that do not hold it.
     next_due: AtomicU64,
     joined: AtomicUsize,
@@ -41,11 +43,11 @@ impl MdbCursor {
 
 impl Mdb {
     pub(in crate::bridge) fn new(settings: &MulticastSettings, simd: Simd) -> Result<Mdb, String> {
-        let members = MembershipTable::new(settings.max_groups);
+        let members = MembershipTable::new(settings.max_groups, settings.max_sources);
         Ok(Mdb {
             groups: GroupTable::new(settings, members.capacity(), simd)?,
             inbox: Inbox::new(),
-            members: Mutex::new(members),
+            members: Mutex::new((members, Applier::default())),
             next_due: AtomicU64::new(Nanos::MAX),
             joined: AtomicUsize::new(0),
             has_queriers: AtomicBool::new(false),
@@ -63,12 +65,6 @@ impl Mdb {
         self.has_queriers.load(Relaxed)
     }
 
-    /// Whether some port leads to a router that sends queries.
-    pub(crate) fn has_querying_router(&self, vlan: Vlan, family: Family) -> bool {
-        let queriers = self.groups.ports(vlan, Group::Queriers(family));
-        queriers.overlaps(self.groups.ports(vlan, Group::Routers(family)))
-    }
-
     /// When [`Mdb::maintain`] next has work.
     #[inline]
     pub(in crate::bridge) fn deadline(&self) -> Nanos {
@@ -81,17 +77,18 @@ impl Mdb {
 
     /// Makes a bounded number of the changes that are due. Returns whether another call would help.
     pub(in crate::bridge) fn maintain(&self, context: &mut SnoopContext<'_>) -> bool {
-        let Ok(mut members) = self.members.try_lock() else {
+        let Ok(mut held) = self.members.try_lock() else {
             return false;
         };
+        let (members, applier) = &mut *held;
         let expired = (0..CHANGES_AT_ONCE)
             .take_while(|_| members.expire_one(&self.groups, context.now))
             .count();
         context.counters.expired += expired as u64;
         let applied = (expired..CHANGES_AT_ONCE)
-            .take_while(|_| members.apply_one(&self.groups, &self.inbox, context))
+            .take_while(|_| applier.step((members, &self.groups), &self.inbox, context))
             .count();
-        self.publish(&members);
+        self.publish(members, applier);
         // An update that a descheduled worker is still pushing is due, but another call would not help.
         expired + applied > 0 && self.deadline() <= context.now
     }
@@ -103,24 +100,32 @@ impl Mdb {
         cursor: &mut MdbCursor,
         mut keep: impl FnMut(Membership) -> bool,
     ) -> bool {
-        let Ok(mut members) = self.members.try_lock() else {
+        let Ok(mut held) = self.members.try_lock() else {
             return false;
         };
-        let end = members.used_slots().min(cursor.0 + MdbCursor::SLICE);
+        let (members, applier) = &mut *held;
         let mut removals = MdbCursor::REMOVALS;
-        while cursor.0 < end && removals > 0 {
-            if members.get(cursor.0).is_some_and(|member| !keep(member)) {
-                members.remove(&self.groups, cursor.0);
+        for _ in 0..MdbCursor::SLICE {
+            let Some(part) = members.part_from(cursor.0).filter(|_| removals > 0) else {
+                break;
+            };
+            if members.describe(part).is_some_and(|member| !keep(member)) {
+                members.remove(&self.groups, part);
                 removals -= 1;
             }
-            cursor.0 += 1;
+            cursor.0 = members.number(part) + 1;
         }
-        self.publish(&members);
-        cursor.0 == members.used_slots()
+        self.publish(members, applier);
+        members.part_from(cursor.0).is_none()
     }
 
-    fn publish(&self, members: &MembershipTable) {
-        self.next_due.store(members.next_due(), Relaxed);
+    fn publish(&self, members: &MembershipTable, applier: &Applier) {
+        let next_due = if applier.is_busy() {
+            0
+        } else {
+            members.next_due()
+        };
+        self.next_due.store(next_due, Relaxed);
         self.joined.store(members.joined(), Relaxed);
         self.has_queriers.store(members.queriers() > 0, Relaxed);
     }
@@ -129,11 +134,11 @@ impl Mdb {
     pub(in crate::bridge) fn snoop(
         &self,
         message: &Message<'_>,
-        from: (Vlan, PortId),
+        from: (Vlan, PortId, Mac),
         context: &mut SnoopContext<'_>,
     ) {
-        if !matches!(message, Message::Data(_) | Message::Other) {
-            self.queue_updates(message.clone(), from, context);
+        if !matches!(message, Message::Data { .. } | Message::Other) {
+            self.queue_requests(message, from, context);
             // So a small report takes effect before the frame behind it.
             self.maintain(context);
         }
@@ -144,10 +149,17 @@ impl Mdb {
         self.groups.flood_until(time);
     }
 
-    /// Whether streams are flooded, for want of room or after a topology change.
+    /// The switch is about to query in `vlan`, and gives listeners until `time` to answer. Any thread may call this.
+    pub(crate) fn await_answers(&self, vlan: Vlan, time: Nanos) {
+        for family in Family::BOTH {
+            self.groups.await_answers(vlan, family, time);
+        }
+    }
+
+    /// Whether no streams are flooded for a time: for want of room, after a topology change, or for a new querier.
     #[inline]
-    pub(in crate::bridge) fn is_flooding(&self, now: Nanos) -> bool {
-        self.groups.is_flooding(now)
+    pub(in crate::bridge) fn is_settled(&self, now: Nanos) -> bool {
+        self.groups.is_settled(now)
     }
 
     /// Starts on finding who gets frames that come at `now`, or while the table does not change.
@@ -161,45 +173,65 @@ impl Mdb {
     }
 
     #[inline]
-    fn queue_updates(
+    fn queue_requests(
         &self,
-        message: Message<'_>,
-        (vlan, port): (Vlan, PortId),
+        message: &Message<'_>,
+        (vlan, port, sender): (Vlan, PortId, Mac),
         context: &mut SnoopContext<'_>,
     ) {
-        let may_be_router = context
-            .rules
-            .ports
-            .get(port.index())
-            .is_some_and(|port| port.may_be_router);
-        let (from, now) = ((vlan, port), context.now);
-        let ask = |family, requests: &[Request]| {
-            self.inbox.push(
-                from,
+        let rule = context.rules.ports.get(port.index());
+        let (may_be_router, now) = (rule.is_some_and(|port| port.may_be_router), context.now);
+        let mut ask = |family, news| {
+            let request = Request {
+                vlan,
+                port,
                 family,
-                now,
-                requests.iter().map(|request| (&[][..], *request)),
-            )
+                news,
+            };
+            context.counters.refused += u64::from(!self.inbox.push(request, 1, now));
         };
-        let refused = match message {
+        match *message {
             Message::Query {
-                family,
-                from_router: true,
-            } if may_be_router => ask(family, &[Request::Router, Request::Querier]),
-            Message::Query { family, .. } if may_be_router => ask(family, &[Request::Querier]),
-            Message::Router(family) if may_be_router => ask(family, &[Request::Router]),
-            Message::Report(family, records) => {
-                let records = records
-                    .take(MOST_RECORDS)
-                    .map(|(group, change)| (group, Request::Membership(change)));
-                self.inbox.push(from, family, now, records)
+                querier,
+                response_time,
+            } if may_be_router => {
+                let family = Family::of(querier);
+                if !is_anonymous(querier) {
+                    ask(family, News::Router);
+                }
+                if let Some(response_time) = response_time {
+                    ask(family, News::Querier(response_time));
+                    if context.snooping.is_querier(vlan) {
+                        context.punt(
+                            port,
+                            PuntKind::Query {
+                                vlan,
+                                querier,
+                                sender,
+                            },
+                        );
+                    }
+                }
             }
-            Message::Malformed => {
+            Message::Router(family) if may_be_router => ask(family, News::Router),
+            Message::Report(family, ref records) => {
+                let (from, records) = ((vlan, port, family), records.clone().take(MOST_RECORDS));
+                match family {
+                    Family::V4 => {
+                        self.inbox
+                            .push_records::<4>(from, records, now, context.counters)
+                    }
+                    Family::V6 => {
+                        self.inbox
+                            .push_records::<16>(from, records, now, context.counters)
+                    }
+                }
+            }
+            Message::Malformed(flaw) => {
                 context.counters.malformed += 1;
-                0
+                context.malformed.count(flaw);
             }
-            _ => 0,
-        };
-        context.counters.refused += refused as u64;
+            _ => {}
+        }
     }
 }

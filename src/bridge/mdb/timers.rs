@@ -1,6 +1,6 @@
 //! Numbered timers in a binary heap, so that they end in order whatever their lengths.
 //!
-//! Starting or stopping one takes at most 16 swaps, and nothing allocates.
+//! Starting or stopping one takes at most 17 swaps, and nothing allocates.
 
 use crate::frame::Nanos;
 
@@ -21,11 +21,9 @@ impl Timers {
         }
     }
 
-    /// `Nanos::MAX` for a timer that is stopped.
-    pub(super) fn end(&self, timer: usize) -> Nanos {
-        self.heap
-            .get(self.positions[timer] as usize)
-            .map_or(Nanos::MAX, |(end, _)| *end)
+    /// `None` for a timer that is stopped.
+    pub(super) fn end(&self, timer: usize) -> Option<Nanos> {
+        Some(self.heap.get(self.positions[timer] as usize)?.0)
     }
 
     /// The earliest end, and whose it is.
@@ -100,7 +98,10 @@ mod tests {
                 ends[timer] = Nanos::MAX;
                 timers.stop(timer);
             }
-            assert_eq!(std::array::from_fn(|timer| timers.end(timer)), ends);
+            assert_eq!(
+                std::array::from_fn(|timer| timers.end(timer).unwrap_or(Nanos::MAX)),
+                ends
+            );
             let first = timers.first().map_or(Nanos::MAX, |(_, timer)| ends[timer]);
             assert_eq!(Some(&first), ends.iter().min());
         }

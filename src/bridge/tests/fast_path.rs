@@ -3,7 +3,7 @@
 use fastrand::Rng;
 use proptest::prelude::*;
 
-use super::snooping::{Says, frame};
+use super::multicast_frames::{Says, frame};
 use super::*;
 use crate::frame::Vlan;
 use crate::testing::seeded;

@@ -3,7 +3,7 @@
 use std::iter;
 use std::net::IpAddr;
 
-use super::snooping::{Says, frame};
+use super::multicast_frames::{Says, frame};
 use super::*;
 use crate::frame::{Vlan, VtepId};
 use crate::sync::AtomicBool;

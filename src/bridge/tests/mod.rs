@@ -7,10 +7,12 @@ mod flush;
 #[cfg(loom)]
 mod loom_tests;
 mod model;
+mod multicast_frames;
 mod properties;
 mod protection;
 mod reports;
 mod snooping;
+mod snooping_model;
 
 use std::sync::Arc;
 

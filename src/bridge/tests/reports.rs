@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::snooping::{Says, frame, with_checksum};
+use super::multicast_frames::{Says, frame, with_checksum};
 use super::*;
 
 /// An IGMPv3 report that joins the groups with these numbers.

@@ -1,194 +1,20 @@
 //! Snooping against a plain model, its special cases, and frames of arbitrary bytes.
 
-use std::collections::HashMap;
 use std::net::IpAddr;
 
 use fastrand::Rng;
 use proptest::prelude::*;
 
+use super::multicast_frames::{Says, frame, ip, source, tagged};
+use super::snooping_model::Model;
 use super::*;
+use crate::counters::Count;
 use crate::frame::Vlan;
 use crate::testing::seeded;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Says {
-    Query,
-    /// From a switch, not a router.
-    ProxyQuery,
-    Hello,
-    Join,
-    JoinV1,
-    Leave,
-    /// A record of IGMPv3 or MLDv2, with this type and this many sources.
-    Record(u8, u8),
-    Data,
-}
-
-pub(super) fn with_checksum(mut message: Vec<u8>, at: usize, pseudo_header: &[u8]) -> Vec<u8> {
-    let all = [pseudo_header, &message].concat();
-    let sum: u32 = all
-        .chunks(2)
-        .map(|pair| u32::from(pair[0]) << 8 | u32::from(pair[1]))
-        .sum();
-    message[at..at + 2].copy_from_slice(&(0xffff - (sum % 0xffff) as u16).to_be_bytes());
-    message
-}
-
-fn octets(address: IpAddr) -> Vec<u8> {
-    match address {
-        IpAddr::V4(address) => address.octets().to_vec(),
-        IpAddr::V6(address) => address.octets().to_vec(),
-    }
-}
-
-fn ip(text: &str) -> IpAddr {
-    text.parse().unwrap()
-}
-
-/// A frame about `group`, or at least of its family.
-pub(super) fn frame(time: Nanos, ingress: usize, says: Says, group: IpAddr) -> Sent {
-    let (v4, named) = (group.is_ipv4(), octets(group));
-    let pick = |four, six| ip(if v4 { four } else { six });
-    let plain = |four, six| {
-        [
-            &[if v4 { four } else { six }, 0, 0, 0][..],
-            &[0; 4][..if v4 { 0 } else { 4 }],
-            &named,
-        ]
-        .concat()
-    };
-    let (to, protocols, message) = match says {
-        Says::Query | Says::ProxyQuery => (pick("224.0.0.1", "ff02::1"), (2, 58), plain(0x11, 130)),
-        Says::Hello => (
-            pick("224.0.0.13", "ff02::d"),
-            (103, 103),
-            vec![0x20, 0, 0, 0],
-        ),
-        Says::Join => (group, (2, 58), plain(0x16, 131)),
-        Says::JoinV1 => (group, (2, 58), plain(0x12, 131)),
-        Says::Leave => (pick("224.0.0.2", "ff02::2"), (2, 58), plain(0x17, 132)),
-        Says::Record(kind, sources) => {
-            // Behind one that says nothing, with a source and a word of extra data.
-            let head = [if v4 { 0x22 } else { 143 }, 0, 0, 0, 0, 0, 0, 2];
-            let records = [
-                &[6, 1, 0, 1][..],
-                &named,
-                &named,
-                &[0; 4],
-                &[kind, 0, 0, sources],
-                &named.repeat(1 + usize::from(sources)),
-            ];
-            (
-                pick("224.0.0.22", "ff02::16"),
-                (2, 58),
-                [&head[..], &records.concat()].concat(),
-            )
-        }
-        Says::Data => (group, (17, 17), vec![0; 8]),
-    };
-    let from = if says == Says::ProxyQuery {
-        pick("0.0.0.0", "fe80::ffff:ffff:ffff:ffff")
-    } else {
-        pick("192.0.2.1", "fe80::1")
-    };
-    let (ends, len) = ([octets(from), octets(to)].concat(), message.len() as u8);
-    let packet = if v4 {
-        let header = [
-            &[0x45, 0, 0, 20 + len, 0, 0, 0, 0, 1, protocols.0, 0, 0][..],
-            &ends,
-        ]
-        .concat();
-        [
-            vec![8, 0],
-            with_checksum(header, 10, &[]),
-            with_checksum(message, 2, &[]),
-        ]
-        .concat()
-    } else {
-        let message = with_checksum(message, 2, &[&ends[..], &[0, len, 0, protocols.1]].concat());
-        [
-            &[0x86, 0xdd, 0x60, 0, 0, 0, 0, len + 8, 0, 1][..],
-            &ends,
-            &[protocols.1, 0, 5, 2, 0, 0, 1, 0],
-            &message,
-        ]
-        .concat()
-    };
-    let mut frame = sent(
-        time,
-        ingress,
-        station(ingress as u64),
-        Mac::of_group(to).unwrap(),
-    );
-    frame.data.splice(12.., packet);
-    frame
-}
-
-fn tagged(mut frame: Sent, vlan: u8) -> Sent {
-    frame.data.splice(12..12, [0x81, 0, 0, vlan]);
-    frame
-}
-
-/// When each role of a port in a VLAN ends.
-#[derive(Default)]
-struct Model(HashMap<(u8, String, usize), Nanos>);
-
-impl Model {
-    fn switch(
-        &mut self,
-        settings: &Settings,
-        (now, vlan, port): (Nanos, u8, usize),
-        says: Says,
-        group: IpAddr,
-    ) -> Vec<usize> {
-        let [router, querier] =
-            ["router", "querier"].map(|role| format!("{role} {}", group.is_ipv4()));
-        self.0.retain(|_, end| *end > now);
-        let mut renew = |role: &str| {
-            self.0
-                .insert((vlan, role.to_owned(), port), now + 260 * SECOND)
-        };
-        let may_route = settings.ports[port].router != Some(false);
-        match says {
-            Says::Query if may_route => _ = (renew(&router), renew(&querier)),
-            Says::ProxyQuery if may_route => _ = renew(&querier),
-            Says::Hello if may_route => _ = renew(&router),
-            Says::Join | Says::Record(2 | 4, _) | Says::Record(1 | 3 | 5, 1..) => {
-                _ = renew(&group.to_string())
-            }
-            Says::Leave | Says::Record(1 | 3, 0) => {
-                let wait = if settings.ports[port].fast_leave {
-                    0
-                } else {
-                    2 * SECOND
-                };
-                self.0
-                    .entry((vlan, group.to_string(), port))
-                    .and_modify(|end| *end = (*end).min(now + wait));
-            }
-            _ => {}
-        }
-        let is = |role: &str, port| self.0.contains_key(&(vlan, role.to_owned(), port));
-        let active = (0..settings.ports.len()).any(|port| is(&querier, port));
-        let takes = |other: &usize| {
-            let routes = is(&router, *other) || settings.ports[*other].router == Some(true);
-            match says {
-                _ if !active => true,
-                Says::Query | Says::ProxyQuery | Says::Hello => true,
-                Says::Data => routes || is(&group.to_string(), *other),
-                _ => routes || is(&querier, *other),
-            }
-        };
-        (0..settings.ports.len())
-            .filter(|other| *other != port)
-            .filter(takes)
-            .collect()
-    }
-}
-
 /// Some share an Ethernet address, and with small masks many share a bit.
-fn any_group(random: &mut Rng) -> IpAddr {
-    let (first, last) = (random.u8(..2), random.u8(3..7));
+fn any_group(random: &mut Rng, count: u8) -> IpAddr {
+    let (first, last) = (random.u8(..2), random.u8(3..3 + count));
     ip(&if random.bool() {
         format!("23{first}.1.1.{last}")
     } else {
@@ -201,10 +27,11 @@ fn any_saying(random: &mut Rng) -> Says {
         0 => Says::Query,
         1 => Says::ProxyQuery,
         2 => Says::Hello,
-        3..30 => Says::Join,
-        30..55 => Says::Leave,
-        55..90 => Says::Record(random.u8(..8), random.u8(..3)),
-        _ => Says::Data,
+        3 => Says::GroupQuery,
+        4..10 => Says::Join,
+        10..20 => Says::Leave,
+        20..90 => Says::Record(random.u8(..8), random.u64(..8) & random.u64(..16)),
+        _ => Says::DataFrom(random.u8(..4)),
     }
 }
 
@@ -212,7 +39,7 @@ proptest! {
     #![proptest_config(seeded(60))]
 
     #[test]
-    fn streams_and_reports_go_where_the_model_sends_them(ports in prop_oneof![4 => 2..6usize, 1 => 65..140usize], batch in 1..=64usize, seed: u64) {
+    fn streams_and_reports_go_where_the_model_sends_them(ports in prop_oneof![4 => 2..6usize, 1 => 65..140usize], batch in 1..=64usize, groups in 1..5u8, seed: u64) {
         let (mut random, mut settings) = (Rng::with_seed(seed), settings(ports, 4096));
         settings.multicast.mask_bits = 1 << random.u32(1..10);
         for port in &mut settings.ports {
@@ -221,14 +48,15 @@ proptest! {
         let (mut bench, mut model, mut time) = (Bench::new(&settings), Model::default(), 0);
         for _ in 0..3000 / batch {
             let (frames, expected): (Vec<_>, Vec<_>) = (0..batch).map(|_| {
-                time += random.u64(..SECOND) * if random.u16(..500) == 0 { 300 } else { 1 };
-                let (vlan, port, says, group) = (random.u8(..2), random.usize(..ports), any_saying(&mut random), any_group(&mut random));
+                time += random.u64(..SECOND / u64::from(groups).pow(2)) * if random.u16(..500) == 0 { 300 } else { 1 };
+                let (vlan, port, says, group) = (random.u8(..2), random.usize(..ports), any_saying(&mut random), any_group(&mut random, groups));
                 let takers = model.switch(&settings, (time, vlan, port), says, group);
                 (tagged(frame(time, port, says, group), vlan), Some(takers).filter(|takers| !takers.is_empty()).ok_or("no_listener"))
             }).unzip();
             prop_assert_eq!(bench.switch(&frames), expected);
         }
-        prop_assert_eq!(bench.memberships().len(), model.0.values().filter(|end| **end > time).count());
+        bench.switch(&[frame(time + 261 * SECOND, 0, Says::Data, ip("239.1.1.1"))]);
+        prop_assert_eq!((bench.memberships(), bench.bridge.mdb.joined()), (vec![], 0));
     }
 
     #[test]
@@ -239,7 +67,7 @@ proptest! {
         (settings.ports[3].groups, settings.multicast.max_groups, settings.multicast.querier) = (Some(Vec::new()), 4, random.bool());
         let mut bench = Bench::new(&settings);
         let frames: Vec<_> = (0..5000).map(|_| {
-            let mut frame = frame(random.u64(..) >> random.u32(..64), random.usize(..5), any_saying(&mut random), any_group(&mut random));
+            let mut frame = frame(random.u64(..) >> random.u32(..64), random.usize(..5), any_saying(&mut random), any_group(&mut random, 4));
             let len = frame.data.len();
             match random.u8(..6) {
                 0 => frame.data = (0..random.usize(..200)).map(|_| random.u8(..)).collect(),
@@ -382,4 +210,113 @@ fn a_leave_has_the_querier_ask_that_port_alone() {
     };
     assert_eq!(injected_on(Says::Join), [0, 1, 2, 0, 1, 2]);
     assert_eq!(injected_on(Says::Leave), [1]);
+}
+
+impl Bench {
+    /// Of sources 0 to 63, those whose stream reaches port 1.
+    fn sources_at(&mut self, seconds: u64, group: &str) -> u64 {
+        let reaches = |number: &u8| {
+            self.say(seconds, 0, Says::DataFrom(*number), group)
+                .contains(&1)
+        };
+        (0..64)
+            .filter(reaches)
+            .fold(0, |all, number| all | 1 << number)
+    }
+}
+
+const ALLOW: u8 = 5;
+const BLOCK: u8 = 6;
+const TO_EXCLUDE: u8 = 4;
+
+#[test]
+fn a_box_that_zaps_through_channels_keeps_only_the_last() {
+    for group in ["232.1.1.1", "ff3e::8000:1"] {
+        let mut bench = queried(|_| {});
+        bench.say(0, 1, Says::Record(ALLOW, 1), group);
+        for channel in 1..50 {
+            bench.say(channel, 1, Says::Record(ALLOW, 1 << channel), group);
+            bench.say(channel, 1, Says::Record(BLOCK, 1 << (channel - 1)), group);
+        }
+        assert_eq!(bench.sources_at(50, group), 0b11 << 48);
+        assert_eq!(bench.sources_at(51, group), 1 << 49);
+        let listed: Vec<_> = bench
+            .memberships()
+            .into_iter()
+            .filter(|part| part.port == PortId(1))
+            .map(|part| part.sources)
+            .collect();
+        assert_eq!(listed, [Sources::Included(source(ip(group), 49))]);
+    }
+}
+
+#[test]
+fn a_port_that_lists_more_sources_than_there_is_room_for_loses_none() {
+    const MANY: u64 = (1 << 40) - 1;
+    for group in ["232.1.1.1", "ff3e::8000:1"] {
+        for (max_sources, records, wanted) in [
+            (100, &[(ALLOW, MANY >> 8)][..], MANY >> 8),
+            (100, &[(ALLOW, MANY)], u64::MAX),
+            (100, &[(ALLOW, MANY >> 8), (ALLOW, 1 << 50)], u64::MAX),
+            (100, &[(TO_EXCLUDE, MANY)], !(MANY >> 8)),
+            (2, &[(3, 0b111)], u64::MAX),
+            (2, &[(TO_EXCLUDE, 0b111)], !0b11),
+        ] {
+            let mut bench = queried(|settings| settings.multicast.max_sources = max_sources);
+            for (kind, sources) in records {
+                bench.say(0, 1, Says::Record(*kind, *sources), group);
+            }
+            assert_eq!(bench.sources_at(10, group), wanted, "{records:?}");
+            let ignored = bench.forwarder.counters().snooping.sources_ignored;
+            assert_eq!(ignored > 0, wanted != MANY >> 8);
+        }
+    }
+}
+
+#[test]
+fn the_switch_s_own_querier_filters_once_hosts_have_had_time_to_answer() {
+    let mut bench = three_ports(|settings| settings.multicast.querier = true);
+    bench.say(3, 1, Says::Join, "239.1.1.1");
+    bench.say(5, 1, Says::Query, "239.1.1.1");
+    assert_eq!(bench.say(9, 0, Says::Data, "239.1.1.1"), [1, 2]);
+    assert_eq!(bench.say(10, 0, Says::Data, "239.1.1.1"), [1]);
+}
+
+#[test]
+fn each_flaw_is_counted_and_an_unfinished_ip_checksum_is_none() {
+    let join = |group| frame(0, 1, Says::Record(TO_EXCLUDE, 0), ip(group));
+    let query = frame(0, 1, Says::Query, ip("::"));
+    type Damage = fn(&mut Vec<u8>);
+    let cases: [(_, Damage, _); 8] = [
+        (join("239.1.1.1"), |data| data[24..26].fill(0), None),
+        (join("239.1.1.1"), |data| data[24] ^= 1, Some("ip_checksum")),
+        (join("239.1.1.1"), |data| data[36] ^= 1, Some("checksum")),
+        (join("ff05::1"), |data| data[64] ^= 1, Some("checksum")),
+        (join("ff05::1"), |data| data.truncate(80), Some("truncated")),
+        // The count of records and the reserved word before it trade a unit, which keeps the checksum.
+        (
+            join("239.1.1.1"),
+            |data| data[38..42].copy_from_slice(&[0xff, 0xfe, 0, 3]),
+            Some("truncated"),
+        ),
+        (
+            join("239.1.1.1"),
+            |data| (data[20], data[24], data[25]) = (0x20, 0, 0),
+            Some("fragment"),
+        ),
+        (
+            query,
+            |data| data[22..26].rotate_left(2),
+            Some("query_source"),
+        ),
+    ];
+    for (mut sent, damage, flaw) in cases {
+        let mut bench = queried(|_| {});
+        damage(&mut sent.data);
+        bench.switch_one(sent).unwrap();
+        let counted = bench.forwarder.counters().malformed.labelled();
+        let found = counted.into_iter().find(|(_, count)| *count > 0);
+        assert_eq!(found.map(|(name, _)| name), flaw);
+        assert_eq!(bench.bridge.mdb.joined(), usize::from(flaw.is_none()));
+    }
 }

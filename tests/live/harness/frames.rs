@@ -65,15 +65,20 @@ fn with_checksum(mut bytes: Vec<u8>, at: usize, pseudo_header: &[u8]) -> Vec<u8>
 }
 
 fn igmp_frame(from: Mac, to: [u8; 4], kind_and_time: [u8; 2], group: [u8; 4]) -> Frame {
-    let (fixed, router_alert) = ([0x46, 0, 0, 32, 0, 0, 0, 0, 1, 2, 0, 0], [0x94, 4, 0, 0]);
+    igmp_message(from, to, &[&kind_and_time[..], &[0, 0], &group].concat())
+}
+
+/// A frame around `message`, whose checksum is filled in.
+pub fn igmp_message(from: Mac, to: [u8; 4], message: &[u8]) -> Frame {
+    let len = 24 + message.len() as u8;
+    let (fixed, router_alert) = ([0x46, 0, 0, len, 0, 0, 0, 0, 1, 2, 0, 0], [0x94, 4, 0, 0]);
     let header = [&fixed[..], &[192, 0, 2, from[5]], &to, &router_alert].concat();
-    let message = [&kind_and_time[..], &[0, 0], &group].concat();
     [
         &[1, 0, 0x5e, to[1] & 0x7f, to[2], to[3]][..],
         &from,
         &[8, 0],
         &with_checksum(header, 10, &[]),
-        &with_checksum(message, 2, &[]),
+        &with_checksum(message.to_vec(), 2, &[]),
         &[0; 14],
     ]
     .concat()
@@ -86,6 +91,11 @@ pub fn igmp(from: Mac, membership: Membership, group: u8) -> Frame {
         Membership::Join => igmp_frame(from, group, [0x16, 0], group),
         Membership::Leave => igmp_frame(from, [224, 0, 0, 2], [0x17, 0], group),
     }
+}
+
+#[allow(dead_code, reason = "only the live tests send these")]
+pub fn igmp_v1_report(from: Mac, group: std::net::Ipv4Addr) -> Frame {
+    igmp_frame(from, group.octets(), [0x12, 0], group.octets())
 }
 
 /// A router's general query in IGMPv2.
