@@ -229,7 +229,7 @@ impl<'bridge> FrameContext<'_, 'bridge> {
         // A reload changes the rules before it flushes the entries that they no longer allow.
         if !fdb.epoch().is_live(entry) || !self.rules.members.has(vlan, egress) {
             self.flood(port, vlan, Flood::UnknownUnicast)
-        } else if egress == self.ingress {
+        } else if egress == self.ingress && !self.rules.is_hairpin(egress) {
             Err(DropReason::SamePort)
         } else if self.rules.are_isolated(self.ingress, egress) {
             Err(DropReason::Isolated)

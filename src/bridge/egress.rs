@@ -5,7 +5,7 @@ use super::mirror::Mirrored;
 use super::rules::Rules;
 use super::shared::Bridge;
 use super::verdict::{Learning, Outcome};
-use super::vlan::VlanMode;
+use super::vlan::{Untagged, renumbered};
 use crate::frame::{BATCH, Frame, FrameSet, PortId, Vlan, VtepId};
 
 /// A view of a forwarder's last batch.
@@ -84,11 +84,32 @@ impl<'a> Egress<'a> {
     /// Those of `frames` that leave `port` without their tag.
     #[inline]
     pub(crate) fn untagged_on(self, port: PortId, frames: FrameSet) -> FrameSet {
-        match self.rules.ports.get(port.index()).map(|port| port.mode) {
-            Some(VlanMode::Access(_) | VlanMode::Tunnel(_)) => frames,
-            Some(VlanMode::Native(native)) => frames.filter(|i| self.batch.vlan(i) == native),
-            Some(VlanMode::Tagged) | None => FrameSet::EMPTY,
+        match self
+            .rules
+            .ports
+            .get(port.index())
+            .map(|port| &port.untagged)
+        {
+            Some(Untagged::All) => frames,
+            Some(Untagged::Only(vlan)) => frames.filter(|i| self.batch.vlan(i) == *vlan),
+            Some(Untagged::Listed(vlans)) => {
+                frames.filter(|i| vlans.binary_search(&self.batch.vlan(i)).is_ok())
+            }
+            Some(Untagged::None) | None => FrameSet::EMPTY,
         }
+    }
+
+    /// For a port that translates VLANs, a function that gives a frame's tag there, unless that is its tag on any trunk.
+    #[inline]
+    pub(crate) fn tags_on(self, port: PortId) -> Option<impl Fn(usize) -> Option<u32>> {
+        let translation = self.rules.ports.get(port.index())?.translation.as_ref()?;
+        Some(move |i: usize| {
+            let vlan = self.batch.vlan(i);
+            let wire = translation
+                .outward(vlan)
+                .filter(|wire| *wire != vlan && self.batch.admitted.contains(i))?;
+            Some(renumbered(self.batch.tags[i], wire))
+        })
     }
 
     /// For a VXLAN port, a function that gives the endpoint of the frame at each position.
@@ -134,10 +155,10 @@ impl<'a> Egress<'a> {
         self.bridge.ports.is_reserved(port)
     }
 
-    /// Whether some port needs [`Egress::vteps_on`], [`Egress::members_of`] or [`Egress::is_reserved`].
+    /// Whether some port needs [`Egress::vteps_on`], [`Egress::tags_on`], [`Egress::members_of`] or [`Egress::is_reserved`].
     #[inline]
     pub(crate) fn has_special_ports(self) -> bool {
-        self.rules.has_overlays | self.rules.has_bonds | self.bridge.ports.has_reserved()
+        self.rules.has_special_ports | self.bridge.ports.has_reserved()
     }
 
     #[inline]

@@ -71,10 +71,13 @@ impl BatchState {
         };
         let current = FrameSet(mask_of(count, is_current)) & self.open;
         let known = current & FrameSet(mask_of(count, |i| epoch.is_live(self.destination(i).1)));
-        let same_port = known & FrameSet(mask_of(count, |i| self.egress_of(i) == self.ingress[i]));
+        let mut same_port =
+            known & FrameSet(mask_of(count, |i| self.egress_of(i) == self.ingress[i]));
         let mut forwarded = known & !same_port;
         if FILTERING {
-            forwarded = self.reaching(rules, forwarded, count);
+            // A hairpin port's own frames are forwarded or isolated like any others.
+            same_port = same_port.filter(|i| !rules.is_hairpin(self.ingress[i]));
+            forwarded = self.reaching(rules, known & !same_port, count);
         }
         FastFrames {
             forwarded,

@@ -51,4 +51,4 @@ pub(crate) use rules::Rules;
 pub(crate) use settings::{MulticastSettings, PortSettings, Settings, StaticEntry};
 pub(crate) use shared::Bridge;
 pub(crate) use verdict::{DropReason, Flood, Learning, Verdict};
-pub(crate) use vlan::VlanSettings;
+pub(crate) use vlan::{Translation, VlanSettings};

@@ -8,7 +8,7 @@ use super::mirror::MirrorRule;
 use super::port_set::{PortSet, mask_of};
 use super::redundancy::Lacp;
 use super::settings::{MulticastSettings, PortSettings, Settings};
-use super::vlan::{VlanMembers, VlanMode, VlanSettings, VlanTagging};
+use super::vlan::{Translation, Untagged, VlanMembers, VlanMode, VlanSettings, VlanTagging};
 use crate::frame::{Nanos, PortId, PortMask, Vlan};
 use crate::mask::MaskSizeError;
 
@@ -20,10 +20,12 @@ pub(crate) struct Rules {
     /// Whether anything but the table can keep a frame from a port, or change it on its way.
     pub(super) filtering: bool,
     pub(super) has_storm_control: bool,
-    pub(super) has_overlays: bool,
+    /// Whether some port has endpoints, members or translated VLANs.
+    pub(super) has_special_ports: bool,
     pub(super) has_bonds: bool,
     pub(super) members: VlanMembers,
     pub(super) isolated: PortSet,
+    hairpin: PortSet,
     /// The ports that get unknown unicast.
     pub(super) flood: PortSet,
     pub(super) ops_per_packet: u32,
@@ -36,7 +38,9 @@ pub(crate) struct Rules {
 }
 
 pub(super) struct PortRule {
-    pub(super) mode: VlanMode,
+    mode: VlanMode,
+    pub(super) untagged: Untagged,
+    pub(super) translation: Option<Box<Translation>>,
     pub(super) switches: bool,
     pub(super) overlay: bool,
     pub(super) learning: bool,
@@ -89,6 +93,7 @@ impl PortRule {
             overlay,
             ref vlans,
             isolated,
+            hairpin,
             flood,
             // `gate` deals with these where nothing else filters.
             bond,
@@ -112,6 +117,8 @@ impl PortRule {
         } = settings.ports[id.index()];
         PortRule {
             mode: vlans.mode(),
+            untagged: vlans.leaving_untagged(),
+            translation: (!vlans.translate.is_empty()).then(|| Box::new(vlans.translate.clone())),
             switches: settings.switches(id),
             overlay,
             learning: learning && !locked,
@@ -132,6 +139,7 @@ impl PortRule {
             filtering: overlay
                 || *vlans != VlanSettings::default()
                 || isolated
+                || hairpin
                 || !flood
                 || bpdu_guard,
         }
@@ -190,12 +198,15 @@ impl Rules {
         Ok(Rules {
             filtering: port_rules.iter().any(|port| port.filtering) || !mirrors.is_empty(),
             has_storm_control: port_rules.iter().any(|port| port.storm_interval > 0),
-            has_overlays: port_rules.iter().any(|port| port.overlay),
+            has_special_ports: port_rules
+                .iter()
+                .any(|port| port.overlay || port.is_bond || port.translation.is_some()),
             has_bonds: port_rules.iter().any(|port| port.is_bond),
             ports: port_rules,
             switching_ports: switching.iter().flatten().count(),
             members: VlanMembers::new(&switching),
             isolated: ports_with(|port| port.isolated),
+            hairpin: ports_with(|port| port.hairpin),
             flood: ports_with(|port| port.flood),
             ops_per_packet: *ops_per_packet,
             pass_reserved: (pass_reserved | if stp.enabled { 0 } else { BPDU }) & !PAUSE,
@@ -226,8 +237,17 @@ impl Rules {
     /// Puts a frame that came with `tag`, or zero, in its VLAN. `None` unless that is one that its port carries.
     #[inline(always)]
     pub(super) fn admit(&self, ingress: PortId, tag: u32, data: &[u8]) -> Option<VlanTagging> {
-        let tagging = self.ports.get(ingress.index())?.mode.assign(tag, data)?;
+        let port = self.ports.get(ingress.index())?;
+        let mut tagging = port.mode.assign(tag, data)?;
+        if let Some(translation) = &port.translation {
+            tagging = translation.inward(tagging)?;
+        }
         self.members.has(tagging.vlan(), ingress).then_some(tagging)
+    }
+
+    #[inline(always)]
+    pub(super) fn is_hairpin(&self, port: PortId) -> bool {
+        self.hairpin.contains(port)
     }
 
     #[inline(always)]
@@ -248,6 +268,7 @@ impl Rules {
         } else {
             PortMask::EMPTY
         };
-        self.members.word(vlan, word) & !barred & !mask_of(ingress, word)
+        let own = mask_of(ingress, word) & !self.hairpin.word(word);
+        self.members.word(vlan, word) & !barred & !own
     }
 }

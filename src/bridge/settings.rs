@@ -149,17 +149,13 @@ impl Settings {
         ports.map(|(id, port)| self.switches(id).then_some(port))
     }
 
-    /// The VLANs in which the switch sends queries, ascending: those that some port lists or has
-    /// untagged. A port with no list names only VLAN 0.
+    /// The VLANs in which the switch sends queries, ascending: those that some port names.
     pub(crate) fn queried_vlans(&self) -> Vec<Vlan> {
         if !self.multicast.querier || !self.multicast.snooping {
             return Vec::new();
         }
-        let mut named = BTreeSet::new();
-        for PortSettings { vlans, .. } in self.switching_ports().flatten() {
-            named.extend(vlans.trunk.iter().flatten());
-            named.extend(Some(vlans.untagged()).filter(|vlan| vlans.carries(*vlan)));
-        }
+        let ports = self.switching_ports().flatten();
+        let named: BTreeSet<_> = ports.flat_map(|port| port.vlans.named()).collect();
         named.into_iter().collect()
     }
 }
@@ -208,6 +204,8 @@ pub(crate) struct PortSettings {
     /// Whether it gets unknown unicast.
     pub(crate) flood: bool,
     pub(crate) isolated: bool,
+    /// Whether its frames may leave by it again.
+    pub(crate) hairpin: bool,
     /// The frames a second that it may have flooded.
     pub(crate) storm_limit: Option<u32>,
     pub(crate) bpdu_guard: bool,
@@ -236,6 +234,7 @@ impl Default for PortSettings {
             locked: false,
             flood: true,
             isolated: false,
+            hairpin: false,
             storm_limit: None,
             bpdu_guard: false,
             groups: None,

@@ -5,7 +5,7 @@ use crate::frame::{CUSTOMER_TAG, PortId, PortMask, SERVICE_TAG, Vlan};
 
 pub(super) const VLANS: usize = 4096;
 
-/// By default a port carries every VLAN, tagged. `access` and `tunnel` each exclude all the others.
+/// By default a port carries every VLAN, tagged. All but the keys of `translate` are the switch's own numbers.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct VlanSettings {
     pub(crate) access: Option<Vlan>,
@@ -13,11 +13,81 @@ pub(crate) struct VlanSettings {
     /// The tagged VLANs, ascending.
     pub(crate) trunk: Option<Vec<Vlan>>,
     pub(crate) native: Option<Vlan>,
+    pub(crate) native_tagged: bool,
+    /// Further VLANs that leave without a tag, ascending.
+    pub(crate) untagged: Vec<Vlan>,
+    pub(crate) translate: Translation,
+}
+
+/// A one-to-one mapping between the VLAN numbers on a port's wire and the switch's own.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Translation {
+    /// Each list is ascending by the first of its pairs.
+    from_wire: Vec<(Vlan, Vlan)>,
+    to_wire: Vec<(Vlan, Vlan)>,
+}
+
+impl Translation {
+    /// Each pair has the number on the wire first.
+    pub(crate) fn new(mut from_wire: Vec<(Vlan, Vlan)>) -> Translation {
+        let mut to_wire: Vec<_> = from_wire.iter().map(|(wire, own)| (*own, *wire)).collect();
+        from_wire.sort_unstable();
+        to_wire.sort_unstable();
+        Translation { from_wire, to_wire }
+    }
+
+    #[inline(always)]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.from_wire.is_empty()
+    }
+
+    pub(crate) fn pairs(&self) -> &[(Vlan, Vlan)] {
+        &self.from_wire
+    }
+
+    /// A number that is not listed stays, unless another is mapped to it.
+    fn map(pairs: &[(Vlan, Vlan)], inverse: &[(Vlan, Vlan)], vlan: Vlan) -> Option<Vlan> {
+        let find = |pairs: &[(Vlan, Vlan)]| pairs.binary_search_by_key(&vlan, |pair| pair.0);
+        match find(pairs) {
+            Ok(index) => pairs.get(index).map(|pair| pair.1),
+            Err(_) => find(inverse).is_err().then_some(vlan),
+        }
+    }
+
+    pub(super) fn outward(&self, vlan: Vlan) -> Option<Vlan> {
+        Translation::map(&self.to_wire, &self.from_wire, vlan)
+    }
+
+    /// `None` for a frame whose number on the wire stands for no VLAN.
+    #[inline(never)]
+    pub(super) fn inward(&self, tagging: VlanTagging) -> Option<VlanTagging> {
+        let vlan = Translation::map(&self.from_wire, &self.to_wire, tagging.vlan())?;
+        Some(VlanTagging {
+            tag: renumbered(tagging.tag, vlan),
+            lacks_tag: tagging.lacks_tag || vlan != tagging.vlan(),
+            ..tagging
+        })
+    }
+}
+
+/// `tag` with another VLAN, and its own type and priority.
+#[inline(always)]
+pub(super) fn renumbered(tag: u32, vlan: Vlan) -> u32 {
+    tag & !0xfff | u32::from(vlan.id())
+}
+
+/// The VLANs that leave a port without their tag.
+pub(super) enum Untagged {
+    None,
+    All,
+    Only(Vlan),
+    /// Ascending.
+    Listed(Box<[Vlan]>),
 }
 
 impl VlanSettings {
-    /// The VLAN of the port's untagged frames.
-    pub(crate) fn untagged(&self) -> Vlan {
+    /// The VLAN that the port's untagged frames join.
+    pub(crate) fn pvid(&self) -> Vlan {
         self.access
             .or(self.tunnel)
             .or(self.native)
@@ -25,6 +95,13 @@ impl VlanSettings {
     }
 
     pub(crate) fn carries(&self, vlan: Vlan) -> bool {
+        if self.untagged.binary_search(&vlan).is_ok() {
+            return true;
+        }
+        match self.translate.outward(vlan) {
+            Some(wire) if wire == vlan => {}
+            translated => return translated.is_some(),
+        }
         match (self.access.or(self.tunnel), self.native) {
             (Some(only), _) => vlan == only,
             // VLAN 0 would leave untagged too, and come back in the native one.
@@ -33,6 +110,26 @@ impl VlanSettings {
                 .trunk
                 .as_ref()
                 .is_none_or(|list| list.binary_search(&vlan).is_ok()),
+        }
+    }
+
+    /// The VLANs that the keys name. A port with no keys names only VLAN 0.
+    pub(crate) fn named(&self) -> impl Iterator<Item = Vlan> {
+        let listed = self.trunk.iter().flatten().chain(&self.untagged).copied();
+        let translated = self.translate.pairs().iter().map(|(_, own)| *own);
+        let all = listed.chain(translated).chain([self.pvid()]);
+        all.filter(|vlan| self.carries(*vlan))
+    }
+
+    pub(super) fn leaving_untagged(&self) -> Untagged {
+        let native = self.native.filter(|_| !self.native_tagged);
+        let mut listed: Vec<_> = self.untagged.iter().copied().chain(native).collect();
+        listed.sort_unstable();
+        match listed[..] {
+            _ if self.access.or(self.tunnel).is_some() => Untagged::All,
+            [] => Untagged::None,
+            [only] => Untagged::Only(only),
+            _ => Untagged::Listed(listed.into()),
         }
     }
 
@@ -46,6 +143,7 @@ impl VlanSettings {
     }
 }
 
+/// How a port puts the frames that come in into VLANs.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum VlanMode {
     Tagged,

@@ -162,7 +162,7 @@ impl Draft {
         for (entry, written) in bridge.statics.iter_mut().zip(&self.written_statics) {
             let vlans = &bridge.ports[entry.port.index()].vlans;
             if !written.has_vlan {
-                entry.vlan = vlans.untagged();
+                entry.vlan = vlans.pvid();
             }
             let StaticEntry {
                 address,

@@ -50,10 +50,8 @@ impl Port {
                 "port {name} has `{one}`, which says all that it is attached to; remove `{other}`"
             )));
         }
-        match vlans::clash(&self.settings.vlans) {
-            Some([one, other]) => Err(place.fault(format!("port {name} has both `{one}` and `{other}`; keep one. A port with tagged and untagged VLANs has `trunk` and `native`"))),
-            None => Ok(()),
-        }
+        vlans::check(&self.settings.vlans)
+            .map_err(|flaw| place.fault(format!("port {name} {flaw}")))
     }
 }
 

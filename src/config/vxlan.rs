@@ -7,17 +7,22 @@ use super::error::{Fault, Place};
 use super::key::{Key, put, read_table};
 use super::model::Config;
 use super::value::Value;
+use super::vlans;
 use crate::bridge::VlanSettings;
 use crate::frame::{Vlan, VtepId, vxlan};
 use crate::port::vxlan::VxlanSettings;
 use crate::port::{InterfaceName, PortSpec};
 
 const IANA_PORT: u16 = 4789;
+/// Each takes four kernel devices, which are slow to make and to remove.
+const MOST_EVPN_VNIS: usize = 256;
+const VNIS_EXAMPLE: &str = r#"{ 10 = 10010, "100-199" = 10100 }"#;
 const EXAMPLE: &str = r#"{ vni = 10, local = "192.0.2.1", remotes = ["192.0.2.2"] }"#;
 
 #[derive(Default)]
 struct Written {
     vni: Option<u32>,
+    vnis: Vec<(Vlan, u32)>,
     local: Option<Endpoint>,
     remotes: Option<Vec<Endpoint>>,
     port: Option<u16>,
@@ -35,6 +40,7 @@ struct Endpoint {
 #[rustfmt::skip]
 const KEYS: &[Key<Written>] = &[
     ("vni", |w, v| put(&mut w.vni, v.integer(0..=vxlan::LAST_VNI).map(Some))),
+    ("vnis", |w, v| put(&mut w.vnis, vlans::numbered(v, 0..=vxlan::LAST_VNI, VNIS_EXAMPLE))),
     ("local", |w, v| put(&mut w.local, endpoint(v).map(Some))),
     ("remotes", |w, v| put(&mut w.remotes, v.list(endpoint).map(Some))),
     ("port", |w, v| put(&mut w.port, v.integer(1..=u16::MAX).map(Some))),
@@ -80,10 +86,19 @@ fn zone_of<'a>(
 pub(super) fn spec(value: Value<'_>) -> Result<PortSpec, Fault> {
     let written = read_table(value, KEYS, EXAMPLE)?;
     let lacks = |key| value.fault(format!("`vxlan` has no {key}; write it like {EXAMPLE}"));
-    let (vni, local) = (
-        written.vni.ok_or_else(|| lacks("`vni`"))?,
-        written.local.ok_or_else(|| lacks("`local`"))?,
-    );
+    let vni = match (written.vni, written.vnis.first()) {
+        (Some(vni), None) | (None, Some(&(_, vni))) => vni,
+        (None, None) => return Err(lacks("`vni`")),
+        (Some(_), Some(_)) => {
+            return Err(value.fault("`vxlan` has both `vni` and `vnis`; keep one"));
+        }
+    };
+    if written.evpn && written.vnis.len() > MOST_EVPN_VNIS {
+        return Err(value.fault(format!(
+            "with `evpn` a port has at most {MOST_EVPN_VNIS} `vnis`; spread them over several ports"
+        )));
+    }
+    let local = written.local.ok_or_else(|| lacks("`local`"))?;
     let listed = match (written.remotes, written.evpn) {
         (None, false) => return Err(lacks("`remotes`, nor `evpn = true`")),
         (Some(listed), true) if !listed.is_empty() => {
@@ -118,6 +133,7 @@ pub(super) fn spec(value: Value<'_>) -> Result<PortSpec, Fault> {
     }
     Ok(PortSpec::Vxlan(VxlanSettings {
         vni,
+        vnis: written.vnis,
         local: (local, written.port.unwrap_or(IANA_PORT)).into(),
         remotes,
         evpn: written.evpn,
@@ -133,20 +149,32 @@ pub(super) fn finish(config: &mut Config) -> Result<(), Fault> {
         let (name, Some((PortSpec::Vxlan(vxlan), place))) = (&port.name, port.specs.first()) else {
             continue;
         };
-        if settings.vlans == VlanSettings::default() {
+        if settings.hairpin {
+            return Err(place.fault(format!(
+                "port {name} has `hairpin`, which would make a loop of its endpoints; remove that"
+            )));
+        }
+        if !vxlan.vnis.is_empty() {
+            if settings.vlans != VlanSettings::default() || settings.member_of.is_some() {
+                return Err(place.fault(format!("port {name} has `vnis`, which says which VLANs it carries; give it no other VLAN key, and keep it out of bonds")));
+            }
+            settings.vlans.trunk = Some(vxlan.vnis.iter().map(|(vlan, _)| *vlan).collect());
+        } else if settings.vlans == VlanSettings::default() {
             // The RFC allows tags inside the tunnel only where they are asked for.
             settings.vlans.trunk = Some(vec![Vlan::default()]);
         }
         (settings.overlay, settings.learning) = (true, settings.learning && !vxlan.evpn);
-        if let Some(other) = by_vni.insert(vxlan.vni, name) {
-            return Err(place.fault(format!("ports {other} and {name} both have VNI {}; make them one port with all the `remotes`", vxlan.vni)));
+        for (_, vni) in vxlan.networks() {
+            if let Some(other) = by_vni.insert(vni, name) {
+                return Err(place.fault(format!("ports {other} and {name} both have VNI {vni}; make them one port with all the `remotes`")));
+            }
         }
         for vlan in (0..4096)
             .map(Vlan::from_tci)
             .filter(|vlan| settings.member_of.is_none() && settings.vlans.carries(*vlan))
         {
-            if vxlan.evpn && vlan != settings.vlans.untagged() {
-                return Err(place.fault(format!("port {name} has `evpn`, which takes one VLAN a VNI; give it `access` in place of `trunk` and `native`")));
+            if vxlan.evpn && vxlan.vnis.is_empty() && vlan != settings.vlans.pvid() {
+                return Err(place.fault(format!("port {name} has `evpn`, which takes one VLAN a VNI; give it `access` in place of `trunk` and `native`, or `vnis` in place of `vni`")));
             }
             if let Some(other) = by_vlan.insert(vlan, name) {
                 return Err(place.fault(format!("ports {other} and {name} both give VLAN {vlan} a VNI; give each its own `access` VLAN")));

@@ -51,6 +51,8 @@ pub(super) struct Outputs {
     pub(super) mirror_files: MirrorFiles,
     pub(super) observers: ArrayVec<ObserverSlot, MOST_OBSERVERS>,
     retagger: Retagger,
+    /// Holds the copies for one port at a time.
+    translator: Retagger,
     pub(super) joiner: Joiner,
 }
 
@@ -88,6 +90,7 @@ impl Outputs {
             mirror_files: Vec::new(),
             observers: ArrayVec::new(),
             retagger: Retagger::new(),
+            translator: Retagger::new(),
             joiner: Joiner::new(),
         }
     }
@@ -183,6 +186,7 @@ impl Outputs {
             mirror_files,
             observers,
             retagger,
+            translator,
             joiner,
         } = self;
         let mut send = |port: PortId, frames: &[Frame<'_>], selection: FrameSet| {
@@ -235,7 +239,14 @@ impl Outputs {
                 frames,
                 (selection & !untagged, untagged),
                 selection,
-                |frames| send(port, frames, selection),
+                |frames| match egress.tags_on(port) {
+                    Some(tag_of) => send(
+                        port,
+                        &translator.translate(frames, selection & !untagged, tag_of),
+                        selection,
+                    ),
+                    None => send(port, frames, selection),
+                },
             )?;
         }
         for (number, taken) in egress

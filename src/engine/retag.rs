@@ -38,6 +38,15 @@ fn copy<'a, const ADDED: usize>(
     Some(copy)
 }
 
+/// [`copy`] fails only for a frame longer than any built-in port receives, which then leaves empty.
+fn lost<'a>(frame: &Frame<'a>) -> Frame<'a> {
+    Frame {
+        data: &[],
+        tail: None,
+        ..*frame
+    }
+}
+
 /// Retags the frames that leave in only one form where they lie, and takes them out of `retagging`.
 ///
 /// # Safety
@@ -99,6 +108,30 @@ impl Retagger {
         Retagger(vec![0; 2 * BATCH * (MAX_FRAME as usize + TAG)].into())
     }
 
+    /// The batch with the tags that `tag_of` gives to some of `tagged`, in place of their own.
+    pub(super) fn translate<'a>(
+        &'a mut self,
+        frames: &[Frame<'a>],
+        tagged: FrameSet,
+        tag_of: impl Fn(usize) -> Option<u32>,
+    ) -> Batch<'a> {
+        let mut room = &mut self.0[..];
+        let translate =
+            |(i, frame): (usize, &Frame<'a>)| match tagged.contains(i).then(|| tag_of(i)).flatten()
+            {
+                Some(tag) => {
+                    copy(frame, TAG, tag.to_be_bytes(), &mut room).unwrap_or_else(|| lost(frame))
+                }
+                None => *frame,
+            };
+        frames
+            .iter()
+            .take(BATCH)
+            .enumerate()
+            .map(translate)
+            .collect()
+    }
+
     #[inline]
     pub(super) fn copy<'a>(
         &'a mut self,
@@ -107,12 +140,6 @@ impl Retagger {
         copies: &mut Copies<'a>,
     ) {
         let mut room = &mut self.0[..];
-        // `copy` fails only for a frame longer than any built-in port receives, which then leaves empty.
-        let lost = |frame: &Frame<'a>| Frame {
-            data: &[],
-            tail: None,
-            ..*frame
-        };
         if !retagging.tagged.is_empty() {
             copies
                 .tagged

@@ -11,8 +11,9 @@ use super::layout::Layout;
 use super::shared::{EDITOR, Shared, Snapshot};
 use crate::bridge::{Advertisement, Edit, Event, Selector};
 use crate::cuckoo::InsertError;
-use crate::port::vxlan::Tunnel;
+use crate::port::vxlan::{Network, Tunnel};
 use crate::protocol::evpn::{Action, Evpn, KernelEntry, Side, Vni, Zebra};
+use crate::sys::frr_netdevs::FrrDevices;
 use crate::sys::neighbour::Neighbour;
 use crate::sys::netlink::Netlink;
 use crate::sys::socket::enlarge_buffers;
@@ -49,9 +50,9 @@ pub(super) fn spawn(shared: &Arc<Shared>) -> io::Result<ServiceThread> {
         let (mut session, mut limit, mut pause) = (None, RateLimit::default(), Duration::ZERO);
         while control.sleep(None, pause) {
             changes = changes.or_else(|| subscribe(&own));
-            let ports = evpn_ports(&own.snapshot());
+            let networks = evpn_networks(&own.snapshot());
             pause = QUIET_PERIOD;
-            let Some(changes) = changes.as_ref().filter(|_| !ports.is_empty()) else {
+            let Some(changes) = changes.as_ref().filter(|_| !networks.is_empty()) else {
                 session = None;
                 continue;
             };
@@ -61,7 +62,7 @@ pub(super) fn spawn(shared: &Arc<Shared>) -> io::Result<ServiceThread> {
                     none => none.insert(Session::new(own.clone())?),
                 };
                 let more = session
-                    .round(&ports, changes)
+                    .round(&networks, changes)
                     .inspect_err(|_| session.evpn.mark_all_stale())?;
                 io::Result::Ok((more, session.evpn.postponed()))
             };
@@ -85,33 +86,54 @@ pub(super) fn spawn(shared: &Arc<Shared>) -> io::Result<ServiceThread> {
     })
 }
 
-/// An open VXLAN port with `evpn`.
-struct EvpnPort {
+/// One VNI of an open VXLAN port with `evpn`.
+struct EvpnNetwork {
     vni: Vni,
     tunnel: Arc<Tunnel>,
-    /// The index of the veth whose stations FRR advertises.
-    veth: u32,
+    /// Its position in the tunnel.
+    index: usize,
+    devices: FrrDevices,
+}
+
+impl EvpnNetwork {
+    fn network(&self) -> &Network {
+        &self.tunnel.networks[self.index]
+    }
 }
 
 /// By [`Vni::id`].
-type EvpnPorts = HashMap<u32, EvpnPort>;
+type EvpnNetworks = HashMap<u32, EvpnNetwork>;
 
-fn evpn_ports(snapshot: &Snapshot) -> EvpnPorts {
-    let describe = |(port, _)| {
-        let tunnel = snapshot.tunnel(port)?;
-        let [veth, id] = tunnel.frr_devices?;
-        let vlan = snapshot.layout.settings.ports[port.index()]
-            .vlans
-            .untagged();
-        let vni = Vni {
-            id,
-            port,
-            vlan,
-            ipv4: tunnel.settings.local.is_ipv4(),
-        };
-        Some((id, EvpnPort { vni, tunnel, veth }))
-    };
-    snapshot.layout.entries().filter_map(describe).collect()
+fn evpn_networks(snapshot: &Snapshot) -> EvpnNetworks {
+    let mut all = EvpnNetworks::new();
+    for (port, tunnel) in snapshot
+        .layout
+        .entries()
+        .filter_map(|(port, _)| Some((port, snapshot.tunnel(port)?)))
+    {
+        let pvid = snapshot.layout.settings.ports[port.index()].vlans.pvid();
+        for (index, network) in tunnel.networks.iter().enumerate() {
+            let Some(devices) = network.frr_devices else {
+                break;
+            };
+            let vni = Vni {
+                id: devices.vxlan,
+                port,
+                vlan: network.vlan.unwrap_or(pvid),
+                ipv4: tunnel.settings.local.is_ipv4(),
+            };
+            all.insert(
+                vni.id,
+                EvpnNetwork {
+                    vni,
+                    tunnel: tunnel.clone(),
+                    index,
+                    devices,
+                },
+            );
+        }
+    }
+    all
 }
 
 /// The state machine and its sockets, for as long as there is any EVPN port.
@@ -139,10 +161,14 @@ impl Session {
     }
 
     /// Does some of what is due, and returns whether more is.
-    fn round(&mut self, ports: &EvpnPorts, changes: &Subscription) -> io::Result<bool> {
-        self.evpn
-            .set_vnis(&ports.values().map(|port| port.vni).collect::<Vec<_>>());
-        self.read_kernel(ports)?;
+    fn round(&mut self, networks: &EvpnNetworks, changes: &Subscription) -> io::Result<bool> {
+        self.evpn.set_vnis(
+            &networks
+                .values()
+                .map(|network| network.vni)
+                .collect::<Vec<_>>(),
+        );
+        self.read_kernel(networks)?;
         self.read_table(changes);
         let mut actions = Vec::new();
         if self.last_second.elapsed() >= Duration::from_secs(1) {
@@ -162,7 +188,7 @@ impl Session {
         let mut listing = None;
         let results: Vec<_> = actions
             .into_iter()
-            .map(|action| self.perform(action, ports, &mut listing))
+            .map(|action| self.perform(action, networks, &mut listing))
             .collect();
         results
             .into_iter()
@@ -170,11 +196,11 @@ impl Session {
             .map(|()| more)
     }
 
-    fn read_kernel(&mut self, ports: &EvpnPorts) -> io::Result<()> {
-        let sides = ports.values().flat_map(|port| {
+    fn read_kernel(&mut self, networks: &EvpnNetworks) -> io::Result<()> {
+        let sides = networks.values().flat_map(|network| {
             [
-                (port.veth, (port.vni.id, Side::Local)),
-                (port.vni.id, (port.vni.id, Side::Remote)),
+                (network.devices.veth, (network.vni.id, Side::Local)),
+                (network.vni.id, (network.vni.id, Side::Remote)),
             ]
         });
         let sides: HashMap<u32, (u32, Side)> = sides.collect();
@@ -224,20 +250,20 @@ impl Session {
     fn perform(
         &mut self,
         action: Action,
-        ports: &EvpnPorts,
+        networks: &EvpnNetworks,
         listing: &mut Option<Vec<Neighbour>>,
     ) -> io::Result<()> {
         let local = |vni: u32, address| Neighbour {
             address,
-            device: ports[&vni].veth,
+            device: networks[&vni].devices.veth,
             endpoint: None,
         };
         match action {
-            Action::SetVteps(vni, vteps) => ports[&vni].tunnel.set_vteps(vteps),
+            Action::SetVteps(vni, vteps) => networks[&vni].network().set_vteps(vteps),
             Action::Announce(vni, address) => local(vni, address).add(&self.requests)?,
             Action::Retract(vni, address) => local(vni, address).remove(&self.requests)?,
             Action::Advertise(vni, changes) => {
-                let refused = self.advertise(&ports[&vni].tunnel, changes);
+                let refused = self.advertise(&networks[&vni].tunnel, changes);
                 self.evpn.postpone(vni, &refused);
             }
             Action::Purge(vni) => {
@@ -250,7 +276,7 @@ impl Session {
                 own.into_iter()
                     .try_for_each(|entry| entry.remove(&self.requests))?;
             }
-            Action::Bounce(vni) => ports[&vni].tunnel.bounce()?,
+            Action::Bounce(vni) => networks[&vni].tunnel.bounce(networks[&vni].network())?,
         }
         Ok(())
     }

@@ -156,6 +156,7 @@ impl Plan {
             max_stations: _,
             flood: _,
             isolated: _,
+            hairpin: _,
             bpdu_guard: _,
             groups: _,
             router: _,

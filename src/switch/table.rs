@@ -71,10 +71,10 @@ impl Handle {
         let snapshot = self.shared.snapshot();
         let selector = filter.selector(&snapshot.layout, Kinds::All)?;
         let ids = (0..snapshot.ports.len() as u16).map(PortId);
-        let vteps: Vec<_> = ids.map(|id| Some(snapshot.tunnel(id)?.vteps())).collect();
+        let tunnels: Vec<_> = ids.map(|id| snapshot.tunnel(id)).collect();
         let describe = |station: Station| {
             snapshot.layout.port(station.port)?;
-            let vteps = vteps[station.port.index()].as_ref();
+            let tunnel = tunnels[station.port.index()].as_ref();
             Some(FdbEntry {
                 address: station.address,
                 vlan: station.vlan.id(),
@@ -82,7 +82,7 @@ impl Handle {
                 is_static: station.is_static(),
                 sticky: station.sticky,
                 age: station.age.unwrap_or(0) as f64 / 1e9,
-                remote: vteps.and_then(|vteps| vteps.address(station.remote).copied()),
+                remote: tunnel.and_then(|tunnel| tunnel.address(station.vlan, station.remote)),
                 evpn: station.advertised,
             })
         };
@@ -109,7 +109,7 @@ impl Handle {
             let layout = &self.shared.snapshot().layout;
             let id = layout.find_logical(port)?;
             let vlans = &layout.settings.ports[id.index()].vlans;
-            let vlan = vlan.map_or(Ok(vlans.untagged()), checked_vlan)?;
+            let vlan = vlan.map_or(Ok(vlans.pvid()), checked_vlan)?;
             if !vlans.carries(vlan) {
                 return Err(Error::new(format!(
                     "port {port} does not carry VLAN {vlan}; give --vlan one that it does"

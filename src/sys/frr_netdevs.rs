@@ -39,6 +39,17 @@ pub(crate) struct FrrNetdevs {
     bridge: OwnedLink,
 }
 
+/// The indexes of the devices that hold a VNI's entries.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct FrrDevices {
+    /// This node's stations are on it.
+    pub(crate) veth: u32,
+    /// The other nodes' stations are on it.
+    pub(crate) vxlan: u32,
+    /// All nodes' IP addresses are its neighbours.
+    pub(crate) bridge: u32,
+}
+
 /// Describes a device that is to be created, or the peer of a veth.
 fn new_device(name: &str) -> LinkMessage {
     let mut message = LinkMessage::default();
@@ -136,9 +147,12 @@ impl FrrNetdevs {
         })
     }
 
-    /// Returns the indexes of the veth and of the VXLAN device.
-    pub(crate) fn devices(&self) -> [u32; 2] {
-        [self.stations.0, self.tunnel.0]
+    pub(crate) fn devices(&self) -> FrrDevices {
+        FrrDevices {
+            veth: self.stations.0,
+            vxlan: self.tunnel.0,
+            bridge: self.bridge.0,
+        }
     }
 
     /// Returns whether all four devices are among `links` and administratively up.

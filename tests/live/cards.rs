@@ -336,14 +336,23 @@ impl Machine {
         self.stop();
     }
 
-    /// What each host gets of `traffic`. A `marker` that reaches all hosts follows each frame.
-    fn deliveries(&self, traffic: &[(usize, Frame)], marker: &[u8]) -> Vec<Vec<Frame>> {
+    /// What each host gets of `traffic`. A `marker` that reaches all other hosts follows each frame.
+    fn deliveries(
+        &self,
+        traffic: &[(usize, Frame)],
+        marker: &[u8],
+        hairpin: usize,
+    ) -> Vec<Vec<Frame>> {
         let wires = self.hosts.each_ref().map(Host::wire);
         let mut got = vec![Vec::new(); wires.len()];
         for (from, sent) in traffic {
             wires[*from].send(sent);
             wires[*from].send(marker);
-            for (to, wire) in wires.iter().enumerate().filter(|(to, _)| to != from) {
+            for (to, wire) in wires
+                .iter()
+                .enumerate()
+                .filter(|(to, _)| to != from || *to == hairpin)
+            {
                 let arrivals =
                     std::iter::repeat_with(|| next_probe(wire, PATIENCE).expect("no marker came"));
                 got[to].extend(arrivals.take_while(|frame| frame[6..12] != station(99)));
@@ -363,6 +372,7 @@ impl Machine {
         ] {
             let mut random = Rng::with_seed(seed);
             let (mut guira, mut linux) = (String::new(), String::new());
+            let (hairpin, mut untagged_lists) = (seed as usize, 0);
             for (n, driver) in (1..).zip(drivers) {
                 let native = VLANS.get(random.usize(..4));
                 let trunk: Vec<_> = VLANS
@@ -373,9 +383,30 @@ impl Machine {
                 guira += &format!(" {driver}:p{n} --set 'port.p{n}.trunk={trunk:?}'");
                 linux += &format!("; ip link set p{n} master br0");
                 if let Some(vlan) = native {
-                    guira += &format!(" --set port.p{n}.native={vlan}");
-                    linux += &format!("; bridge vlan add dev p{n} vid {vlan} pvid untagged");
+                    let is_tagged = n % 3 == 0;
+                    guira += &format!(
+                        " --set port.p{n}.native={vlan} --set port.p{n}.native_tagged={is_tagged}"
+                    );
+                    linux += &format!(
+                        "; bridge vlan add dev p{n} vid {vlan} pvid {}",
+                        if is_tagged { "" } else { "untagged" }
+                    );
                 }
+                if n == hairpin + 1 {
+                    guira += &format!(" --set port.p{n}.hairpin=true");
+                    linux += &format!("; bridge link set dev p{n} hairpin on");
+                }
+                let untagged: Vec<_> = VLANS
+                    .iter()
+                    .filter(|vlan| n % 2 == 1 && Some(*vlan) != native && !trunk.contains(vlan))
+                    .collect();
+                guira += &format!(" --set 'port.p{n}.untagged={untagged:?}'");
+                linux.extend(
+                    untagged
+                        .iter()
+                        .map(|vlan| format!("; bridge vlan add dev p{n} vid {vlan} untagged")),
+                );
+                untagged_lists += usize::from(!untagged.is_empty());
                 linux.extend(
                     trunk
                         .iter()
@@ -402,11 +433,11 @@ impl Machine {
             self.guest.sh(&format!("ip link add br0 up type bridge vlan_filtering 1 vlan_default_pvid 0 mcast_snooping 0{linux}"));
             self.guest
                 .sh("until [ $(bridge link | grep -c forwarding) = 6 ]; do sleep 0.1; done");
-            let theirs = self.deliveries(&traffic, marker);
+            let theirs = self.deliveries(&traffic, marker, hairpin);
             self.guest.sh("ip link del br0");
             self.start(&guira);
             self.await_states(&["up"; 6]);
-            let ours = self.deliveries(&traffic, marker);
+            let ours = self.deliveries(&traffic, marker, hairpin);
             self.stop();
             let counts = |all: &[Vec<Frame>]| all.iter().map(Vec::len).collect::<Vec<_>>();
             assert!(
@@ -415,8 +446,48 @@ impl Machine {
                 counts(&ours),
                 counts(&theirs)
             );
-            assert!(ours.concat().len() > 100);
+            assert!(ours.concat().len() > 100 && untagged_lists > 0);
         }
+    }
+
+    /// The first host is behind Guira and the second behind a bridge with `vlan_tunnel`, whose VLANs are 100 higher.
+    fn check_vnis(&mut self) {
+        self.guest.sh(
+            "ip netns add far; ip link add under up mtu 1600 type veth peer name eth0 mtu 1600 netns far; \
+             ip address add 198.51.100.1/24 dev under; ip -n far address add 198.51.100.2/24 dev eth0; ip -n far link set eth0 up; \
+             ip -n far link add vx0 type vxlan external dstport 4789; ip -n far link set vx0 netns 1; \
+             ip link add br0 up type bridge vlan_filtering 1 vlan_default_pvid 0 mcast_snooping 0; \
+             ip link set p2 master br0; ip link set vx0 up master br0; bridge link set dev vx0 vlan_tunnel on",
+        );
+        self.guest.sh(
+            "for n in 10 11 20; do bridge vlan add dev p2 vid 1$n; bridge vlan add dev vx0 vid 1$n; \
+             bridge vlan add dev vx0 vid 1$n tunnel_info id 50$n; \
+             bridge fdb append 00:00:00:00:00:00 dev vx0 dst 198.51.100.1 src_vni 50$n vni 50$n self; done",
+        );
+        self.guest.sh(
+            r#"printf '[[port]]\nname = "fabric"\nvxlan = { vnis = { 10-11 = 5010, 20 = 5020 }, local = "198.51.100.1", remotes = ["198.51.100.2"] }' >vnis.toml"#,
+        );
+        self.start("p1 --config vnis.toml");
+        self.await_states(&["up"; 2]);
+        self.guest
+            .sh("until [ $(bridge link | grep -c forwarding) = 2 ]; do sleep 0.1; done");
+        let wires = [0, 1].map(|index| self.hosts[index].wire());
+        for (from, to, [ours, theirs]) in [(0, 1, [0, 100]), (1, 0, [100, 0]), (0, 1, [0, 100])] {
+            // VLAN 12 has no VNI, so its frame would otherwise come before the next.
+            for vlan in [10, 12, 11, 20] {
+                let plain = frame(self.hosts[from].mac, self.hosts[to].mac, vlan.into(), 1514);
+                wires[from].send(&tagged(&plain, CUSTOMER_TAG, ours + vlan));
+                if vlan != 12 {
+                    assert_eq!(
+                        next_probe(&wires[to], PATIENCE),
+                        Some(tagged(&plain, CUSTOMER_TAG, theirs + vlan))
+                    );
+                }
+            }
+        }
+        self.stop();
+        self.guest
+            .sh("ip link del br0; ip link del vx0; ip link del under");
     }
 }
 
@@ -435,6 +506,7 @@ fn real_drivers_carry_frames_and_tcp_and_vlans_match_the_linux_bridge() {
     machine.check_tunnels();
     machine.check_zero_copy_overload_and_busy_polling();
     machine.check_vlans();
+    machine.check_vnis();
     machine.check_packet();
     machine.check_zero_copy();
     machine.guest.sh("! dmesg | grep -A 20 'WARNING:\\|BUG:'");

@@ -17,12 +17,18 @@ fn switch(peer: &OpenVswitch<'_>, ports: &[Port], traffic: &[(usize, Frame)]) ->
             port.ovs
         )
     };
-    let ports: String = ports.iter().enumerate().map(add).collect();
+    let added: String = ports.iter().enumerate().map(add).collect();
     peer.lab.sh("rm -f ovs?.pcap");
     peer.vsctl(&format!(
-        "add-br br0 -- set bridge br0 datapath_type=dummy {ports}"
+        "add-br br0 -- set bridge br0 datapath_type=dummy {added}"
     ));
     for (port, frame) in traffic {
+        let Some(frame) = ports[*port]
+            .translate
+            .map_or(Some(frame.clone()), |pair| translated(frame.clone(), pair))
+        else {
+            continue;
+        };
         let hex: String = frame.iter().map(|byte| format!("{byte:02x}")).collect();
         peer.call("dpif-netdev/pmd-stats-clear", &[]);
         peer.call("netdev-dummy/receive", &[&format!("p{port}"), &hex]);
@@ -34,9 +40,16 @@ fn switch(peer: &OpenVswitch<'_>, ports: &[Port], traffic: &[(usize, Frame)]) ->
         peer.call("revalidator/purge", &[]);
     }
     peer.vsctl("del-br br0");
-    (0..PORTS)
-        .map(|port| frames_in(&peer.lab.folder.read(&format!("ovs{port}.pcap"))))
-        .collect()
+    let sent_by = |(n, port): (usize, &Port)| {
+        let frames = frames_in(&peer.lab.folder.read(&format!("ovs{n}.pcap"))).into_iter();
+        match port.translate {
+            Some([wire, own]) => frames
+                .filter_map(|frame| translated(frame, [own, wire]))
+                .collect(),
+            None => frames.collect(),
+        }
+    };
+    ports.iter().enumerate().map(sent_by).collect()
 }
 
 fn frames_in(file: &[u8]) -> Vec<Frame> {
@@ -51,6 +64,21 @@ fn frames_in(file: &[u8]) -> Vec<Frame> {
 struct Port {
     guira: String,
     ovs: String,
+    /// A VLAN on the wire and the switch's own for it. Open vSwitch cannot translate, so the test does that for it.
+    translate: Option<[u16; 2]>,
+}
+
+/// Gives a frame in VLAN `from` the number `to`. One that has that number already is not for this port.
+fn translated(mut frame: Frame, [from, to]: [u16; 2]) -> Option<Frame> {
+    let control = u16::from_be_bytes([frame[14], frame[15]]);
+    match is_tagged(&frame).then_some(control & 0xfff) {
+        Some(vlan) if vlan == from => {
+            frame[14..16].copy_from_slice(&(control & !0xfff | to).to_be_bytes())
+        }
+        Some(vlan) if vlan == to => return None,
+        _ => {}
+    }
+    Some(frame)
 }
 
 fn random_port(random: &mut Rng) -> Port {
@@ -64,7 +92,8 @@ fn random_port(random: &mut Rng) -> Port {
         .map(u16::to_string)
         .collect::<Vec<_>>()
         .join(",");
-    let (guira, ovs) = match random.u8(..7) {
+    let mut translate = None;
+    let (guira, ovs) = match random.u8(..9) {
         0 => (String::new(), String::new()),
         1 | 2 => (format!("access = {own}"), format!("tag={own}")),
         3 => (format!("trunk = [{spelled}]"), format!("trunks={spelled}")),
@@ -76,12 +105,32 @@ fn random_port(random: &mut Rng) -> Port {
             format!("native = {own}\ntrunk = [{spelled}]"),
             format!("vlan_mode=native-untagged tag={own} trunks={spelled}"),
         ),
+        6 => (
+            format!("native = {own}\nnative_tagged = true\ntrunk = [{spelled}]"),
+            format!("vlan_mode=native-tagged tag={own} trunks={spelled}"),
+        ),
+        7 => {
+            translate = Some([4094, own]);
+            let others: String = list
+                .iter()
+                .filter(|vlan| ![4094, own].contains(vlan))
+                .map(|vlan| format!(",{vlan}"))
+                .collect();
+            (
+                format!("trunk = [{spelled}]\ntranslate = {{ 4094 = {own} }}"),
+                format!("trunks={own}{others}"),
+            )
+        }
         _ => (
             format!("tunnel = {own}"),
             format!("vlan_mode=dot1q-tunnel tag={own}"),
         ),
     };
-    Port { guira, ovs }
+    Port {
+        guira,
+        ovs,
+        translate,
+    }
 }
 
 fn random_frame(random: &mut Rng, serial: u32, ports: &[Port]) -> (usize, Frame) {

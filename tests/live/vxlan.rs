@@ -98,6 +98,50 @@ fn hosts_behind_guira_and_the_kernels_device_reach_each_other() {
 }
 
 #[test]
+fn one_port_gives_each_vlan_its_own_vni() {
+    let spine = Spine::new(lab!("ping", "nstat"));
+    let ([(ours, a), (theirs, b)], peer) = (
+        [1, 2].map(|number| spine.node(number)),
+        Peer::new(&spine, 3),
+    );
+    let trunk = ours.host_numbered(9, Driver::Packet);
+    kernel_vxlan(&theirs, &b, "id 7 local 198.51.100.2 remote 198.51.100.1");
+    let keys = "vxlan = { vnis = { '100-199' = 10100, 300 = 7 }, local = '198.51.100.1', remotes = ['198.51.100.2', '198.51.100.3'] }";
+    let switch = start(
+        &ours,
+        &(port("p1", "access = 300") + &port("p9", "trunk = ['99-200']") + &port("fabric", keys)),
+        "",
+    );
+    let wire = trunk.wire();
+    for vlan in [100, 150, 199] {
+        let (vni, out, back) = (
+            10_000 + u32::from(vlan),
+            frame(trunk.mac, station(7), 0, 100),
+            frame(station(7), trunk.mac, 1, 100),
+        );
+        wire.send(&tagged(&out, CUSTOMER_TAG, 200));
+        wire.send(&tagged(&out, CUSTOMER_TAG, 0xa000 | vlan));
+        peer.expect(vni, &out);
+        // A tag inside the tunnel is payload, and chooses no VLAN.
+        for back in [tagged(&back, CUSTOMER_TAG, 300), back] {
+            peer.send(&wrapped(vni, &back));
+            wire.expect(&[tagged(&back, CUSTOMER_TAG, vlan)]);
+        }
+    }
+    peer.send(&wrapped(10_200, &frame(station(7), BROADCAST, 2, 60)));
+    switch.await_port("fabric", "/vxlan/refused/unknown_vni", 1);
+    assert_eq!(switch.port("fabric")["vxlan"]["vnis"]["150"], 10_150);
+    assert_eq!(
+        switch.ask("show fdb --port fabric --vlan 199")["entries"][0]["remote"],
+        "198.51.100.3"
+    );
+
+    [&a, &b].into_iter().for_each(|host| host.go_online());
+    assert_connected(&a, &b);
+    assert_eq!(number(&switch.stop(), "/ports/2/tx_dropped"), 0);
+}
+
+#[test]
 fn floods_are_replicated_endpoints_are_learned_and_nothing_goes_back_into_the_fabric() {
     let spine = Spine::new(lab!());
     let ((node, host), [two, three]) = (

@@ -26,6 +26,10 @@ fn random_port(random: &mut Rng, key: u32) -> PortSettings {
             tunnel: on().then_some(ten),
             trunk: on().then(|| vec![ten]),
             native: on().then_some(ten),
+            // These two change only how a frame leaves.
+            native_tagged: false,
+            untagged: Vec::new(),
+            translate: Translation::new(Vec::from_iter(on().then_some((ten, Vlan::from_tci(20))))),
         },
         learning: !on(),
         max_stations: on().then_some(2),
@@ -33,6 +37,7 @@ fn random_port(random: &mut Rng, key: u32) -> PortSettings {
         locked: on(),
         flood: !on(),
         isolated: on(),
+        hairpin: on(),
         storm_limit: on().then_some(1),
         bpdu_guard: on(),
         groups: on().then(Vec::new),
@@ -52,7 +57,7 @@ fn random_port(random: &mut Rng, key: u32) -> PortSettings {
     port
 }
 
-const KEYS: u32 = 17;
+const KEYS: u32 = 19;
 const STP_KEY: u32 = KEYS - 1;
 
 /// Adds a bond of two ports, of which only one collects.

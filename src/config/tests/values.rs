@@ -229,3 +229,54 @@ fn every_key_is_in_the_default_file_and_the_reference() {
         }
     }
 }
+
+#[test]
+fn vlan_maps_count_up_and_keys_that_contradict_each_other_are_refused() {
+    let port = |keys: &str| format!("[[port]]\nname = 'a'\n{keys}");
+    let config = load(port("translate = { '200-201' = 20, 20 = 200 }"), &[]).unwrap();
+    let vlans = &config.bridge.ports[0].vlans;
+    let pairs = vlans
+        .translate
+        .pairs()
+        .iter()
+        .map(|(wire, own)| (wire.id(), own.id()));
+    assert_eq!(pairs.collect::<Vec<_>>(), [(20, 200), (200, 20), (201, 21)]);
+    assert_eq!(
+        [20, 21, 200, 201].map(|id| vlans.carries(crate::frame::Vlan::from_tci(id))),
+        [true, true, true, false]
+    );
+
+    let vxlan = |keys| format!("vxlan = {{ {keys}, local = '192.0.2.1', evpn = true }}");
+    for (keys, fault) in [
+        ("translate = { 1 = 5, '2-3' = 4 }", "maps both 1 and 3 to 5"),
+        ("translate = { '1-3' = 5, 2 = 9 }", "has VLAN 2 twice"),
+        (
+            "translate = { '1-3' = 4093 }",
+            "a whole number from 1 to 4092",
+        ),
+        ("translate = { 0 = 5 }", "where a VLAN from 1 to 4094"),
+        ("translate = [100, 10]", "use a table like"),
+        (
+            "translate = { 1 = 5 }\naccess = 5",
+            "both `access` and `translate`",
+        ),
+        ("translate = { 1 = 5 }\nnative = 5", "VLAN 5 in `translate`"),
+        ("untagged = [0]", "cannot have VLAN 0"),
+        ("untagged = [5]\ntunnel = 6", "both `tunnel` and `untagged`"),
+        ("native_tagged = true", "no `native`"),
+        (
+            "native_tagged = true\nnative = 5\nuntagged = [5]",
+            "VLAN 5 in `untagged` too",
+        ),
+        (&vxlan("vni = 1, vnis = { 1 = 2 }"), "both `vni` and `vnis`"),
+        (&vxlan("vnis = { '1-257' = 1 }"), "at most 256"),
+        (
+            &(vxlan("vnis = { 1 = 2 }") + "\naccess = 1"),
+            "no other VLAN key",
+        ),
+        (&(vxlan("vni = 1") + "\nhairpin = true"), "has `hairpin`"),
+    ] {
+        let message = first_line(port(keys));
+        assert!(message.contains(fault), "{keys}: {message}");
+    }
+}

@@ -1,5 +1,6 @@
 //! Opening and closing a VXLAN port. Its link is up while the machine has its local address.
 
+use std::io;
 use std::sync::{Arc, Mutex};
 
 use super::encapsulators::Encapsulators;
@@ -113,7 +114,7 @@ impl VxlanDevice {
     fn watch(
         &self,
         tunnel: Arc<Tunnel>,
-        netdevs: Option<FrrNetdevs>,
+        netdevs: Vec<FrrNetdevs>,
         events: EventSender,
     ) -> Result<Watch, OsError> {
         self.links.watch(move |links| {
@@ -131,10 +132,11 @@ impl VxlanDevice {
                     DeviceEvent::LinkDown
                 });
             }
-            if let Some(netdevs) = netdevs.as_ref().filter(|netdevs| !netdevs.all_up(links)) {
+            let all_up = |links: &[Link]| netdevs.iter().all(|netdevs| netdevs.all_up(links));
+            if !all_up(links) {
                 // That listing may have caught a bounce halfway.
                 let _bouncing = lock(&tunnel.bouncing);
-                if Link::all().is_ok_and(|links| !netdevs.all_up(&links)) {
+                if Link::all().is_ok_and(|links| !all_up(&links)) {
                     events.send(DeviceEvent::QueuesChanged);
                 }
             }
@@ -147,22 +149,23 @@ impl VxlanDevice {
         underlay: Arc<Underlay>,
     ) -> Result<Queues, OsError> {
         let VxlanSettings {
-            vni,
             local,
             evpn,
             offload,
             ..
         } = self.settings;
-        let netdevs = evpn
-            .then(|| FrrNetdevs::create(vni, local.ip()))
-            .transpose()
+        let netdevs = self
+            .settings
+            .networks()
+            .filter(|_| evpn)
+            .map(|(_, vni)| FrrNetdevs::create(vni, local.ip()))
+            .collect::<io::Result<Vec<_>>>()
             .context("make the devices that FRR watches")?;
-        let frr_devices = netdevs.as_ref().map(FrrNetdevs::devices);
         let tunnel = Arc::new(Tunnel::new(
             &self.settings,
             underlay.local,
             params.port,
-            frr_devices,
+            &netdevs,
         ));
         tunnel.refresh(&Link::all().context("list the interfaces")?);
         // The kernel looks for an endpoint's interface in the device's own namespace, where it is not.

@@ -1,12 +1,10 @@
-//! The kernel devices through which a port's TCP goes unsegmented, one for each endpoint that gets bulk TCP.
+//! The kernel devices through which a port's TCP goes unsegmented, one for each VNI and endpoint that get bulk TCP.
 //!
 //! A worker asks for a device when it first has to cut a frame for an endpoint, and a service thread makes it.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::RangeInclusive;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
@@ -14,8 +12,8 @@ use foldhash::HashMap;
 
 use super::published::Published;
 use super::tunnel::Tunnel;
-use crate::frame::{VtepId, VtepTable};
 use crate::port::netdev::Growth;
+use crate::queue::Queue;
 use crate::sync::lock;
 use crate::sys::encapsulator::{Encapsulator, Route};
 use crate::sys::packet::PacketSocket;
@@ -24,18 +22,22 @@ use crate::sys::{ServiceThread, Waker};
 
 /// Further endpoints of a port get their TCP cut in software.
 const MOST_DEVICES: usize = 256;
+/// A request that finds no room is made again with the next frame.
+const MOST_REQUESTS: usize = 16;
+
+/// The position of a network in its port, and one of its endpoints.
+pub(super) type Path = (usize, IpAddr);
 
 pub(super) struct Encapsulators {
     tunnel: Arc<Tunnel>,
     workers: usize,
     /// Those of the port's own sockets. The kernel learns a path's MTU only from an ICMP error that matches a socket.
     source_ports: RangeInclusive<u16>,
-    /// For each endpoint that has been asked for, the index of its device, unless it can have none.
-    pub(super) devices: Published<HashMap<IpAddr, Option<u32>>>,
+    /// For each path that has been asked for, the index of its device, unless it can have none.
+    pub(super) devices: Published<HashMap<Path, Option<u32>>>,
     /// One for each worker, from before the first device on.
     pub(super) sockets: OnceLock<Vec<PacketSocket>>,
-    /// By endpoint number.
-    wanted: Box<[AtomicBool]>,
+    wanted: Queue<Path>,
     waker: Arc<Waker>,
     made: Mutex<Made>,
 }
@@ -63,9 +65,7 @@ impl Encapsulators {
             source_ports,
             devices: Published::new(HashMap::default()),
             sockets: OnceLock::new(),
-            wanted: (0..=VtepId::LIMIT)
-                .map(|_| AtomicBool::new(false))
-                .collect(),
+            wanted: Queue::new(MOST_REQUESTS),
             waker: Arc::new(Waker::new()?),
             made: Mutex::default(),
         });
@@ -83,34 +83,33 @@ impl Encapsulators {
         Ok((shared, thread))
     }
 
-    /// A worker calls this for an endpoint that is not in `devices`.
+    /// A worker calls this for a path that is not in `devices`.
     #[cold]
-    pub(super) fn request(&self, remote: VtepId) {
-        if self
-            .wanted
-            .get(usize::from(remote.0))
-            .is_some_and(|wanted| !wanted.swap(true, Relaxed))
-        {
+    pub(super) fn request(&self, path: Path) {
+        if self.wanted.push(path) {
             self.waker.wake();
         }
     }
 
     fn serve_requests(&self) {
-        let vteps = self.tunnel.vteps();
-        for (remote, wanted) in (0..).map(VtepId).zip(&self.wanted) {
-            if wanted.swap(false, Relaxed)
-                && let Some(address) = vteps.address(remote)
-                && !self.devices.get().contains_key(address)
-            {
-                self.add(*address, &vteps);
+        while let Some(path) = self.wanted.pop() {
+            if !self.devices.get().contains_key(&path) {
+                self.add(path);
             }
         }
     }
 
     /// The devices of endpoints that have left the fabric go at the same time.
-    fn add(&self, remote: IpAddr, vteps: &VtepTable) {
+    fn add(&self, path @ (_, remote): Path) {
         let (mut devices, mut made) = (self.devices.copy(), lock(&self.made));
-        for (_, index) in devices.extract_if(|address, _| vteps.number(*address).is_none()) {
+        let has_left = |(network, address): Path| {
+            self.tunnel.networks[network]
+                .vteps
+                .get()
+                .number(address)
+                .is_none()
+        };
+        for (_, index) in devices.extract_if(|path, _| has_left(*path)) {
             if let (Some(index), Some(encapsulator)) = (index, &made.encapsulator) {
                 encapsulator.remove(index);
                 made.drops.remove(&index);
@@ -124,7 +123,7 @@ impl Encapsulators {
         .is_present();
         let mut index = None;
         if !is_own && !made.has_failed && made.drops.len() < MOST_DEVICES {
-            match self.make(&mut made, remote) {
+            match self.make(&mut made, path) {
                 Ok(new) => index = Some(new),
                 Err(error) => {
                     made.has_failed = true;
@@ -135,11 +134,11 @@ impl Encapsulators {
             }
         }
         drop(made);
-        devices.insert(remote, index);
+        devices.insert(path, index);
         self.devices.set(devices);
     }
 
-    fn make(&self, made: &mut Made, remote: IpAddr) -> io::Result<u32> {
+    fn make(&self, made: &mut Made, (network, remote): Path) -> io::Result<u32> {
         let (settings, local) = (&self.tunnel.settings, self.tunnel.local);
         let encapsulator = match &mut made.encapsulator {
             Some(encapsulator) => encapsulator,
@@ -154,7 +153,7 @@ impl Encapsulators {
             .find(|index| !made.drops.contains_key(index))
             .unwrap_or(0);
         let route = Route {
-            vni: settings.vni,
+            vni: self.tunnel.networks[network].vni,
             local: local.ip,
             remote: SocketAddr::new(remote, settings.local.port()),
             source_ports: self.source_ports.clone(),

@@ -1,7 +1,8 @@
-//! VXLAN ports (RFC 7348), over the kernel's UDP sockets. A port is one VNI, and has no interface.
+//! VXLAN ports (RFC 7348), over the kernel's UDP sockets. A port has one VNI or one for each VLAN, and no interface.
 
 mod device;
 mod encapsulators;
+mod network;
 mod offload;
 mod published;
 mod receive;
@@ -10,5 +11,6 @@ mod tunnel;
 mod underlay;
 
 pub(crate) use device::VxlanDevice;
+pub(crate) use network::Network;
 pub(crate) use tunnel::{Tunnel, TunnelStatus, VxlanSettings};
 pub(super) use underlay::Underlays;

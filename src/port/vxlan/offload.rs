@@ -9,6 +9,7 @@ use super::encapsulators::Encapsulators;
 use super::send::Sender;
 use super::tunnel::Tunnel;
 use crate::frame::finish::Segments;
+use crate::frame::writable::ADDRESSES;
 use crate::frame::{Frame, FrameSet, OffloadSet, is_tcp};
 use crate::port::counters::{Loss, PortCounters};
 use crate::port::finish::FinishOffloads;
@@ -43,14 +44,16 @@ impl OffloadingSender {
 
     /// A frame that is too big is left to the sockets, which explain that.
     fn for_devices(&self, frames: &[Frame<'_>], selection: FrameSet) -> FrameSet {
-        let (vteps, devices) = (self.tunnel.vteps.get(), self.encapsulators.devices.get());
-        let longest = self.tunnel.mtu() as usize + 14;
+        let devices = self.encapsulators.devices.get();
         let has_device = |frame: &Frame<'_>| {
-            let device = devices.get(vteps.address(frame.remote).filter(|_| is_tcp(frame.data))?);
+            let (index, network) = is_tcp(frame.data).then(|| self.tunnel.network_of(frame))??;
+            let path = (index, network.address(frame.remote)?);
+            let device = devices.get(&path);
             if device.is_none() && frame.offload.is_segmented() {
-                self.encapsulators.request(frame.remote);
+                self.encapsulators.request(path);
             }
             (*device?)?;
+            let longest = self.tunnel.mtu() as usize + 14 + network.tag_len();
             Some(Segments::new(frame.data, frame.offload)?.len_of(0) <= longest)
         };
         selection.filter(|i| frames.get(i).and_then(has_device) == Some(true))
@@ -88,12 +91,16 @@ impl Transmit for DeviceSender {
         selection: FrameSet,
         counters: &mut PortCounters,
     ) -> Result<(), PortError> {
-        let (vteps, devices) = (self.tunnel.vteps.get(), self.encapsulators.devices.get());
+        let devices = self.encapsulators.devices.get();
         let send = |frame: &Frame<'_>| {
             let socket = self.encapsulators.sockets.get()?.get(self.worker)?;
-            let device = (*devices.get(vteps.address(frame.remote)?)?)?;
-            let header = frame.offload.encode(frame.data.len());
-            Some(socket.send_through(device, &[IoSlice::new(&header), IoSlice::new(frame.data)]))
+            let (index, network) = self.tunnel.network_of(frame)?;
+            let device = (*devices.get(&(index, network.address(frame.remote)?))?)?;
+            let (addresses, rest) = frame.data.split_at_checked(ADDRESSES)?;
+            let (mut offload, rest) = (frame.offload, rest.get(network.tag_len()..)?);
+            offload.shift(-(network.tag_len() as i16));
+            let header = offload.encode(ADDRESSES + rest.len());
+            Some(socket.send_through(device, &[&header[..], addresses, rest].map(IoSlice::new)))
         };
         for frame in selection.of(frames) {
             match send(frame) {

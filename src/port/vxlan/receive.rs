@@ -66,7 +66,8 @@ impl Receive for Receiver {
                 RxStatus::Until(Nanos::MAX)
             });
         }
-        let (tunnels, mut frames) = (self.underlay.tunnels.get(), Batch::new());
+        // Frames are borrowed only once all have been given their tags.
+        let (tunnels, mut found) = (self.underlay.tunnels.get(), ArrayVec::<_, BATCH>::new());
         for _ in 0..BATCH {
             let (index, start) = self.next;
             let Some(&Received {
@@ -77,7 +78,7 @@ impl Receive for Receiver {
             };
             let rest = self
                 .buffers
-                .get(index * LONGEST + start..index * LONGEST + len)
+                .get_mut(index * LONGEST + start..index * LONGEST + len)
                 .unwrap_or_default();
             // Over a virtual link the kernel's VXLAN device passes frames on unsegmented, and then the size is theirs.
             let is_one = |_: &u16| {
@@ -86,33 +87,48 @@ impl Receive for Receiver {
                         == len.checked_sub(vxlan::HEADER)
             };
             let inner_size = size.filter(is_one);
-            let datagram = size
+            let own_len = size
                 .filter(|_| inner_size.is_none())
-                .and_then(|size| rest.get(..size.into()))
-                .unwrap_or(rest);
-            self.next = if datagram.len() < rest.len() {
-                (index, start + datagram.len())
+                .map_or(rest.len(), |size| rest.len().min(size.into()));
+            self.next = if own_len < rest.len() {
+                (index, start + own_len)
             } else {
                 (index + 1, 0)
             };
+            let (datagram, offset) = (&mut rest[..own_len], index * LONGEST + start);
 
-            let Some((vni, data)) = vxlan::open(datagram) else {
+            let Some((vni, _)) = vxlan::open(datagram) else {
                 self.own.refuse(Refusal::Malformed, from, 0);
                 continue;
             };
-            let Some(tunnel) = tunnels.get(&vni) else {
+            let Some((tunnel, network)) = tunnels
+                .get(&vni)
+                .and_then(|(tunnel, index)| Some((tunnel, tunnel.networks.get(*index)?)))
+            else {
                 self.own.refuse(Refusal::UnknownVni, from, vni);
                 continue;
             };
-            match tunnel.vteps.get().number(from) {
-                Some(remote) => frames.push(Frame {
+            match network.vteps.get().number(from) {
+                Some(remote) => found.push((
+                    offset + network.decapsulate(datagram)..offset + own_len,
+                    tunnel,
                     remote,
-                    offload: detect::unsegmented(data, inner_size, tunnel.mtu() as usize),
-                    ..Frame::new(data, now, tunnel.port)
-                }),
+                    inner_size,
+                )),
                 None => tunnel.refuse(Refusal::UnknownEndpoint, from, vni),
             }
         }
+        let frames: Batch<'a> = found
+            .into_iter()
+            .map(|(bytes, tunnel, remote, inner_size)| {
+                let data = self.buffers.get(bytes).unwrap_or_default();
+                Frame {
+                    remote,
+                    offload: detect::unsegmented(data, inner_size, tunnel.mtu() as usize),
+                    ..Frame::new(data, now, tunnel.port)
+                }
+            })
+            .collect();
         let (mut room, mut rest) = (self.arena.room(), &frames[..]);
         while let Some(first) = rest.first() {
             let merged = merge(rest, room.space());

@@ -9,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use arrayvec::ArrayVec;
 use rustix::io::Errno;
 
+use super::network::Network;
 use super::tunnel::Tunnel;
 use super::underlay::{SOURCE_PORTS, Underlay};
 use crate::frame::finish::Segments;
@@ -83,7 +84,7 @@ impl Sender {
         &mut self,
         frame: &Frame<'_>,
         socket: usize,
-        endpoints: &VtepTable,
+        (network, endpoints): (&Network, &VtepTable),
         counters: &mut PortCounters,
     ) {
         let Some(segments) = Segments::new(frame.data, frame.offload) else {
@@ -92,24 +93,39 @@ impl Sender {
         if vxlan::HEADER + segments.len_of(0) > MOST_BYTES {
             return counters.count_lost(Loss::TooBig, 1);
         }
-        let header = vxlan::header(self.tunnel.settings.vni);
         for segment in 0..segments.count() {
             let put = |sender: &mut Sender| {
-                let (front, rest) = sender
-                    .append(
-                        vxlan::HEADER + segments.len_of(segment),
-                        frame.remote,
-                        segment > 0,
-                    )?
-                    .split_first_chunk_mut()?;
-                *front = header;
-                segments.write(segment, rest);
-                Some(())
+                let len = vxlan::HEADER + segments.len_of(segment) - network.tag_len();
+                let datagram = sender.append(len, frame.remote, segment > 0)?;
+                network.encapsulate(datagram, |room| segments.write(segment, room))
             };
             if put(self).is_none() {
                 self.send(socket, endpoints, counters);
                 put(self);
             }
+        }
+    }
+
+    fn transmit_in(
+        &mut self,
+        network: &Network,
+        (frames, selection): (&[Frame<'_>], FrameSet),
+        counters: &mut PortCounters,
+    ) {
+        let endpoints = network.vteps.get();
+        let mut by_socket = [FrameSet::EMPTY; SOURCE_PORTS];
+        for (i, frame) in selection.positions().zip(selection.of(frames)) {
+            by_socket[usize::from(flow_hash(frame.data)) * SOURCE_PORTS / 256] |= FrameSet::only(i);
+        }
+        for (socket, selection) in by_socket
+            .into_iter()
+            .enumerate()
+            .filter(|(_, selection)| !selection.is_empty())
+        {
+            for frame in selection.of(frames) {
+                self.encapsulate(frame, socket, (network, &endpoints), counters);
+            }
+            self.send(socket, &endpoints, counters);
         }
     }
 
@@ -193,20 +209,20 @@ impl Transmit for Sender {
         if !self.tunnel.is_up() {
             return Detached.transmit(frames, selection, counters);
         }
-        let endpoints = self.tunnel.vteps.get();
-        let mut by_socket = [FrameSet::EMPTY; SOURCE_PORTS];
-        for (i, frame) in selection.positions().zip(selection.of(frames)) {
-            by_socket[usize::from(flow_hash(frame.data)) * SOURCE_PORTS / 256] |= FrameSet::only(i);
-        }
-        for (socket, selection) in by_socket
-            .into_iter()
-            .enumerate()
-            .filter(|(_, selection)| !selection.is_empty())
-        {
-            for frame in selection.of(frames) {
-                self.encapsulate(frame, socket, &endpoints, counters);
+        let (tunnel, mut left) = (self.tunnel.clone(), selection);
+        while let Some(first) = left.of(frames).next() {
+            let index_of = |frame: &Frame<'_>| Some(tunnel.network_of(frame)?.0);
+            let index = index_of(first);
+            let alike = match tunnel.settings.vnis.is_empty() {
+                true => left,
+                false => left.filter(|i| frames.get(i).and_then(index_of) == index),
+            };
+            match tunnel.network_of(first) {
+                Some((_, network)) => self.transmit_in(network, (frames, alike), counters),
+                // A mirror can give the port a frame of any VLAN.
+                None => counters.count_lost(Loss::Error, alike.len()),
             }
-            self.send(socket, &endpoints, counters);
+            left = left & !alike;
         }
         Ok(())
     }

@@ -1,19 +1,21 @@
 //! What one VXLAN port's workers and the services share: its endpoints, and what it has refused.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::Mutex;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::{Arc, Mutex};
 
 use serde::{Deserialize, Serialize};
 
+use super::network::Network;
 use super::published::Published;
-use crate::frame::{PortId, VtepTable, vxlan};
+use crate::frame::{Frame, Header, PortId, Vlan, VtepId, VtepTable, vxlan};
 use crate::port::netdev::InterfaceName;
 use crate::queue::Queue;
 use crate::sync::lock;
+use crate::sys::frr_netdevs::FrrNetdevs;
 use crate::sys::link::Link;
 use crate::sys::udp::Local;
 
@@ -21,7 +23,10 @@ const USUAL_MTU: u32 = 1500;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct VxlanSettings {
+    /// The only VNI, or the first of `vnis`.
     pub(crate) vni: u32,
+    /// Ascending by VLAN.
+    pub(crate) vnis: Vec<(Vlan, u32)>,
     /// The local address, with the UDP port that all endpoints use.
     pub(crate) local: SocketAddr,
     /// The endpoints, which are numbered in this order. With `evpn` there are none.
@@ -34,6 +39,12 @@ pub(crate) struct VxlanSettings {
 }
 
 impl VxlanSettings {
+    /// Each VNI, with the VLAN that it stands for if there is one for each.
+    pub(crate) fn networks(&self) -> impl Iterator<Item = (Option<Vlan>, u32)> {
+        let mapped = self.vnis.iter().map(|(vlan, vni)| (Some(*vlan), *vni));
+        mapped.chain(self.vnis.is_empty().then_some((None, self.vni)))
+    }
+
     /// The port is known by its VNI, under a name that no interface can have.
     pub(in crate::port) fn identity(&self) -> String {
         format!("vni:{}", self.vni)
@@ -53,7 +64,8 @@ const REFUSAL_NAMES: [&str; 3] = ["malformed", "unknown_vni", "unknown_endpoint"
 pub(crate) struct Tunnel {
     pub(crate) settings: VxlanSettings,
     pub(super) port: PortId,
-    pub(super) vteps: Published<VtepTable>,
+    /// In the order of [`VxlanSettings::networks`].
+    pub(crate) networks: Box<[Network]>,
     pub(super) local: Local,
     /// The least of the paths' MTUs, when the interfaces last changed.
     underlay_mtu: AtomicU32,
@@ -64,8 +76,6 @@ pub(crate) struct Tunnel {
     first_refused: Queue<(Refusal, IpAddr, u32)>,
     /// The longest frame that did not fit the underlay since the log last asked.
     pub(super) too_big: AtomicU32,
-    /// With `evpn`, the indexes of the veth and the VXLAN device that FRR watches.
-    pub(crate) frr_devices: Option<[u32; 2]>,
     /// Held while the kernel's VXLAN device is down on purpose.
     pub(super) bouncing: Mutex<()>,
     closed: AtomicBool,
@@ -74,6 +84,9 @@ pub(crate) struct Tunnel {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct TunnelStatus {
     pub(crate) vni: u32,
+    /// By VLAN.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) vnis: BTreeMap<u16, u32>,
     pub(crate) local: IpAddr,
     pub(crate) remotes: Vec<IpAddr>,
     pub(crate) refused: BTreeMap<String, u64>,
@@ -84,19 +97,33 @@ impl Tunnel {
         settings: &VxlanSettings,
         local: Local,
         port: PortId,
-        frr_devices: Option<[u32; 2]>,
+        netdevs: &[FrrNetdevs],
     ) -> Tunnel {
+        let table = || Arc::new(Published::new(VtepTable::of(&settings.remotes)));
+        let shared = table();
+        let networks = settings
+            .networks()
+            .enumerate()
+            .map(|(index, (vlan, vni))| Network {
+                vni,
+                vlan,
+                vteps: if settings.evpn {
+                    table()
+                } else {
+                    shared.clone()
+                },
+                frr_devices: netdevs.get(index).map(FrrNetdevs::devices),
+            });
         Tunnel {
             settings: settings.clone(),
             port,
-            vteps: Published::new(VtepTable::of(&settings.remotes)),
+            networks: networks.collect(),
             local,
             underlay_mtu: AtomicU32::new(USUAL_MTU),
             is_up: AtomicBool::new(false),
             refused: Default::default(),
             first_refused: Queue::new(2),
             too_big: AtomicU32::new(0),
-            frr_devices,
             bouncing: Mutex::new(()),
             closed: AtomicBool::new(false),
         }
@@ -114,8 +141,7 @@ impl Tunnel {
                 .ok()
         };
         let mtu = self
-            .vteps()
-            .all()
+            .endpoints()
             .into_iter()
             .filter_map(path)
             .min()
@@ -147,18 +173,51 @@ impl Tunnel {
             .saturating_sub(vxlan::overhead(self.local.ip))
     }
 
-    pub(crate) fn vteps(&self) -> VtepTable {
-        self.vteps.copy()
+    /// The position in `networks` of the one that carries `vlan`.
+    #[inline]
+    pub(crate) fn index_of(&self, vlan: Vlan) -> Option<usize> {
+        match self.settings.vnis.is_empty() {
+            true => Some(0),
+            false => self
+                .settings
+                .vnis
+                .binary_search_by_key(&vlan, |pair| pair.0)
+                .ok(),
+        }
     }
 
-    pub(crate) fn set_vteps(&self, vteps: VtepTable) {
-        self.vteps.set(vteps);
+    /// The network that a frame leaves in, with its position.
+    #[inline]
+    pub(super) fn network_of(&self, frame: &Frame<'_>) -> Option<(usize, &Network)> {
+        let index =
+            self.index_of(Header::parse(frame.data).map_or(Vlan::default(), |header| header.vlan))?;
+        Some((index, self.networks.get(index)?))
     }
 
-    /// Sets the VXLAN device that FRR watches down and up again, without that counting as its loss.
-    pub(crate) fn bounce(&self) -> io::Result<()> {
+    /// The address of an endpoint, as a table entry in `vlan` names it.
+    pub(crate) fn address(&self, vlan: Vlan, remote: VtepId) -> Option<IpAddr> {
+        self.networks[self.index_of(vlan)?].address(remote)
+    }
+
+    /// The endpoints of all networks.
+    fn endpoints(&self) -> BTreeSet<IpAddr> {
+        let distinct = if self.settings.evpn {
+            self.networks.len()
+        } else {
+            1
+        };
+        let networks = self.networks.iter().take(distinct);
+        networks
+            .flat_map(|network| network.vteps.get().all())
+            .collect()
+    }
+
+    /// Sets a VXLAN device that FRR watches down and up again, without that counting as its loss.
+    pub(crate) fn bounce(&self, network: &Network) -> io::Result<()> {
         let _bouncing = lock(&self.bouncing);
-        let link = self.frr_devices.map(|[_, vxlan]| Link::numbered(vxlan));
+        let link = network
+            .frr_devices
+            .map(|devices| Link::numbered(devices.vxlan));
         match link.transpose()?.flatten() {
             Some(link) => link
                 .set_enabled(false)
@@ -186,7 +245,13 @@ impl Tunnel {
         TunnelStatus {
             vni: self.settings.vni,
             local: self.settings.local.ip(),
-            remotes: self.vteps().all(),
+            vnis: self
+                .settings
+                .vnis
+                .iter()
+                .map(|(vlan, vni)| (vlan.id(), *vni))
+                .collect(),
+            remotes: self.endpoints().into_iter().collect(),
             refused: refused
                 .map(|(name, count)| ((*name).to_owned(), count.load(Relaxed)))
                 .collect(),

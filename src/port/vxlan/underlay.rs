@@ -19,14 +19,17 @@ pub(super) const SOURCE_PORTS: usize = 64;
 const DYNAMIC: RangeInclusive<u16> = 49_152..=65_535;
 const NO_VNI: u32 = u32::MAX;
 
+/// By VNI, its port and its position among that port's networks.
+type Tunnels = HashMap<u32, (Arc<Tunnel>, usize)>;
+
 pub(super) struct Underlay {
     pub(super) local: Local,
     port: u16,
     /// One socket for each worker.
     pub(super) listeners: Vec<UdpSocket>,
     pub(super) senders: Vec<UdpSocket>,
-    pub(super) tunnels: Published<HashMap<u32, Arc<Tunnel>>>,
-    /// The VNI whose receivers read for all, so that each flow stays with one worker.
+    pub(super) tunnels: Published<Tunnels>,
+    /// The first VNI of the port whose receivers read for all, so that each flow stays with one worker.
     pub(super) reader: AtomicU32,
     drops: AtomicU32,
 }
@@ -83,19 +86,23 @@ impl Underlay {
     }
 
     pub(super) fn join(&self, tunnel: &Arc<Tunnel>) {
-        self.change(|tunnels| _ = tunnels.insert(tunnel.settings.vni, tunnel.clone()));
+        let networks = tunnel.networks.iter().enumerate();
+        self.change(|tunnels| {
+            tunnels.extend(networks.map(|(index, network)| (network.vni, (tunnel.clone(), index))))
+        });
     }
 
-    pub(super) fn leave(&self, tunnel: &Tunnel) {
-        self.change(|tunnels| _ = tunnels.remove(&tunnel.settings.vni));
+    /// A VNI may have passed to another port already.
+    pub(super) fn leave(&self, tunnel: &Arc<Tunnel>) {
+        self.change(|tunnels| tunnels.retain(|_, (owner, _)| !Arc::ptr_eq(owner, tunnel)));
     }
 
-    fn change(&self, change: impl FnOnce(&mut HashMap<u32, Arc<Tunnel>>)) {
+    fn change(&self, change: impl FnOnce(&mut Tunnels)) {
         let mut tunnels = self.tunnels.copy();
         change(&mut tunnels);
-        if !tunnels.contains_key(&self.reader.load(Relaxed)) {
-            self.reader
-                .store(tunnels.keys().copied().min().unwrap_or(NO_VNI), Relaxed);
+        let ports = || tunnels.values().map(|(tunnel, _)| tunnel.settings.vni);
+        if !ports().any(|vni| vni == self.reader.load(Relaxed)) {
+            self.reader.store(ports().min().unwrap_or(NO_VNI), Relaxed);
         }
         self.tunnels.set(tunnels);
     }

@@ -198,7 +198,7 @@ impl Evpn {
             if !segment.endpoints_changed && segment.unsettled.is_empty() {
                 continue;
             }
-            // VtepTable come before their stations and go after them, so no entry has a number that is free.
+            // Endpoints come before their stations and go after them, so no entry has a number that is free.
             let wanted = segment.endpoints();
             let mut vteps = segment.vteps.clone();
             for endpoint in wanted

@@ -11,14 +11,14 @@ use crate::frame::{Mac, PortId, Vlan, VtepTable};
 /// The seconds that BGP gets, once it is up, to say that an inherited station is now elsewhere.
 const HOLD_SECONDS: u32 = 3;
 
-/// A VXLAN port with `evpn`.
+/// One VNI of a VXLAN port with `evpn`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Vni {
     /// The index of its kernel VXLAN device, which is a new one whenever the port has been opened.
     pub(crate) id: u32,
     pub(crate) port: PortId,
     pub(crate) vlan: Vlan,
-    /// Whether its underlay is IPv4. VtepTable of the other version cannot be reached.
+    /// Whether its underlay is IPv4. Endpoints of the other version cannot be reached.
     pub(crate) ipv4: bool,
 }
 
