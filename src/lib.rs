@@ -50,5 +50,6 @@ pub use cli::run_command;
 pub use frame::{Mac, ParseMacError};
 #[cfg(fuzzing)]
 pub use {
-    frame::fuzzing as fuzz_offload, port::fuzzing as fuzz_peer, protocol::fuzzing as fuzz_protocol,
+    bridge::fuzzing as fuzz_snooping, frame::fuzzing as fuzz_offload, port::fuzzing as fuzz_peer,
+    protocol::fuzzing as fuzz_protocol,
 };

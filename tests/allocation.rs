@@ -26,7 +26,24 @@ fn write_control_frames(folder: &support::Folder, size: &str, count: usize) {
     let groups =
         (1..=50).flat_map(|group| frames::joins_and_leaves(frames::station(1 << 20), group));
     let bpdus = vec![frames::bpdu(frames::station(2 << 20))];
-    for (name, frames) in [("groups", groups.collect()), ("bpdus", bpdus)] {
+    let ask = |host: u8, target| {
+        frames::arp_request(
+            frames::station(host.into()),
+            [192, 0, 2, host],
+            [192, 0, 2, target],
+        )
+    };
+    let [askers, owners] = [1, 101].map(|first| {
+        (first..first + 50)
+            .map(|host| ask(host, (host + 100) % 200))
+            .collect()
+    });
+    for (name, frames) in [
+        ("groups", groups.collect()),
+        ("bpdus", bpdus),
+        ("askers", askers),
+        ("owners", owners),
+    ] {
         let start = pcap::decode(&folder.read("few.pcap"))[0].time;
         let packets: Vec<_> = (start..)
             .step_by(4_000_000)
@@ -74,6 +91,7 @@ fn a_hundred_times_more_frames_take_no_more_allocations() {
         "@.pcap @.pcap --workers 2 --out out",
         "@.pcap --set table.policy=pq-age --set table.eviction=least-worn",
         CONTROL_FRAMES,
+        "askers-@.pcap owners-@.pcap --set bridge.neighbour_suppression=true --set bridge.neighbour_ageing=1s",
     ];
     let counts =
         inputs.map(|input| ["few", "many"].map(|size| allocations(input.replace('@', size))));

@@ -2,6 +2,9 @@
 //!
 //! `FILTERING` is [`BatchState::filtering`] as a constant, so that features which are off cost nothing.
 
+use std::collections::VecDeque;
+
+use super::control::Injection;
 use super::counters::Counters;
 use super::egress_sets::EgressSets;
 use super::fdb::{Entry, Fdb, Generation, WaitingList, key, station_of};
@@ -12,6 +15,7 @@ use super::rules::Rules;
 use super::shared::Bridge;
 use super::verdict::{FastFrames, Outcome};
 use crate::cuckoo::Lookups;
+use crate::frame::neighbour::may_have_message;
 use crate::frame::{BATCH, Frame, FrameSet, Header, Mac, Nanos, PortId, PortMask, Vlan, VtepId};
 use crate::simd::{GROUP, lanes, mask_of};
 
@@ -30,7 +34,7 @@ pub(super) struct BatchState {
     /// Under `filtering`, the first word of each run's [`BatchState::egress_mask`], at the run's first frame.
     pub(super) egress_masks: [PortMask; BATCH],
     /// The frames that came in by a port, those of them that are in a VLAN, and those of these
-    /// that may reach some port.
+    /// that may reach some port and teach no neighbour.
     pub(super) received: FrameSet,
     pub(super) admitted: FrameSet,
     pub(super) open: FrameSet,
@@ -63,6 +67,8 @@ pub(super) struct BatchState {
     /// Valid only for the frames in `to_one_vtep`.
     pub(super) vteps: [VtepId; BATCH],
     pub(super) flaps: FlapDetector,
+    /// The answers to suppressed requests. It has room for one a frame.
+    pub(super) replies: VecDeque<Injection>,
     pub(super) egress: EgressSets,
     #[cfg(test)]
     pub(super) slow_path_frames: u64,
@@ -95,6 +101,7 @@ impl BatchState {
             outcomes: [Outcome::default(); BATCH],
             vteps: [VtepId::NONE; BATCH],
             flaps: FlapDetector::new(),
+            replies: VecDeque::with_capacity(BATCH),
             egress: EgressSets::EMPTY,
             #[cfg(test)]
             slow_path_frames: 0,
@@ -164,6 +171,9 @@ impl BatchState {
             } else {
                 self.gate_ingress(rules, count);
             }
+        }
+        if rules.neighbour_ageing.is_some() {
+            self.close_neighbour_messages(frames);
         }
         let [sources, destinations] = &mut self.lookups;
         let mut to_groups = 0;
@@ -309,6 +319,16 @@ impl BatchState {
             has_egress |= !selected.is_empty();
         }
         has_egress
+    }
+
+    /// Keeps ARP and neighbour discovery off the fast path.
+    #[inline(never)]
+    fn close_neighbour_messages(&mut self, frames: &[Frame<'_>]) {
+        self.replies.clear();
+        let messages = (0..BATCH).zip(frames).fold(0, |set, (i, frame)| {
+            set | u64::from(may_have_message(frame.data)) << i
+        });
+        self.open = self.open & !FrameSet(messages);
     }
 
     /// Turns the hits on entries that a flush covers into misses.

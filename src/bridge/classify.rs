@@ -29,7 +29,7 @@ pub(super) struct FrameContext<'a, 'bridge> {
     pub(super) learned: Option<Entry>,
 }
 
-type Classified = Result<Verdict, DropReason>;
+pub(super) type Classified = Result<Verdict, DropReason>;
 
 impl<'bridge> FrameContext<'_, 'bridge> {
     /// Learns from the frame, gives it to its egress ports and counts its verdict. `writer` is filled
@@ -103,6 +103,12 @@ impl<'bridge> FrameContext<'_, 'bridge> {
         }
         if state == PortState::Learning {
             return Err(self.why_blocked(ingress));
+        }
+
+        if rules.neighbour_ageing.is_some()
+            && let Some(verdict) = self.suppress(port, tagging, header, frame.data)
+        {
+            return verdict;
         }
 
         match (header.destination, header.destination.reserved()) {
@@ -221,24 +227,31 @@ impl<'bridge> FrameContext<'_, 'bridge> {
     }
 
     fn unicast(&mut self, port: &PortRule, vlan: Vlan) -> Classified {
-        let Bridge { fdb, ports, .. } = self.bridge;
+        let fdb = &self.bridge.fdb;
         let (key, looked_up) = self.batch.destination(self.position);
         let is_to_itself = key == self.batch.source(self.position).0;
         let entry = self.learned.filter(|_| is_to_itself).unwrap_or(looked_up);
         let egress = fdb.overlays.resolve(key, entry).port();
         // A reload changes the rules before it flushes the entries that they no longer allow.
         if !fdb.epoch().is_live(entry) || !self.rules.members.has(vlan, egress) {
-            self.flood(port, vlan, Flood::UnknownUnicast)
-        } else if egress == self.ingress && !self.rules.is_hairpin(egress) {
+            return self.flood(port, vlan, Flood::UnknownUnicast);
+        }
+        self.forward(egress, entry.remote())
+    }
+
+    /// Gives the frame to one port of its VLAN.
+    #[inline]
+    pub(super) fn forward(&mut self, egress: PortId, remote: VtepId) -> Classified {
+        if egress == self.ingress && !self.rules.is_hairpin(egress) {
             Err(DropReason::SamePort)
         } else if self.rules.are_isolated(self.ingress, egress) {
             Err(DropReason::Isolated)
-        } else if !ports.is_forwarding(egress) {
+        } else if !self.bridge.ports.is_forwarding(egress) {
             Err(self.why_blocked(egress))
         } else {
             self.batch.egress.add(egress, FrameSet::only(self.position));
-            if entry.remote() != VtepId::NONE {
-                self.batch.vteps[self.position] = entry.remote();
+            if remote != VtepId::NONE {
+                self.batch.vteps[self.position] = remote;
                 self.batch.to_one_vtep |= FrameSet::only(self.position);
             }
             Ok(Verdict::Forward)

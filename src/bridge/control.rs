@@ -22,7 +22,7 @@ const SNOOPING_INTERVAL: Nanos = 50_000;
 const SHARED_PUNTS: usize = 1024;
 const INJECTIONS: usize = 256;
 
-/// A frame of up to 128 bytes, which is enough for a BPDU, an LACPDU or a query.
+/// A frame of up to 128 bytes, which is enough for a BPDU, an LACPDU, a query or a neighbour advertisement.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct ControlFrame {
     len: u8,
@@ -96,7 +96,7 @@ impl Punt {
     }
 }
 
-/// A frame that a protocol sends.
+/// A frame of the switch's own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Injection {
     /// It is given untagged, and leaves each port as its VLAN does. With no `port`, it goes to all of the VLAN's
@@ -106,13 +106,21 @@ pub(crate) enum Injection {
         port: Option<PortId>,
         frame: ControlFrame,
     },
+    /// It is given untagged, and leaves its port as a frame with this tag on a trunk would.
+    Reply {
+        tag: u32,
+        port: PortId,
+        frame: ControlFrame,
+    },
     /// It leaves one port as it is, whatever that port's state and VLANs.
     Link { port: PortId, frame: ControlFrame },
 }
 
 impl Injection {
     pub(crate) fn frame(&self) -> &ControlFrame {
-        let (Injection::Query { frame, .. } | Injection::Link { frame, .. }) = self;
+        let (Injection::Query { frame, .. }
+        | Injection::Reply { frame, .. }
+        | Injection::Link { frame, .. }) = self;
         frame
     }
 }

@@ -61,6 +61,21 @@ counters! {
     }
 }
 
+counters! {
+    pub(crate) struct NeighbourCounters {
+        pub(crate) learned: u64,
+        /// Addresses that went to another station, or between this switch and another.
+        pub(crate) moved: u64,
+        pub(crate) aged: u64,
+        /// Claims that found their port or the table at its limit.
+        pub(crate) refused: u64,
+        /// Addresses that moved often enough to be taken for duplicates.
+        pub(crate) duplicates: u64,
+        /// Requests that were neither answered nor flooded, but left to their target.
+        pub(crate) directed: u64,
+    }
+}
+
 impl FlawCounters {
     pub(super) fn count(&mut self, flaw: Flaw) {
         *match flaw {
@@ -83,6 +98,7 @@ pub(crate) struct Counters {
     pub(crate) overflows: u64,
     pub(crate) snooping: SnoopingCounters,
     pub(crate) malformed: FlawCounters,
+    pub(crate) neighbours: NeighbourCounters,
     pub(crate) mask: MaskCounters,
     pub(crate) rejected_by: PortCounts,
     pub(crate) falsely_accepted_by: PortCounts,
@@ -100,6 +116,7 @@ impl Default for Counters {
             overflows: 0,
             snooping: SnoopingCounters::default(),
             malformed: FlawCounters::default(),
+            neighbours: NeighbourCounters::default(),
             mask: MaskCounters::default(),
             rejected_by: PortCounts::default(),
             falsely_accepted_by: PortCounts::default(),
@@ -123,6 +140,7 @@ impl Counters {
             overflows,
             snooping,
             malformed,
+            neighbours,
             mask,
             rejected_by,
             falsely_accepted_by,
@@ -137,6 +155,7 @@ impl Counters {
         self.overflows += overflows;
         self.snooping.add(snooping);
         self.malformed.add(malformed);
+        self.neighbours.add(neighbours);
         self.mask.add(mask);
         self.rejected_by.add(rejected_by);
         self.falsely_accepted_by.add(falsely_accepted_by);

@@ -133,7 +133,7 @@ impl<'a> Egress<'a> {
     #[inline]
     pub(crate) fn retagging(self) -> Retagging<'a> {
         let (mut tagged, mut untagged) = (FrameSet::EMPTY, FrameSet::EMPTY);
-        if self.rules.filtering {
+        if self.batch.filtering {
             for (port, frames) in self.ports() {
                 let bare = self.untagged_on(port, frames);
                 tagged |= frames & !bare;

@@ -3,10 +3,12 @@
 //! The stream is bounded, and counts the changes to the table that did not fit. Warnings that every
 //! frame could repeat are policed, so that they cannot push those changes out.
 
+use std::net::IpAddr;
+
 use serde::{Deserialize, Serialize};
 
 use super::policer::Policer;
-use crate::frame::{Mac, Nanos, PortId, Vlan};
+use crate::frame::{Mac, Nanos, PortId, Vlan, VtepId};
 use crate::queue::Queue;
 use crate::sync::Ordering::Relaxed;
 use crate::sync::{AtomicBool, AtomicU64};
@@ -17,6 +19,7 @@ const BETWEEN_LIMIT_NOTICES: Nanos = 1_000_000_000;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Event {
     Station(Change),
+    Binding(BindingChange),
     /// A static entry has been added or removed.
     StaticEntry(Vlan, Mac),
     Link {
@@ -27,10 +30,11 @@ pub(crate) enum Event {
 }
 
 impl Event {
-    /// The port of a station, of a link or of a block.
+    /// The port of a station, of a binding, of a link or of a block.
     pub(crate) fn port(&self) -> Option<PortId> {
         match *self {
             Event::Station(Change { port, .. })
+            | Event::Binding(BindingChange { port, .. })
             | Event::Link { port, .. }
             | Event::Notice(Notice::Blocked(port)) => Some(port),
             Event::StaticEntry(..) | Event::Notice(_) => None,
@@ -42,7 +46,20 @@ impl Event {
         match *self {
             Event::Station(change) => Some((change.vlan, change.address)),
             Event::StaticEntry(vlan, address) => Some((vlan, address)),
-            Event::Link { .. } | Event::Notice(_) => None,
+            Event::Binding(_) | Event::Link { .. } | Event::Notice(_) => None,
+        }
+    }
+
+    /// The endpoint of a station or binding behind a VXLAN port, with the VLAN in which it has that number.
+    pub(crate) fn remote(&self) -> Option<(Vlan, VtepId)> {
+        match *self {
+            Event::Station(Change { vlan, remote, .. })
+            | Event::Binding(BindingChange { vlan, remote, .. })
+                if remote != VtepId::NONE =>
+            {
+                Some((vlan, remote))
+            }
+            _ => None,
         }
     }
 }
@@ -54,7 +71,21 @@ pub(crate) struct Change {
     pub(crate) address: Mac,
     pub(crate) vlan: Vlan,
     pub(crate) port: PortId,
+    pub(crate) remote: VtepId,
     pub(crate) kind: ChangeKind,
+}
+
+/// A change to the neighbour table. Its port and endpoint are the station's at that time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct BindingChange {
+    pub(crate) time: Nanos,
+    pub(crate) ip: IpAddr,
+    pub(crate) address: Mac,
+    pub(crate) vlan: Vlan,
+    pub(crate) port: PortId,
+    pub(crate) remote: VtepId,
+    /// `None` if only the router flag has changed.
+    pub(crate) kind: Option<ChangeKind>,
 }
 
 /// The history stores these numbers on disk.
@@ -83,6 +114,13 @@ pub(crate) enum Notice {
     GroupLimit(Option<PortId>),
     /// The port has listed a source that there was no room for.
     SourceLimit(PortId),
+    /// A binding was refused, by this port's limit or else by the switch's.
+    NeighbourLimit(Option<PortId>),
+    DuplicateAddress {
+        ip: IpAddr,
+        vlan: Vlan,
+        stations: [Mac; 2],
+    },
     /// Spanning tree has another root.
     Root,
     TopologyChange,
@@ -95,17 +133,20 @@ pub(crate) enum Notice {
 }
 
 impl Notice {
-    const POLICERS: usize = 3 * PortId::LIMIT + 1;
+    const POLICED_KINDS: usize = 5;
+    const POLICERS: usize = Notice::POLICED_KINDS * (PortId::LIMIT + 1);
 
     /// The index of its policer, for a notice that every frame could repeat.
     fn policer(self) -> Option<usize> {
-        match self {
-            Notice::GroupLimit(None) => Some(0),
-            Notice::GroupLimit(Some(port)) => Some(1 + 3 * port.index()),
-            Notice::LearningLimit(port) => Some(2 + 3 * port.index()),
-            Notice::SourceLimit(port) => Some(3 + 3 * port.index()),
-            _ => None,
-        }
+        let (kind, port) = match self {
+            Notice::GroupLimit(port) => (0, port),
+            Notice::LearningLimit(port) => (1, Some(port)),
+            Notice::SourceLimit(port) => (2, Some(port)),
+            Notice::NeighbourLimit(port) => (3, port),
+            Notice::DuplicateAddress { .. } => (4, None),
+            _ => return None,
+        };
+        Some(port.map_or(PortId::LIMIT, PortId::index) * Notice::POLICED_KINDS + kind)
     }
 }
 

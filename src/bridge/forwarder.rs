@@ -14,11 +14,12 @@ use super::egress::Egress;
 use super::fdb::{Edit, FdbWriter, Kinds};
 use super::gate;
 use super::mdb::SnoopContext;
+use super::neighbours::{BindingEdit, WriterContext};
 use super::rules::Rules;
 use super::shared::Bridge;
 use super::verdict::FastFrames;
 use crate::cuckoo::InsertError;
-use crate::frame::{BATCH, CUSTOMER_TAG, Frame, FrameSet, Nanos, PortId};
+use crate::frame::{BATCH, CUSTOMER_TAG, Frame, FrameSet, Nanos, PortId, Vlan};
 
 /// An idle worker gives the queue this many batches' worth of steps, and then takes it to be stuck.
 const IDLE_ROUNDS: u32 = 4096;
@@ -95,6 +96,61 @@ impl Forwarder {
             .edit(edit, now, &mut self.batch.counters)
     }
 
+    /// Makes a bounded number of `edits`, from the last, and takes those out.
+    pub(crate) fn edit_bindings(&mut self, edits: &mut Vec<BindingEdit>, now: Nanos) {
+        let (bridge, rules, counters) = (
+            &*self.bridge,
+            &*self.rules,
+            &mut self.batch.counters.neighbours,
+        );
+        match bridge.neighbours.get() {
+            Some(table) => table.edit(
+                edits,
+                &mut WriterContext {
+                    bridge,
+                    rules,
+                    counters,
+                    now,
+                },
+            ),
+            None => edits.clear(),
+        }
+    }
+
+    #[inline]
+    fn neighbours_deadline(&self) -> Nanos {
+        let deadline = |ageing| Some(self.bridge.neighbours.get()?.deadline(ageing));
+        self.rules
+            .neighbour_ageing
+            .and_then(deadline)
+            .unwrap_or(Nanos::MAX)
+    }
+
+    #[inline(never)]
+    fn maintain_neighbours(&mut self) -> bool {
+        let (bridge, rules, counters) = (
+            &*self.bridge,
+            &*self.rules,
+            &mut self.batch.counters.neighbours,
+        );
+        let context = &mut WriterContext {
+            bridge,
+            rules,
+            counters,
+            now: self.now,
+        };
+        bridge
+            .neighbours
+            .get()
+            .is_some_and(|table| table.maintain(context))
+    }
+
+    /// Takes the next answer to a request that the last [`Forwarder::switch`] has suppressed.
+    #[inline]
+    pub(crate) fn next_reply(&mut self) -> Option<Injection> {
+        self.batch.replies.pop_front()
+    }
+
     /// Whether stations wait that [`Forwarder::idle`] could enter, once no other worker is writing the table.
     pub(crate) fn awaits_writer(&self) -> bool {
         !self.batch.waiting.is_empty() && self.idle_rounds < IDLE_ROUNDS
@@ -109,7 +165,7 @@ impl Forwarder {
             .snooping
             .as_ref()
             .map_or(Nanos::MAX, |_| self.bridge.mdb.deadline());
-        fdb.min(mdb)
+        fdb.min(mdb).min(self.neighbours_deadline())
     }
 
     /// Moves the clock on to `now`, never back, and does one bounded slice of the sweeping and expiry
@@ -149,7 +205,7 @@ impl Forwarder {
                 control,
             });
         }
-        more
+        more | (self.neighbours_deadline() <= now && self.maintain_neighbours())
     }
 
     /// Whether entries wait for a slot or for a larger array, or stations for the writer.
@@ -210,7 +266,7 @@ impl Forwarder {
         true
     }
 
-    /// Chooses the ports of a protocol's frame, as though it were a batch of one that was just switched.
+    /// Chooses the ports of one of the switch's own frames, as though it were a batch of one that was just switched.
     pub(crate) fn inject(&mut self, injection: &Injection) {
         let (rules, batch, frame) = (&*self.rules, &mut *self.batch, FrameSet::only(0));
         batch.clear(true);
@@ -220,17 +276,22 @@ impl Forwarder {
             batch.came_tagged,
             batch.lack_tag,
         ) = Default::default();
-        let (vlan, only) = match *injection {
+        let (tag, only) = match *injection {
             Injection::Link { port, .. } => return batch.egress.add(port, frame),
-            Injection::Query { vlan, port, .. } => (vlan, port),
+            Injection::Query { vlan, port, .. } => {
+                batch.counters.snooping.queries += 1;
+                (u32::from(CUSTOMER_TAG) << 16 | u32::from(vlan.id()), port)
+            }
+            Injection::Reply { tag, port, .. } => (tag, Some(port)),
         };
-        batch.tags[0] = u32::from(CUSTOMER_TAG) << 16 | u32::from(vlan.id());
+        let vlan = Vlan::from_tci(tag as u16);
+        batch.tags[0] = tag;
         (batch.admitted, batch.lack_tag) = (frame, frame.provided(vlan.id() != 0));
-        batch.counters.snooping.queries += 1;
-        for port in (0..rules.ports.len() as u16).map(PortId) {
-            let is_chosen =
-                only.is_none_or(|only| only == port) && self.bridge.ports.is_forwarding(port);
-            if is_chosen && rules.members.has(vlan, port) {
+        for port in only
+            .map_or(0..rules.ports.len() as u16, |port| port.0..port.0 + 1)
+            .map(PortId)
+        {
+            if self.bridge.ports.is_forwarding(port) && rules.members.has(vlan, port) {
                 batch.egress.add(port, frame);
             }
         }
@@ -325,7 +386,8 @@ impl Forwarder {
                 .is_some_and(|entry| batch.correct(position, entry));
             serve_queue(batch, bridge, rules, &mut writer, 1);
             next = position + 1;
-            if batch.is_cut || snooping_due() <= latest {
+            // A replay sends each answer before the next frame, so that its output depends on no batch size.
+            if batch.is_cut || snooping_due() <= latest || is_replay && !batch.replies.is_empty() {
                 (count, latest) = (next, now);
                 batch.received = FrameSet::first(count);
                 batch.fast = batch.fast.within(batch.received);

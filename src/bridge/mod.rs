@@ -15,12 +15,15 @@ mod fast_path;
 mod fdb;
 mod flaps;
 mod forwarder;
+#[cfg(any(all(test, not(loom)), fuzzing))]
+pub mod fuzzing;
 mod gate;
 mod group_lists;
 mod index;
 mod mdb;
 mod mirror;
 mod multicast;
+mod neighbours;
 mod policer;
 mod port_set;
 mod port_states;
@@ -36,7 +39,9 @@ mod tests;
 
 pub(crate) use bonds::BUCKETS;
 pub(crate) use control::{ControlFrame, Injection, Punt, PuntKind};
-pub(crate) use counters::{Counters, FdbCounters, FlawCounters, MaskCounters, SnoopingCounters};
+pub(crate) use counters::{
+    Counters, FdbCounters, FlawCounters, MaskCounters, NeighbourCounters, SnoopingCounters,
+};
 pub(crate) use egress::{Egress, Retagging};
 pub(crate) use events::{Change, ChangeKind, Event, Events, Notice};
 pub(crate) use fdb::{
@@ -45,10 +50,13 @@ pub(crate) use fdb::{
 pub(crate) use forwarder::Forwarder;
 pub(crate) use mdb::{Group, MdbCursor, Membership, Sources};
 pub(crate) use mirror::{Mirror, MirrorTarget};
+pub(crate) use neighbours::{Binding, BindingEdit, Trust};
 pub(crate) use port_states::PortState;
 pub(crate) use redundancy::{BondSettings, Lacp, MemberOf, StpPortSettings, StpSettings};
 pub(crate) use rules::Rules;
-pub(crate) use settings::{MulticastSettings, PortSettings, Settings, StaticEntry};
+pub(crate) use settings::{
+    MulticastSettings, NeighbourSettings, PortSettings, Settings, StaticEntry,
+};
 pub(crate) use shared::Bridge;
 pub(crate) use verdict::{DropReason, Flood, Learning, Verdict};
 pub(crate) use vlan::{Translation, VlanSettings};

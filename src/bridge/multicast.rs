@@ -5,6 +5,7 @@
 use super::counters::Counters;
 use super::mdb::Listeners;
 use super::rules::Rules;
+use super::vlan::packet_in;
 use crate::frame::membership::Message;
 use crate::frame::{Mac, PortMask};
 
@@ -62,9 +63,5 @@ fn inlined<F: FnMut(usize, PortMask, &mut Counters) -> PortMask>(selector: F) ->
 /// The message of a multicast frame. Behind any further tag is a customer's network, whose groups are its own affair.
 #[inline(always)]
 pub(super) fn message_of(data: &[u8], group: Mac, came_tagged: bool) -> Message<'_> {
-    Message::parse(
-        group,
-        data.get(if came_tagged { 16 } else { 12 }..)
-            .unwrap_or_default(),
-    )
+    Message::parse(group, packet_in(data, came_tagged))
 }

@@ -7,7 +7,7 @@ use super::group_lists::GroupLists;
 use super::mirror::MirrorRule;
 use super::port_set::{PortSet, mask_of};
 use super::redundancy::Lacp;
-use super::settings::{MulticastSettings, PortSettings, Settings};
+use super::settings::{MulticastSettings, NeighbourSettings, PortSettings, Settings};
 use super::vlan::{Translation, Untagged, VlanMembers, VlanMode, VlanSettings, VlanTagging};
 use crate::frame::{Nanos, PortId, PortMask, Vlan};
 use crate::mask::MaskSizeError;
@@ -34,6 +34,8 @@ pub(crate) struct Rules {
     pub(super) lists: Option<GroupLists>,
     pub(super) exact: bool,
     pub(super) snooping: Option<SnoopingRules>,
+    /// The life of a binding; `None` without neighbour suppression.
+    pub(super) neighbour_ageing: Option<Nanos>,
     pub(super) mirrors: Box<[MirrorRule]>,
 }
 
@@ -59,6 +61,7 @@ pub(super) struct PortRule {
     pub(super) may_be_router: bool,
     pub(super) fast_leave: bool,
     pub(super) max_groups: u32,
+    pub(super) max_neighbours: u32,
     /// Whether this port makes [`Rules::filtering`] true.
     filtering: bool,
 }
@@ -109,6 +112,8 @@ impl PortRule {
             router,
             fast_leave,
             max_groups,
+            // The frames that this matters for never take the fast path.
+            max_neighbours,
             // `GroupLists` reads this.
             groups: _,
             // `Settings::switches` and `Settings::runs_stp` read these.
@@ -135,6 +140,7 @@ impl PortRule {
             may_be_router: router != Some(false),
             fast_leave,
             max_groups: max_groups.unwrap_or(u32::MAX),
+            max_neighbours,
             // A guarded port filters even while it is open, so that its BPDU changes no other port's speed.
             filtering: overlay
                 || *vlans != VlanSettings::default()
@@ -154,6 +160,13 @@ impl Rules {
         let Settings {
             ops_per_packet,
             multicast,
+            neighbours:
+                NeighbourSettings {
+                    suppression,
+                    ageing: neighbour_ageing,
+                    // The neighbour table holds this.
+                    most: _,
+                },
             pass_reserved,
             stp,
             ports,
@@ -219,6 +232,7 @@ impl Rules {
                     as Nanos,
                 leave_time: leave_time.as_nanos() as Nanos,
             }),
+            neighbour_ageing: suppression.then_some(neighbour_ageing.as_nanos() as Nanos),
             mirrors: mirrors
                 .iter()
                 .map(|mirror| MirrorRule::new(mirror, ports.len()))

@@ -23,6 +23,7 @@ pub(crate) struct Settings {
     /// `None` keeps entries for ever.
     pub(crate) ageing: Option<Duration>,
     pub(crate) multicast: MulticastSettings,
+    pub(crate) neighbours: NeighbourSettings,
     /// Bit `x` lets `01:80:c2:00:00:0x` through. BPDUs (bit 0) pass unless `stp` is on, and PAUSE (bit 1) never.
     pub(crate) pass_reserved: u16,
     /// How long after its last BPDU a guarded port stays blocked.
@@ -57,6 +58,11 @@ impl Default for Settings {
                 leave_time: Duration::from_secs(2),
                 max_groups: 8192,
                 max_sources: 8192,
+            },
+            neighbours: NeighbourSettings {
+                suppression: false,
+                ageing: Duration::from_secs(300),
+                most: 1 << 17,
             },
             pass_reserved: 0,
             guard_time: Duration::from_secs(300),
@@ -188,6 +194,16 @@ impl MulticastSettings {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct NeighbourSettings {
+    /// Whether bindings are learned, and requests for them answered.
+    pub(crate) suppression: bool,
+    /// How long a binding outlasts its station's last claim.
+    pub(crate) ageing: Duration,
+    /// The most bindings, over all ports.
+    pub(crate) most: usize,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct PortSettings {
     /// False at the index of a port that has been removed.
@@ -215,6 +231,7 @@ pub(crate) struct PortSettings {
     pub(crate) router: Option<bool>,
     pub(crate) fast_leave: bool,
     pub(crate) max_groups: Option<u32>,
+    pub(crate) max_neighbours: u32,
     pub(crate) stp: StpPortSettings,
     /// Only a bond has this.
     pub(crate) bond: Option<BondSettings>,
@@ -241,6 +258,7 @@ impl Default for PortSettings {
             router: None,
             fast_leave: false,
             max_groups: None,
+            max_neighbours: 1 << 14,
             stp: StpPortSettings::default(),
             bond: None,
             member_of: None,

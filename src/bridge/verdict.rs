@@ -41,6 +41,7 @@ drop_reasons! {
     Sticky, "sticky", "its source is stuck to another port";
     Locked, "locked", "its source is not allowed on a locked or full sticky port";
     Reserved, "reserved", "sent to a link-local address that bridges do not pass";
+    Suppressed, "suppressed", "an ARP request or neighbour solicitation that the switch answered itself";
     SamePort, "same_port", "the destination is on the port it came from";
     Isolated, "isolated", "both its port and its destination's are isolated";
     Storm, "storm", "its port is over its limit of flooded frames";

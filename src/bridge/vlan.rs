@@ -163,6 +163,13 @@ pub(super) struct VlanTagging {
     pub(super) lacks_tag: bool,
 }
 
+/// A frame from its EtherType on. From a tunnel port, that may be a tag of the customer's.
+#[inline(always)]
+pub(super) fn packet_in(data: &[u8], came_tagged: bool) -> &[u8] {
+    data.get(if came_tagged { 16 } else { 12 }..)
+        .unwrap_or_default()
+}
+
 impl VlanTagging {
     #[inline(always)]
     pub(super) fn vlan(self) -> Vlan {

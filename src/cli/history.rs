@@ -1,5 +1,6 @@
 //! `guira history`, which reads a state folder and needs no running switch.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::UNIX_EPOCH;
 
@@ -14,9 +15,9 @@ use crate::sys::{clock, process};
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// The address whose events to print [default: list the stations]
-    #[arg(value_name = "MAC")]
-    address: Option<Mac>,
+    /// The Ethernet or IP address whose events to print [default: list the stations]
+    #[arg(value_name = "ADDRESS", value_parser = parse_address)]
+    address: Option<Address>,
     /// The switch's state folder. The switch may be running
     #[arg(long, value_name = "DIR", env = "GUIRA_STATE", hide_env_values = true)]
     state: PathBuf,
@@ -29,6 +30,18 @@ pub(super) struct Arguments {
     /// Only the first sight of an address
     #[arg(long)]
     new: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Address {
+    Station(Mac),
+    Ip(IpAddr),
+}
+
+fn parse_address(text: &str) -> std::result::Result<Address, String> {
+    let as_ip = |_| text.trim().parse().map(Address::Ip);
+    let parsed = text.parse().map(Address::Station).or_else(as_ip);
+    parsed.map_err(|_| "write it like 02:00:00:00:00:01, 192.0.2.7 or 2001:db8::7".to_owned())
 }
 
 #[derive(Serialize)]
@@ -72,9 +85,17 @@ pub(super) fn run(arguments: Arguments, output: Output) -> Result {
         only_new: arguments.new,
     };
     if let Some(address) = arguments.address {
-        let events = view.timeline(address, &filter);
+        let (events, subject) = match address {
+            Address::Station(mac) => (view.timeline(mac, &filter), mac.to_string()),
+            Address::Ip(ip) => (
+                view.timeline_of_ip(ip, &filter),
+                format!(
+                    "{ip}; it has IP addresses only from while bridge.neighbour_suppression was on"
+                ),
+            ),
+        };
         let text = if events.is_empty() {
-            format!("The history has no such event of {address}\n")
+            format!("The history has no such event of {subject}\n")
         } else {
             format!("{EVENT_HEADINGS}{}", EventList(&events))
         };

@@ -69,6 +69,9 @@ const MULTICAST: &[Key<Config>] = &[
 const BRIDGE: &[Key<Config>] = &[
     ("pass_reserved", |c, v| put(&mut c.bridge.pass_reserved, addresses::reserved_bits(v))),
     ("guard_time", |c, v| put(&mut c.bridge.guard_time, time(v))),
+    ("neighbour_suppression", |c, v| put(&mut c.bridge.neighbours.suppression, v.boolean())),
+    ("neighbour_ageing", |c, v| put(&mut c.bridge.neighbours.ageing, time(v))),
+    ("max_neighbours", |c, v| put(&mut c.bridge.neighbours.most, v.integer(1..=1 << 20))),
     ("address", |c, v| put(&mut c.bridge.address, addresses::station(v).map(Some))),
 ];
 
@@ -120,6 +123,7 @@ pub(super) const PORT: &[Key<Port>] = &[
     ("router", |p, v| put(&mut p.settings.router, automatic(v))),
     ("fast_leave", |p, v| put(&mut p.settings.fast_leave, v.boolean())),
     ("max_groups", |p, v| put(&mut p.settings.max_groups, v.integer(0..=60_000).map(Some))),
+    ("max_neighbours", |p, v| put(&mut p.settings.max_neighbours, v.integer(0..=1 << 20))),
     ("stp", |p, v| put(&mut p.settings.stp.enabled, v.boolean().map(Some))),
     ("cost", |p, v| put(&mut p.settings.stp.cost, v.integer(1..=200_000_000).map(Some))),
     ("priority", |p, v| put(&mut p.settings.stp.priority, v.priority(16))),

@@ -138,6 +138,9 @@ impl Datapath {
             for slot in &mut self.outputs.observers {
                 slot.observer.switched(switched, &self.forwarder)?;
             }
+            while let Some(reply) = self.forwarder.next_reply() {
+                self.send(&reply)?;
+            }
             if self.forwarder.is_replay {
                 self.step_protocols()?;
             }
@@ -201,6 +204,7 @@ impl Datapath {
         Ok(sent > 0 || !has_flushed)
     }
 
+    #[inline(never)]
     fn send(&mut self, injection: &Injection) -> Result<(), PortError> {
         self.forwarder.inject(injection);
         let (egress, now) = (self.forwarder.egress(), self.forwarder.now());
@@ -213,7 +217,7 @@ impl Datapath {
                 self.control_backlog
                     .send((port, frame), parts, self.now, transmit)
             }
-            Injection::Query { .. } => transmit(&mut self.outputs),
+            Injection::Query { .. } | Injection::Reply { .. } => transmit(&mut self.outputs),
         }
     }
 }

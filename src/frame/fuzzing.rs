@@ -1,6 +1,8 @@
 //! What `fuzz/` runs on offload headers and the frames behind them.
 
+use super::checksum::Sum;
 use super::finish::Segments;
+use super::ip::{HOP_BY_HOP, icmpv6_sum};
 use super::merge::merge;
 use super::samples::{ACK, Part, SCTP, TCP, UDP, random_shape};
 use super::{BATCH, Frame, OFFLOAD_HEADER, Offload, OffloadSet, PortId, detect, vxlan};
@@ -65,4 +67,46 @@ pub fn seeds() -> Vec<Vec<u8>> {
         .into_iter()
         .map(seed)
         .collect()
+}
+
+/// An untagged frame with the checksums that it would have as IGMP or ICMPv6, as far as it has room for them.
+#[cfg_attr(loom, allow(dead_code))]
+pub(crate) fn with_sound_checksums(data: &[u8]) -> Vec<u8> {
+    let mut frame = data.to_vec();
+    let word = |at: usize| {
+        Some(usize::from(u16::from_be_bytes(
+            *data.get(at..)?.first_chunk()?,
+        )))
+    };
+    let mut fill = |start: usize, end: usize, at: usize, sum: &dyn Fn(&[u8]) -> Sum| {
+        let bytes = frame.get_mut(start..end)?;
+        bytes.get_mut(at..at + 2)?.fill(0);
+        let checksum = sum(bytes).checksum();
+        bytes[at..at + 2].copy_from_slice(&checksum);
+        Some(())
+    };
+    let mut repair = || {
+        if word(12)? == 0x0800 {
+            let (start, plain) = (14 + 4 * (word(14)? >> 8 & 15), |bytes: &[u8]| {
+                Sum::default().add(bytes)
+            });
+            return fill(14, start, 10, &plain).and(fill(start, 14 + word(16)?, 2, &plain));
+        }
+        let address = |at: usize| Some((*data.get(at..)?.first_chunk::<16>()?).into());
+        let (from, to) = (
+            address(22).filter(|_| word(12) == Some(0x86dd))?,
+            address(38)?,
+        );
+        let start = 54
+            + if data[20] == HOP_BY_HOP {
+                8 + 8 * (word(54)? & 0xff)
+            } else {
+                0
+            };
+        fill(start, 54 + word(18)?, 2, &|bytes| {
+            icmpv6_sum(from, to, bytes)
+        })
+    };
+    repair();
+    frame
 }

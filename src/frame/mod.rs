@@ -17,6 +17,7 @@ mod layers;
 mod mac;
 pub(crate) mod membership;
 pub(crate) mod merge;
+pub(crate) mod neighbour;
 mod offload;
 mod record;
 #[cfg(any(test, fuzzing))]
@@ -32,6 +33,8 @@ pub(crate) mod writable;
 pub use batch::Batch;
 pub(crate) use batch::{BATCH, BATCH_BYTES, LONGEST_FROM_PEER};
 pub(crate) use flow::flow_hash;
+#[cfg(any(all(test, not(loom)), fuzzing))]
+pub(crate) use fuzzing::with_sound_checksums;
 pub(crate) use header::{CUSTOMER_TAG, Header, SERVICE_TAG, packet_behind_tag, payload_of};
 pub use ids::{Nanos, PortId};
 pub(crate) use ids::{Vlan, VtepId};

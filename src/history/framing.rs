@@ -7,7 +7,8 @@ use std::path::Path;
 
 use super::{Result, StateError};
 
-const VERSION: u32 = 1;
+/// Each format only adds to the one before, so files of all versions are read alike.
+const VERSION: u32 = 2;
 pub(super) const HEADER_LEN: usize = 16;
 /// A frame starts with the payload's length, a checksum of that length, and a checksum of the
 /// payload.
@@ -16,7 +17,11 @@ pub(super) const FRAME_HEADER_LEN: usize = 12;
 pub(super) type Magic = &'static [u8; 8];
 
 pub(super) fn header(magic: Magic) -> Vec<u8> {
-    let mut bytes = [&magic[..], &VERSION.to_le_bytes()].concat();
+    header_of(magic, VERSION)
+}
+
+fn header_of(magic: Magic, version: u32) -> Vec<u8> {
+    let mut bytes = [&magic[..], &version.to_le_bytes()].concat();
     bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
     bytes
 }
@@ -93,9 +98,9 @@ pub(super) fn walk(
 ) -> Result<Option<StateError>> {
     let mut damage = match check_header(bytes, magic, path) {
         Err(newer @ StateError::Newer { .. }) => return Err(newer),
-        checked => checked
-            .err()
-            .filter(|_| !(appended && header(magic).starts_with(bytes))),
+        checked => checked.err().filter(|_| {
+            !(appended && (1..=VERSION).any(|version| header_of(magic, version).starts_with(bytes)))
+        }),
     };
     let mut at = HEADER_LEN;
     while at < bytes.len() {

@@ -24,7 +24,7 @@ pub(super) fn blocks_of<'a>(tables: impl IntoIterator<Item = &'a Table> + 'a) ->
 
 /// Makes a run of events in memory. The events of one address keep their order.
 pub(super) fn sorted(mut events: Vec<Event>) -> Blocks<'static> {
-    events.sort_by_key(|event| event.address);
+    events.sort_by_key(Event::key);
     Box::new(std::iter::once(Ok(events)))
 }
 
@@ -45,7 +45,7 @@ impl Run<'_> {
                 None => return Ok(None),
             }
         }
-        Ok(Some(self.events.as_slice()[0].address))
+        Ok(Some(self.events.as_slice()[0].key()))
     }
 }
 

@@ -67,9 +67,9 @@ impl StateStore {
         }
         let is_live = replay_start.is_none();
         let changes = events.subscribe(if is_live {
-            Interest::Table
+            Interest::Tables
         } else {
-            Interest::WholeTable
+            Interest::WholeTables
         });
         let mut writer = HistoryWriter::new(folder, store, state, bridge.clone(), changes, handle);
         writer.damaged = damage.is_some();

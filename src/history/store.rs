@@ -116,7 +116,7 @@ impl Store {
             tables,
             levels: Vec::new(),
             next_number,
-            recent_addresses: recent.iter().map(|event| event.address).collect(),
+            recent_addresses: recent.iter().map(Event::key).collect(),
             recent,
             logged: 0,
             log: None,
@@ -185,7 +185,7 @@ impl Store {
         if self.is_full() {
             self.flush()?;
         }
-        self.recent_addresses.insert(event.address);
+        self.recent_addresses.insert(event.key());
         self.recent.push(event);
         self.unsynced = true;
         Ok(())
@@ -275,14 +275,14 @@ impl Store {
             let is_full = |table: &mut Builder| {
                 split
                     && table.meta.events >= self.shape.events as u64
-                    && table.meta.last != event.address
+                    && table.meta.last != event.key()
             };
             if let Some(table) = open.take_if(is_full) {
                 done.push(table.finish(disk)?);
             }
             let table = open.get_or_insert_with(|| {
                 next += 1;
-                Builder::new(next - 1, event.address)
+                Builder::new(next - 1, event.key())
             });
             table.add(event, disk)
         });

@@ -263,8 +263,8 @@ impl Builder {
             self.written += self.pending.drain(..).len() as u64;
         }
         let meta = &mut self.meta;
-        if std::mem::replace(&mut meta.last, event.address) != event.address {
-            self.addresses.push(event.address);
+        if std::mem::replace(&mut meta.last, event.key()) != event.key() {
+            self.addresses.push(event.key());
         }
         meta.oldest = meta.oldest.min(event.time);
         meta.newest = meta.newest.max(event.time);

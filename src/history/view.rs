@@ -1,12 +1,14 @@
 //! The reader's side of the history, as it was at one moment. It changes no file, so a switch may
 //! be running.
 
+use std::collections::HashMap;
+use std::net::IpAddr;
 use std::path::Path;
 
 use serde::Serialize;
 
 use super::disk::{Disk, Folder};
-use super::event::{Event, PortName, in_seconds};
+use super::event::{Event, PortName, in_seconds, key_of};
 use super::manifest::{Manifest, QUARANTINE};
 use super::merge::{self, Blocks};
 use super::table::Table;
@@ -58,6 +60,8 @@ pub(crate) struct Station {
     pub(crate) event: ChangeKind,
     pub(crate) port: PortName,
     pub(crate) vlan: Vlan,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) remote: Option<IpAddr>,
     /// Whether any of the station's events matched the filter.
     #[serde(skip)]
     matched: bool,
@@ -123,7 +127,53 @@ impl View {
 
     /// Returns the events of `address` that match `filter`, oldest first.
     pub(crate) fn timeline(&mut self, address: Mac, filter: &Filter) -> Vec<Event> {
-        let is_wanted = |event: &Event| event.address == address && filter.matches(event);
+        self.events_under(address, |event| event.ip.is_none() && filter.matches(event))
+    }
+
+    /// Returns the events of `ip` that match `filter`, oldest first. While a station has the address, its moves count too.
+    pub(crate) fn timeline_of_ip(&mut self, ip: IpAddr, filter: &Filter) -> Vec<Event> {
+        let mut own = self.events_under(key_of(ip), |event| event.ip == Some(ip));
+        if let Some(first) = own.first_mut() {
+            first.new = first.event == ChangeKind::Learned;
+        }
+        let (mut events, mut stations, mut ends) = (Vec::new(), HashMap::new(), HashMap::new());
+        for bound in own.iter().rev() {
+            let end = ends.insert(bound.vlan, bound.time).unwrap_or(Nanos::MAX);
+            if matches!(bound.event, ChangeKind::Aged | ChangeKind::Flushed) {
+                continue;
+            }
+            let arrives = |event: &Event| {
+                event.ip.is_none() && matches!(event.event, ChangeKind::Learned | ChangeKind::Moved)
+            };
+            let arrivals: &Vec<Event> = stations
+                .entry(bound.address)
+                .or_insert_with(|| self.events_under(bound.address, arrives));
+            let later = &arrivals[arrivals.partition_point(|event| event.time <= bound.time)..];
+            let mut place = (bound.port, bound.remote);
+            for arrival in later
+                .iter()
+                .take_while(|event| event.time < end)
+                .filter(|event| event.vlan == bound.vlan)
+            {
+                if std::mem::replace(&mut place, (arrival.port, arrival.remote)) != place {
+                    events.push(Event {
+                        ip: Some(ip),
+                        event: ChangeKind::Moved,
+                        new: false,
+                        ..*arrival
+                    });
+                }
+            }
+        }
+        events.extend(own);
+        events.retain(|event| filter.matches(event));
+        events.sort_by_key(|event| event.time);
+        events
+    }
+
+    /// Returns the events with the key `address` that `which` picks, oldest first.
+    fn events_under(&mut self, address: Mac, which: impl Fn(&Event) -> bool) -> Vec<Event> {
+        let is_wanted = |event: &Event| event.key() == address && which(event);
         let mut events: Vec<Event> = self.salvaged.iter().copied().filter(is_wanted).collect();
         for table in self.tables.iter().filter(|table| table.covers(address)) {
             let blocks = match table.blocks_of(address) {
@@ -179,8 +229,13 @@ impl View {
                 time,
                 port,
                 vlan,
+                remote,
+                ip: None,
                 ..
-            } = *event;
+            } = *event
+            else {
+                return;
+            };
             let latest = Station {
                 address,
                 first: time,
@@ -188,6 +243,7 @@ impl View {
                 event: event.event,
                 port,
                 vlan,
+                remote,
                 matched: filter.matches(event),
             };
             match stations

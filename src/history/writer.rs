@@ -14,7 +14,7 @@ use crate::bridge::{self, Bridge, ChangeKind, Restored, Saved, Settings, Standin
 use crate::config::StateSettings;
 use crate::frame::{Nanos, PortId, VtepId};
 use crate::sys::{ServiceControl, clock};
-use crate::telemetry::{RateLimit, Subscription};
+use crate::telemetry::{Location, RateLimit, Subscription};
 
 const SYNC_EVERY: Duration = Duration::from_secs(1);
 const PAUSE: Duration = Duration::from_millis(20);
@@ -227,22 +227,26 @@ impl HistoryWriter {
 
     /// Takes some of the table's changes, and returns how many.
     fn record(&mut self) -> usize {
-        let (changes, lost) = self.changes.take(EVENTS_AT_ONCE);
+        let (changes, lost) = self.changes.take_located(EVENTS_AT_ONCE);
         let shared = self.handle.shared();
-        let event = |change: &bridge::Event| {
-            let bridge::Event::Station(change) = change else {
-                return None;
+        let event = |(change, location): &(bridge::Event, Location)| {
+            let (address, time, event, vlan, ip) = match *change {
+                bridge::Event::Station(of) => (of.address, of.time, of.kind, of.vlan, None),
+                bridge::Event::Binding(of) => (of.address, of.time, of.kind?, of.vlan, Some(of.ip)),
+                _ => return None,
             };
-            let port = shared.ports.get(change.port.index());
+            let port = shared.ports.get(change.port()?.index());
             Some(Event {
-                address: change.address,
-                time: change.time,
-                event: change.kind,
+                address,
+                time,
+                event,
                 port: port
                     .and_then(|port| PortName::from(&port.name).ok())
                     .unwrap_or_default(),
-                vlan: change.vlan,
+                vlan,
                 new: false,
+                ip,
+                remote: location.endpoint,
             })
         };
         let mut events: Vec<Event> = changes.iter().filter_map(event).collect();
@@ -267,7 +271,7 @@ impl HistoryWriter {
 
     /// Marks and logs a station that the history has never had.
     fn mark_if_new(&mut self, event: &mut Event) {
-        if event.event != ChangeKind::Learned {
+        if event.event != ChangeKind::Learned || event.ip.is_some() {
             return;
         }
         let is_known = self.store.knows(event.address);

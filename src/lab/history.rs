@@ -121,6 +121,8 @@ pub(crate) fn measure(
             port,
             vlan: Vlan::default(),
             new: true,
+            ip: None,
+            remote: None,
         };
         store.add(event).map_err(LabError::new)?;
         if number % STRIDE == 0 {

@@ -27,6 +27,10 @@ pub(crate) enum Request {
         port: Option<String>,
         vlan: Option<Vlan>,
     },
+    Neighbours {
+        port: Option<String>,
+        vlan: Option<Vlan>,
+    },
     FdbAdd {
         #[serde(with = "mac_as_text")]
         address: Mac,

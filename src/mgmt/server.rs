@@ -130,6 +130,9 @@ impl Server {
                     .entries(filter(&port, vlan))
                     .map(|entries| Entries { entries }),
             ),
+            Request::Neighbours { port, vlan } => {
+                reply(client, switch.neighbours(filter(&port, vlan)))
+            }
             Request::FdbAdd {
                 address,
                 port,

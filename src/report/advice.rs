@@ -27,7 +27,7 @@ pub(crate) fn on_drops(summary: &Summary) -> Option<String> {
         DropReason::MirrorPort => "A mirror's port only sends; feed the frames to another.",
         DropReason::BpduGuard => "Turn off `bpdu_guard` on ports that lead to switches.",
         // These frames have reached the protocols that they are meant for.
-        DropReason::Control => return None,
+        DropReason::Control | DropReason::Suppressed => return None,
         DropReason::MalformedControl => "--trace says what is wrong with each.",
         DropReason::StpBlocked => {
             "A port discards for its first three seconds unless it has `edge = true`; or try --set stp.enabled=false."

@@ -1,6 +1,7 @@
 //! Prints the events and stations of the history.
 
 use std::fmt::{self, Display, Formatter};
+use std::net::IpAddr;
 use std::time::{Duration, UNIX_EPOCH};
 
 use crate::bridge::ChangeKind;
@@ -19,6 +20,13 @@ fn name(kind: ChangeKind) -> &'static str {
     ["learned", "moved", "aged", "flushed"][kind as usize]
 }
 
+/// `word` and the address behind a space, if there is one.
+fn suffix(word: &str, address: Option<IpAddr>) -> String {
+    address
+        .map(|address| format!(" {word} {address}"))
+        .unwrap_or_default()
+}
+
 pub(crate) struct EventList<'a>(pub(crate) &'a [Event]);
 
 impl Display for EventList<'_> {
@@ -30,14 +38,18 @@ impl Display for EventList<'_> {
             port,
             vlan,
             new,
+            ip,
+            remote,
         } in self.0
         {
             writeln!(
                 out,
-                "{}  {address}  {:<7}  {:>4}  {port}{}",
+                "{}  {address}  {:<7}  {:>4}  {port}{}{}{}",
                 date(*time),
                 name(*event),
                 vlan.id(),
+                suffix("at", *remote),
+                suffix(" for", *ip),
                 if *new { "  (new)" } else { "" }
             )?;
         }
@@ -61,16 +73,18 @@ impl Display for StationHistory<'_> {
             event,
             port,
             vlan,
+            remote,
             ..
         } in self.0
         {
             writeln!(
                 out,
-                "{address}  {}  {}  {:<7}  {:>4}  {port}",
+                "{address}  {}  {}  {:<7}  {:>4}  {port}{}",
                 date(*first),
                 date(*time),
                 name(*event),
-                vlan.id()
+                vlan.id(),
+                suffix("at", *remote)
             )?;
         }
         Ok(())

@@ -1,14 +1,15 @@
-//! A running switch's ports, stations and groups.
+//! A running switch's ports, stations, neighbours and groups.
 
 use std::fmt::{self, Display, Formatter};
 
 use super::columns::Columns;
 use super::text::escape_control;
 use super::units::{count, counted, percent, reasons, time};
+use crate::bridge::Trust;
 use crate::frame::Vlan;
 use crate::mgmt::protocol::Entries;
 use crate::port::PeerStatus;
-use crate::switch::PortStatus;
+use crate::switch::{Neighbours, PortStatus};
 use crate::telemetry::groups::{FilterMode, Groups};
 
 pub(crate) struct PortList<'a>(pub(crate) &'a [PortStatus]);
@@ -139,6 +140,52 @@ impl Display for StationList<'_> {
             )?;
         }
         Ok(())
+    }
+}
+
+pub(crate) struct NeighbourList<'a>(pub(crate) &'a Neighbours);
+
+impl Display for NeighbourList<'_> {
+    fn fmt(&self, out: &mut Formatter<'_>) -> fmt::Result {
+        if !self.0.suppression {
+            return writeln!(
+                out,
+                "Neighbours are learned only with bridge.neighbour_suppression = true"
+            );
+        }
+        let mut table = Columns::new(&["IP address", "station", ">VLAN", ">age", "port", "notes"]);
+        for entry in &self.0.neighbours {
+            let notes = [
+                (entry.router == Some(true), "router"),
+                (
+                    entry.port.is_none(),
+                    "flooded: the station is not in the table",
+                ),
+                (entry.state == Trust::Doubtful, "flooded: it may have moved"),
+                (
+                    entry.state == Trust::Duplicate,
+                    "flooded: several stations claim it",
+                ),
+            ];
+            let notes: Vec<_> = notes
+                .into_iter()
+                .filter_map(|(applies, note)| applies.then_some(note))
+                .collect();
+            let port = entry.port.as_deref().unwrap_or("-");
+            table.row([
+                entry.ip.to_string(),
+                entry.address.to_string(),
+                entry.vlan.to_string(),
+                entry
+                    .age
+                    .map_or("evpn".to_owned(), |seconds| format!("{seconds:.0} s")),
+                entry
+                    .remote
+                    .map_or(port.to_owned(), |remote| format!("{port} at {remote}")),
+                notes.join("; "),
+            ]);
+        }
+        table.fmt(out)
     }
 }
 

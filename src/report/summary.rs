@@ -160,6 +160,16 @@ impl Screen<'_> {
                 "State  {restored} restored, {new} never seen before; {events} events kept, {lost} lost"
             )?;
         }
+        if let Some(neighbours) = &self.0.neighbours {
+            let answered = self.0.dropped.get("suppressed").copied().unwrap_or(0);
+            writeln!(
+                out,
+                "ARP/ND {}; {} answered, {} sent to their target alone",
+                counted(neighbours.bindings as u64, "binding"),
+                counted(answered, "request"),
+                count(neighbours.counters.directed)
+            )?;
+        }
         let joined = match self.0.snooping.memberships {
             0 => String::new(),
             joined => format!("; {}", counted(joined as u64, "membership")),

@@ -94,7 +94,9 @@ fn describe(event: bridge::Event, port: Arc<str>) -> Option<Event> {
         bridge::Event::Link { up: true, .. } => Event::LinkUp { port },
         bridge::Event::Link { up: false, .. } => Event::LinkDown { port },
         bridge::Event::Notice(Notice::Blocked(_)) => Event::Blocked { port },
-        bridge::Event::Notice(_) | bridge::Event::StaticEntry(..) => return None,
+        bridge::Event::Notice(_) | bridge::Event::Binding(_) | bridge::Event::StaticEntry(..) => {
+            return None;
+        }
     })
 }
 
@@ -113,17 +115,15 @@ impl Events {
     pub fn recv_timeout(&mut self, timeout: Duration) -> Option<Event> {
         let start = Instant::now();
         while self.ready.is_empty() {
-            let (events, names, lost) = self.subscription.take_with_names(EVENTS_AT_ONCE);
+            let (events, lost) = self.subscription.take_located(EVENTS_AT_ONCE);
             if events.is_empty() && lost == 0 {
                 std::thread::sleep(timeout.checked_sub(start.elapsed())?.min(POLL_PERIOD));
             }
             self.ready.extend((lost > 0).then_some(Event::Missed(lost)));
-            self.ready.extend(
-                events
-                    .into_iter()
-                    .zip(names)
-                    .filter_map(|(event, port)| describe(event, port)),
-            );
+            self.ready
+                .extend(events.into_iter().filter_map(|(event, location)| {
+                    describe(event, location.port.unwrap_or_default())
+                }));
         }
         self.ready.pop_front()
     }

@@ -7,14 +7,15 @@ use std::time::{Duration, Instant};
 
 use tracing::warn;
 
+use super::evpn_bindings::BindingExchange;
 use super::layout::Layout;
 use super::shared::{EDITOR, Shared, Snapshot};
 use crate::bridge::{Advertisement, Edit, Event, Selector};
 use crate::cuckoo::InsertError;
 use crate::port::vxlan::{Network, Tunnel};
 use crate::protocol::evpn::{Action, Evpn, KernelEntry, Side, Vni, Zebra};
+use crate::sys::bridge_fdb::FdbEntry;
 use crate::sys::frr_netdevs::FrrDevices;
-use crate::sys::neighbour::Neighbour;
 use crate::sys::netlink::Netlink;
 use crate::sys::socket::enlarge_buffers;
 use crate::sys::zebra::ZebraMonitor;
@@ -25,7 +26,7 @@ const PERIOD: Duration = Duration::from_millis(10);
 /// The pause while there is no EVPN port, and after an error.
 const QUIET_PERIOD: Duration = Duration::from_millis(250);
 /// The socket's buffer holds some 20,000 notifications.
-const NOTIFICATION_BYTES: usize = 8 << 20;
+pub(super) const NOTIFICATION_BYTES: usize = 8 << 20;
 /// A worker makes this many edits between two batches.
 const EDITS_AT_ONCE: usize = 64;
 /// How long edits wait for room in a full queue.
@@ -43,7 +44,7 @@ fn has_evpn(layout: &Layout) -> bool {
 pub(super) fn spawn(shared: &Arc<Shared>) -> io::Result<ServiceThread> {
     // Subscribing before the workers start keeps the first stations to speak from being taken for restored ones.
     let subscribe = |shared: &Shared| {
-        has_evpn(&shared.snapshot().layout).then(|| shared.events.subscribe(Interest::Table))
+        has_evpn(&shared.snapshot().layout).then(|| shared.events.subscribe(Interest::Stations))
     };
     let (own, mut changes) = (shared.clone(), subscribe(shared));
     ServiceThread::spawn("evpn", &shared.worker_cores, move |control| {
@@ -53,7 +54,13 @@ pub(super) fn spawn(shared: &Arc<Shared>) -> io::Result<ServiceThread> {
             let networks = evpn_networks(&own.snapshot());
             pause = QUIET_PERIOD;
             let Some(changes) = changes.as_ref().filter(|_| !networks.is_empty()) else {
-                session = None;
+                if let Some(Session {
+                    bindings: Some(bindings),
+                    ..
+                }) = session.take()
+                {
+                    bindings.end();
+                }
                 continue;
             };
             let mut round = || {
@@ -64,7 +71,13 @@ pub(super) fn spawn(shared: &Arc<Shared>) -> io::Result<ServiceThread> {
                 let more = session
                     .round(&networks, changes)
                     .inspect_err(|_| session.evpn.mark_all_stale())?;
-                io::Result::Ok((more, session.evpn.postponed()))
+                let more_bindings = session.exchange_bindings(&networks).unwrap_or_else(|error| {
+                    if limit.admit("neighbours", ()) {
+                        warn!("cannot give FRR an IP address to advertise: {error}; it is tried again. Before Linux 6.17, raise gc_thresh1 to gc_thresh3 in net.ipv4.neigh.default and net.ipv6.neigh.default above the number of addresses");
+                    }
+                    false
+                });
+                io::Result::Ok((more || more_bindings, session.evpn.postponed()))
             };
             match round() {
                 Ok((more, postponed)) => {
@@ -87,12 +100,12 @@ pub(super) fn spawn(shared: &Arc<Shared>) -> io::Result<ServiceThread> {
 }
 
 /// One VNI of an open VXLAN port with `evpn`.
-struct EvpnNetwork {
-    vni: Vni,
+pub(super) struct EvpnNetwork {
+    pub(super) vni: Vni,
     tunnel: Arc<Tunnel>,
     /// Its position in the tunnel.
     index: usize,
-    devices: FrrDevices,
+    pub(super) devices: FrrDevices,
 }
 
 impl EvpnNetwork {
@@ -102,7 +115,7 @@ impl EvpnNetwork {
 }
 
 /// By [`Vni::id`].
-type EvpnNetworks = HashMap<u32, EvpnNetwork>;
+pub(super) type EvpnNetworks = HashMap<u32, EvpnNetwork>;
 
 fn evpn_networks(snapshot: &Snapshot) -> EvpnNetworks {
     let mut all = EvpnNetworks::new();
@@ -143,6 +156,8 @@ struct Session {
     notifications: Netlink,
     requests: Netlink,
     zebra: ZebraMonitor,
+    /// Only with neighbour suppression.
+    bindings: Option<BindingExchange>,
     last_second: Instant,
 }
 
@@ -156,6 +171,7 @@ impl Session {
             notifications,
             requests: Netlink::open(0)?,
             zebra: ZebraMonitor::default(),
+            bindings: None,
             last_second: Instant::now(),
         })
     }
@@ -179,6 +195,10 @@ impl Session {
                 false => Zebra::Absent,
             };
             self.evpn.on_second(clock::now(), zebra, &mut actions);
+            if let (Zebra::Ended, Some(bindings)) = (zebra, &self.bindings) {
+                // As with stations, the next zebra would never withdraw these. One that stays is doubted in time.
+                let _ = bindings.purge(Side::Remote);
+            }
         }
         let fdb = &self.shared.bridge.fdb;
         let more = self
@@ -196,6 +216,27 @@ impl Session {
             .map(|()| more)
     }
 
+    /// Like [`Session::round`], for the IP addresses.
+    fn exchange_bindings(&mut self, networks: &EvpnNetworks) -> io::Result<bool> {
+        let is_on = self
+            .shared
+            .snapshot()
+            .layout
+            .settings
+            .neighbours
+            .suppression;
+        if let Some(bindings) = self.bindings.take_if(|_| !is_on) {
+            bindings.end();
+        }
+        match &mut self.bindings {
+            Some(bindings) => bindings.round(networks),
+            none if is_on => none
+                .insert(BindingExchange::new(self.shared.clone())?)
+                .round(networks),
+            _ => Ok(false),
+        }
+    }
+
     fn read_kernel(&mut self, networks: &EvpnNetworks) -> io::Result<()> {
         let sides = networks.values().flat_map(|network| {
             [
@@ -204,20 +245,20 @@ impl Session {
             ]
         });
         let sides: HashMap<u32, (u32, Side)> = sides.collect();
-        let ours = |neighbour: Neighbour| {
-            let (vni, side) = *sides.get(&neighbour.device)?;
+        let ours = |entry: FdbEntry| {
+            let (vni, side) = *sides.get(&entry.device)?;
             Some(KernelEntry {
                 vni,
                 side,
-                address: neighbour.address,
-                endpoint: neighbour.endpoint,
+                address: entry.address,
+                endpoint: entry.endpoint,
             })
         };
         // This returns whether notifications were lost, and whether any told of a removal.
         let listen = |evpn: &mut Evpn| {
             let mut any_removed = false;
             let lost = self.notifications.notifications(|kind, body| {
-                if let Some(entry) = Neighbour::parse(body).and_then(ours) {
+                if let Some(entry) = FdbEntry::parse(body).and_then(ours) {
                     any_removed |= kind == libc::RTM_DELNEIGH;
                     evpn.on_kernel_entry(entry, kind == libc::RTM_NEWNEIGH);
                 }
@@ -227,7 +268,7 @@ impl Session {
         let (lost, _) = listen(&mut self.evpn);
         if lost || self.evpn.stale.kernel {
             self.evpn
-                .on_kernel_listing(Neighbour::all()?.into_iter().filter_map(ours));
+                .on_kernel_listing(FdbEntry::all()?.into_iter().filter_map(ours));
             // A listing goes by position, so a removal during it can hide another entry.
             let (lost, any_removed) = listen(&mut self.evpn);
             self.evpn.stale.kernel = lost || any_removed;
@@ -251,15 +292,21 @@ impl Session {
         &mut self,
         action: Action,
         networks: &EvpnNetworks,
-        listing: &mut Option<Vec<Neighbour>>,
+        listing: &mut Option<Vec<FdbEntry>>,
     ) -> io::Result<()> {
-        let local = |vni: u32, address| Neighbour {
+        let local = |vni: u32, address| FdbEntry {
             address,
             device: networks[&vni].devices.veth,
             endpoint: None,
         };
         match action {
-            Action::SetVteps(vni, vteps) => networks[&vni].network().set_vteps(vteps),
+            Action::SetVteps(vni, vteps) => {
+                let Vni { port, vlan, .. } = networks[&vni].vni;
+                self.shared
+                    .events
+                    .set_advertised_vteps(port, vlan, vteps.clone());
+                networks[&vni].network().set_vteps(vteps);
+            }
             Action::Announce(vni, address) => local(vni, address).add(&self.requests)?,
             Action::Retract(vni, address) => local(vni, address).remove(&self.requests)?,
             Action::Advertise(vni, changes) => {
@@ -269,7 +316,7 @@ impl Session {
             Action::Purge(vni) => {
                 let all = match listing {
                     Some(all) => all,
-                    none => none.insert(Neighbour::all()?),
+                    none => none.insert(FdbEntry::all()?),
                 };
                 let mut own: Vec<_> = all.iter().filter(|entry| entry.device == vni).collect();
                 own.sort_by_key(|entry| entry.endpoint.is_none());

@@ -71,7 +71,7 @@ impl FdbSketch {
     fn read<T>(&self, read: impl FnOnce(&TableCopy) -> T) -> T {
         let mut copy = lock(&self.copy);
         let copy = copy.get_or_insert_with(|| {
-            let changes = self.shared.events.subscribe(Interest::Table);
+            let changes = self.shared.events.subscribe(Interest::Stations);
             let (keys, filter) = list(&self.shared.bridge);
             TableCopy {
                 changes,

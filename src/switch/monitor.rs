@@ -63,6 +63,8 @@ fn kind_of(notice: Notice) -> Option<&'static str> {
         Notice::LearningLimit(_) => Some("max_stations"),
         Notice::GroupLimit(_) => Some("max_groups"),
         Notice::SourceLimit(_) => Some("max_sources"),
+        Notice::NeighbourLimit(_) => Some("max_neighbours"),
+        Notice::DuplicateAddress { .. } => Some("duplicate address"),
         Notice::Root
         | Notice::TopologyChange
         | Notice::Role(_)
@@ -112,6 +114,22 @@ fn warn_of(notice: Notice, snapshot: &Snapshot) {
             "{} gets a group from more sources than it asked for, since it lists over 32 or the table is full; for the latter, raise multicast.max_sources",
             name(port)
         ),
+        Notice::NeighbourLimit(Some(port)) => warn!(
+            "{} has its max_neighbours, so requests for its other addresses are flooded",
+            name(port)
+        ),
+        Notice::NeighbourLimit(None) => warn!(
+            "the table of neighbours is full, so requests for other addresses are flooded; raise bridge.max_neighbours"
+        ),
+        Notice::DuplicateAddress {
+            ip,
+            vlan,
+            stations: [one, other],
+        } => {
+            warn!(
+                "{one} and {other} both claim {ip} in VLAN {vlan}, so requests for it are flooded; give one another address"
+            )
+        }
         // `redundancy_log` writes the others.
         _ => {}
     }

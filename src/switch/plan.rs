@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::error::{Error, Result};
 use super::layout::Layout;
-use crate::bridge::{MulticastSettings, PortSettings, Settings, StaticEntry};
+use crate::bridge::{MulticastSettings, NeighbourSettings, PortSettings, Settings, StaticEntry};
 use crate::cuckoo::Options;
 use crate::frame::{Mac, PortId, Vlan};
 use crate::port::PortSpec;
@@ -30,6 +30,7 @@ pub(super) struct Plan {
     pub(super) changes_ageing: bool,
     /// Whether some memberships may be on ports or in VLANs where the new layout allows none.
     pub(super) prunes_groups: bool,
+    pub(super) stops_suppression: bool,
     pub(super) statics_removed: Vec<(Vlan, Mac)>,
     pub(super) statics_added: Vec<StaticEntry>,
 }
@@ -70,6 +71,14 @@ fn restart_key(old: &Layout, new: &Layout) -> Option<&'static str> {
                 query_interval: _,
                 leave_time: _,
             },
+        neighbours:
+            NeighbourSettings {
+                most: max_neighbours,
+                // `Plan::between` handles this.
+                suppression: _,
+                // The rules read this.
+                ageing: _,
+            },
         ops_per_packet: _,
         pass_reserved: _,
         guard_time: _,
@@ -108,6 +117,10 @@ fn restart_key(old: &Layout, new: &Layout) -> Option<&'static str> {
             "multicast.max_sources",
             *max_sources == multicast.max_sources,
         ),
+        (
+            "bridge.max_neighbours",
+            *max_neighbours == old.settings.neighbours.most,
+        ),
         ("[state]", *state == old.state),
     ];
     keys.into_iter().find(|(_, same)| !same).map(|(key, _)| key)
@@ -122,6 +135,8 @@ impl Plan {
         }
         let mut plan = Plan {
             changes_ageing: old.settings.ageing != new.settings.ageing,
+            stops_suppression: old.settings.neighbours.suppression
+                && !new.settings.neighbours.suppression,
             ..Plan::default()
         };
         for id in (0..new.ports.len() as u16).map(PortId) {
@@ -162,6 +177,7 @@ impl Plan {
             router: _,
             fast_leave: _,
             max_groups: _,
+            max_neighbours: _,
             stp: _,
             bond: _,
             member_of: _,

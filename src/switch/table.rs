@@ -53,7 +53,7 @@ fn checked_vlan(id: u16) -> Result<Vlan> {
 }
 
 impl FdbFilter<'_> {
-    fn selector(self, layout: &Layout, kinds: Kinds) -> Result<Selector> {
+    pub(super) fn selector(self, layout: &Layout, kinds: Kinds) -> Result<Selector> {
         Ok(Selector {
             port: self
                 .port

@@ -7,8 +7,8 @@ use std::net::IpAddr;
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::RouteNetlinkMessage::{DelLink, NewLink, SetLink};
 use netlink_packet_route::link::{
-    InfoBridge, InfoData, InfoKind, InfoVeth, InfoVxlan, LinkAttribute, LinkFlags, LinkInfo,
-    LinkMessage,
+    AfSpecInet6, AfSpecUnspec, In6AddrGenMode, InfoBridge, InfoData, InfoKind, InfoVeth, InfoVxlan,
+    LinkAttribute, LinkFlags, LinkInfo, LinkMessage,
 };
 
 use super::link::{Link, link_message};
@@ -19,6 +19,7 @@ use super::udp::spare_port;
 const ALIAS: &str = "Guira's EVPN shadow";
 /// The smallest MTU allowed rules out IPv6, which would otherwise send from the devices.
 const MTU: u32 = 68;
+const IPV6_MTU: u32 = 1280;
 
 /// The index of a device that is deleted when this value is dropped.
 struct OwnedLink(u32);
@@ -89,6 +90,29 @@ fn create(
     Ok(device)
 }
 
+/// Lets a bridge hold IPv6 neighbours, without giving it an address that it would announce.
+fn allow_ipv6_neighbours(netlink: &Netlink, bridge: &OwnedLink, name: &str) -> io::Result<()> {
+    let set = |attribute, flags| {
+        let mut request = link_message(bridge.0);
+        (request.header.flags, request.header.change_mask) =
+            (flags, LinkFlags::Up | LinkFlags::Multicast);
+        request.attributes.push(attribute);
+        netlink.execute(SetLink(request), 0)
+    };
+    set(LinkAttribute::Mtu(IPV6_MTU), LinkFlags::empty())?;
+    let no_address = AfSpecUnspec::Inet6(vec![AfSpecInet6::AddrGenMode(In6AddrGenMode::None)]);
+    // These fail on a machine without IPv6, or where its settings are read-only. IPv4 works all the same.
+    if set(
+        LinkAttribute::AfSpecUnspec(vec![no_address]),
+        LinkFlags::empty(),
+    )
+    .is_ok()
+    {
+        let _ = std::fs::write(format!("/proc/sys/net/ipv6/conf/{name}/disable_ipv6"), "0");
+    }
+    set(LinkAttribute::Mtu(IPV6_MTU), LinkFlags::Up)
+}
+
 impl FrrNetdevs {
     /// Creates the devices for `vni`, first deleting any that a killed switch left behind.
     pub(crate) fn create(vni: u32, local: IpAddr) -> io::Result<FrrNetdevs> {
@@ -109,6 +133,8 @@ impl FrrNetdevs {
             InfoBridge::MulticastSnooping(false),
         ]);
         let bridge = create(&netlink, bridge_name, InfoKind::Bridge, settings, None)?;
+
+        allow_ipv6_neighbours(&netlink, &bridge, bridge_name)?;
 
         let settings = InfoData::Veth(InfoVeth::Peer(new_device(peer_name)));
         let stations = create(

@@ -3,6 +3,7 @@
 
 pub(crate) mod address;
 pub(crate) mod bpf;
+pub(crate) mod bridge_fdb;
 pub(crate) mod clock;
 pub(crate) mod encapsulator;
 mod ethtool;

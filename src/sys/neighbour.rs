@@ -1,4 +1,4 @@
-//! The forwarding entries of the kernel's bridges and VXLAN devices: what `bridge fdb` shows.
+//! The kernel's IP neighbours: what `ip neighbour` shows.
 
 use std::io;
 use std::net::IpAddr;
@@ -7,85 +7,93 @@ use netlink_packet_core::{NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE};
 use netlink_packet_route::AddressFamily;
 use netlink_packet_route::RouteNetlinkMessage::{DelNeighbour, GetNeighbour, NewNeighbour};
 use netlink_packet_route::neighbour::{
-    NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
+    NeighbourAttribute, NeighbourExtFlags, NeighbourFlags, NeighbourMessage, NeighbourState,
 };
 
+use super::bridge_fdb::HEADER_LEN;
 use super::netlink::{Netlink, attribute, read_ip, read_u32};
 use crate::frame::Mac;
 
-/// The size of `struct ndmsg`, which precedes an entry's attributes.
-const HEADER_LEN: usize = 12;
-
-/// One entry of a kernel forwarding database.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Neighbour {
-    pub(crate) address: Mac,
     pub(crate) device: u32,
-    /// The remote VTEP, in a VXLAN device's own entry. Without one, the entry is in the device's
-    /// bridge.
-    pub(crate) endpoint: Option<IpAddr>,
-}
-
-/// Starts a request about forwarding entries, which the kernel files under the bridge family.
-fn fdb_message() -> NeighbourMessage {
-    let mut message = NeighbourMessage::default();
-    message.header.family = AddressFamily::Bridge;
-    message
+    pub(crate) ip: IpAddr,
+    /// `None` in an entry that is not valid, as one is just before it is removed.
+    pub(crate) mac: Option<Mac>,
+    pub(crate) is_router: bool,
+    /// Whether a control plane has installed it.
+    pub(crate) is_external: bool,
 }
 
 impl Neighbour {
-    /// Reads a forwarding entry. Returns `None` for any other message, and for a device's own
-    /// addresses.
+    /// `None` for a message about anything else.
     pub(crate) fn parse(message: &[u8]) -> Option<Neighbour> {
         let (header, attributes) = message.split_at_checked(HEADER_LEN)?;
-        let endpoint = attribute(attributes, libc::NDA_DST).and_then(read_ip);
-        let is_station = header[10] & libc::NTF_SELF == 0
-            && u16::from_ne_bytes([header[8], header[9]]) & libc::NUD_PERMANENT == 0;
-        let neighbour = Neighbour {
-            address: Mac::new(attribute(attributes, libc::NDA_LLADDR)?.try_into().ok()?),
+        if ![libc::AF_INET, libc::AF_INET6].contains(&header[0].into()) {
+            return None;
+        }
+        let flags = NeighbourFlags::from_bits_retain(header[10]);
+        Some(Neighbour {
             device: read_u32(&header[4..])?,
-            endpoint,
-        };
-        (header[0] == libc::AF_BRIDGE as u8 && (is_station || endpoint.is_some()))
-            .then_some(neighbour)
+            ip: read_ip(attribute(attributes, libc::NDA_DST)?)?,
+            mac: attribute(attributes, libc::NDA_LLADDR)
+                .and_then(|bytes| bytes.try_into().ok())
+                .map(Mac::new),
+            is_router: flags.contains(NeighbourFlags::Router),
+            is_external: flags.contains(NeighbourFlags::ExtLearned),
+        })
     }
 
     pub(crate) fn all() -> io::Result<Vec<Neighbour>> {
         let mut all = Vec::new();
-        Netlink::open(0)?.request(GetNeighbour(fdb_message()), NLM_F_DUMP, |body| {
-            all.extend(Neighbour::parse(body))
-        })?;
+        Netlink::open(0)?.request(
+            GetNeighbour(NeighbourMessage::default()),
+            NLM_F_DUMP,
+            |body| all.extend(Neighbour::parse(body)),
+        )?;
         Ok(all)
     }
 
-    fn message(&self) -> NeighbourMessage {
-        let mut message = fdb_message();
-        message.header.ifindex = self.device;
-        message.header.state = NeighbourState::Reachable;
+    fn message(device: u32, ip: IpAddr) -> NeighbourMessage {
+        let mut message = NeighbourMessage::default();
+        message.header.family = if ip.is_ipv4() {
+            AddressFamily::Inet
+        } else {
+            AddressFamily::Inet6
+        };
+        message.header.ifindex = device;
         message
             .attributes
-            .push(NeighbourAttribute::LinkLayerAddress(
-                self.address.octets().into(),
-            ));
-        if let Some(endpoint) = self.endpoint {
-            message.header.flags = NeighbourFlags::Own;
-            message
-                .attributes
-                .push(NeighbourAttribute::Destination(endpoint.into()));
-        } else {
-            message.header.flags = NeighbourFlags::Controller;
-        }
+            .push(NeighbourAttribute::Destination(ip.into()));
         message
     }
 
-    /// Adds or replaces the entry as a learned one, so that a control plane lets the station move.
-    pub(crate) fn add(&self, netlink: &Netlink) -> io::Result<()> {
-        netlink.execute(NewNeighbour(self.message()), NLM_F_CREATE | NLM_F_REPLACE)
+    /// Adds or replaces an entry that the kernel does not probe, and that a control plane lets move.
+    pub(crate) fn add(
+        netlink: &Netlink,
+        device: u32,
+        ip: IpAddr,
+        mac: Mac,
+        is_router: bool,
+    ) -> io::Result<()> {
+        let mut message = Neighbour::message(device, ip);
+        message.header.state = NeighbourState::Noarp;
+        message.header.flags.set(NeighbourFlags::Router, is_router);
+        message
+            .attributes
+            .push(NeighbourAttribute::LinkLayerAddress(mac.octets().into()));
+        // This flag spares the entry the kernel's garbage collection. Linux has it from 6.17.
+        let mut lasting = message.clone();
+        lasting.attributes.push(NeighbourAttribute::ExtFlags(
+            NeighbourExtFlags::ExtValidated,
+        ));
+        let add = |message| netlink.execute(NewNeighbour(message), NLM_F_CREATE | NLM_F_REPLACE);
+        add(lasting).or_else(|_| add(message))
     }
 
-    /// Removes the entry. One that has gone already is no error.
-    pub(crate) fn remove(&self, netlink: &Netlink) -> io::Result<()> {
-        match netlink.execute(DelNeighbour(self.message()), 0) {
+    /// An entry that has gone already is no error.
+    pub(crate) fn remove(netlink: &Netlink, device: u32, ip: IpAddr) -> io::Result<()> {
+        match netlink.execute(DelNeighbour(Neighbour::message(device, ip)), 0) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
             done => done,
         }

@@ -3,10 +3,12 @@
 //! There is no thread here: whichever reader asks moves the waiting events into every reader's inbox.
 //! A reader that falls behind loses only its own, and is told how many.
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
+use std::net::IpAddr;
 use std::sync::{Arc, Mutex};
 
 use crate::bridge::{Event, Events};
+use crate::frame::{PortId, Vlan, VtepTable};
 use crate::sync::lock;
 
 /// The events that one reader can be behind by.
@@ -17,9 +19,13 @@ const INBOX_SIZE: usize = 1 << 16;
 pub(crate) enum Interest {
     Notices,
     /// Changes to the forwarding table.
-    Table,
+    Stations,
+    /// Changes to the neighbour table.
+    Bindings,
+    /// Changes to either.
+    Tables,
     /// The same, and workers wait rather than lose one. Only a replay can afford that.
-    WholeTable,
+    WholeTables,
     Everything,
 }
 
@@ -27,17 +33,26 @@ impl Interest {
     fn includes(self, event: &Event) -> bool {
         match self {
             Interest::Notices => matches!(event, Event::Notice(_)),
-            Interest::Table | Interest::WholeTable => event.station().is_some(),
+            Interest::Stations => event.station().is_some(),
+            Interest::Bindings => matches!(event, Event::Binding(_)),
+            Interest::Tables | Interest::WholeTables => {
+                Interest::Stations.includes(event) || Interest::Bindings.includes(event)
+            }
             Interest::Everything => true,
         }
     }
 }
 
+/// What the numbers in an event stood for when it happened.
+pub(crate) struct Location {
+    /// Only under [`Interest::Everything`].
+    pub(crate) port: Option<Arc<str>>,
+    pub(crate) endpoint: Option<IpAddr>,
+}
+
 struct Inbox {
     interest: Interest,
-    events: VecDeque<Event>,
-    /// Under [`Interest::Everything`], the name that each event's port had then.
-    names: VecDeque<Arc<str>>,
+    events: VecDeque<(Event, Location)>,
     lost: u64,
 }
 
@@ -46,6 +61,9 @@ struct Readers {
     /// By subscription; `None` where that has been dropped.
     inboxes: Vec<Option<Inbox>>,
     port_names: Vec<Arc<str>>,
+    /// By port index, the endpoints that the configuration lists.
+    listed_vteps: Vec<VtepTable>,
+    advertised_vteps: HashMap<(PortId, Vlan), VtepTable>,
 }
 
 /// No worker takes its lock.
@@ -68,18 +86,25 @@ impl EventHub {
         })
     }
 
-    /// Names the ports, by index, for the events that happen from now on.
-    pub(crate) fn set_port_names(&self, names: Vec<Arc<str>>) {
+    /// Names the ports and their listed endpoints, by port index, for the events that happen from now on.
+    pub(crate) fn set_ports(&self, names: Vec<Arc<str>>, vteps: Vec<VtepTable>) {
         let mut readers = lock(&self.readers);
         self.deal(&mut readers);
-        readers.port_names = names;
+        (readers.port_names, readers.listed_vteps) = (names, vteps);
+    }
+
+    /// Does the same for the endpoints that EVPN has given a port in one VLAN.
+    pub(crate) fn set_advertised_vteps(&self, port: PortId, vlan: Vlan, vteps: VtepTable) {
+        let mut readers = lock(&self.readers);
+        self.deal(&mut readers);
+        readers.advertised_vteps.insert((port, vlan), vteps);
     }
 
     pub(crate) fn subscribe(self: &Arc<EventHub>, interest: Interest) -> Subscription {
         let mut readers = lock(&self.readers);
         self.deal(&mut readers);
         let inboxes = &mut readers.inboxes;
-        if interest == Interest::WholeTable {
+        if interest == Interest::WholeTables {
             self.stream.make_lossless();
         }
         if interest != Interest::Notices {
@@ -92,7 +117,6 @@ impl EventHub {
         inboxes[index] = Some(Inbox {
             interest,
             events: VecDeque::new(),
-            names: VecDeque::new(),
             lost: 0,
         });
         Subscription {
@@ -106,25 +130,40 @@ impl EventHub {
         Readers {
             inboxes,
             port_names,
+            listed_vteps,
+            advertised_vteps,
         }: &mut Readers,
     ) {
         let lossless = inboxes
             .iter()
             .flatten()
-            .filter(|inbox| inbox.interest == Interest::WholeTable);
+            .filter(|inbox| inbox.interest == Interest::WholeTables);
         let room = INBOX_SIZE - lossless.map(|inbox| inbox.events.len()).max().unwrap_or(0);
         for event in (0..room).map_while(|_| self.stream.pop()) {
+            let endpoint = event
+                .port()
+                .zip(event.remote())
+                .and_then(|(port, (vlan, remote))| {
+                    let tables = [
+                        listed_vteps.get(port.index()),
+                        advertised_vteps.get(&(port, vlan)),
+                    ];
+                    tables
+                        .into_iter()
+                        .flatten()
+                        .find_map(|vteps| vteps.address(remote).copied())
+                });
             for inbox in inboxes
                 .iter_mut()
                 .flatten()
                 .filter(|inbox| inbox.interest.includes(&event))
             {
                 if inbox.events.len() < INBOX_SIZE {
-                    inbox.events.push_back(event);
-                    if inbox.interest == Interest::Everything {
-                        let name = event.port().and_then(|port| port_names.get(port.index()));
-                        inbox.names.push_back(name.cloned().unwrap_or_default());
-                    }
+                    let port = event
+                        .port()
+                        .filter(|_| inbox.interest == Interest::Everything);
+                    let port = port.and_then(|port| port_names.get(port.index()).cloned());
+                    inbox.events.push_back((event, Location { port, endpoint }));
                 } else {
                     inbox.lost += 1;
                 }
@@ -140,25 +179,18 @@ impl EventHub {
 impl Subscription {
     /// Up to `most` events, oldest first, and the number lost since the last call.
     pub(crate) fn take(&self, most: usize) -> (Vec<Event>, u64) {
-        let (events, _, lost) = self.take_with_names(most);
-        (events, lost)
+        let (events, lost) = self.take_located(most);
+        (events.into_iter().map(|(event, _)| event).collect(), lost)
     }
 
-    /// Like [`Subscription::take`]. A reader of everything also gets the name of each event's port.
-    pub(crate) fn take_with_names(&self, most: usize) -> (Vec<Event>, Vec<Arc<str>>, u64) {
+    pub(crate) fn take_located(&self, most: usize) -> (Vec<(Event, Location)>, u64) {
         let mut readers = lock(&self.hub.readers);
         self.hub.deal(&mut readers);
-        let Inbox {
-            events,
-            names,
-            lost,
-            ..
-        } = readers.inboxes[self.index]
+        let Inbox { events, lost, .. } = readers.inboxes[self.index]
             .as_mut()
             .expect("the inbox goes only with its subscription");
         (
             events.drain(..most.min(events.len())).collect(),
-            names.drain(..most.min(names.len())).collect(),
             std::mem::take(lost),
         )
     }
@@ -174,7 +206,6 @@ impl Drop for Subscription {
 mod tests {
     use super::*;
     use crate::bridge::{Bridge, Notice, Settings};
-    use crate::frame::PortId;
     use crate::simd::Simd;
 
     #[test]

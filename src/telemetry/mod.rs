@@ -9,7 +9,7 @@ mod stats;
 mod summary;
 pub(crate) mod traffic;
 
-pub(crate) use events::{EventHub, Interest, Subscription};
+pub(crate) use events::{EventHub, Interest, Location, Subscription};
 pub(crate) use observer::Observer;
 pub(crate) use rate_limit::RateLimit;
 pub(crate) use stats::{Stats, latency_histogram};

@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use super::groups::Groups;
 use super::stats::Stats;
 use crate::bridge::{
-    Bridge, DropReason, FdbCounters, FlawCounters, MaskCounters, SnoopingCounters,
+    Bridge, DropReason, FdbCounters, FlawCounters, MaskCounters, NeighbourCounters,
+    SnoopingCounters,
 };
 use crate::port::PortCounters;
 
@@ -37,6 +38,9 @@ pub struct Summary {
     pub(crate) queue: Queue,
     pub(crate) mask: Mask,
     pub(crate) snooping: Snooping,
+    /// Present only once neighbour suppression has been on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) neighbours: Option<NeighbourCounts>,
     pub(crate) latency_ns: Latency,
     pub(crate) seconds: f64,
     /// The time that the workers together have spent on frames, as opposed to polling or sleeping.
@@ -95,6 +99,13 @@ pub(crate) struct Snooping {
     pub(crate) counters: SnoopingCounters,
     #[serde(default)]
     pub(crate) malformed_by: FlawCounters,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct NeighbourCounts {
+    pub(crate) bindings: usize,
+    #[serde(flatten)]
+    pub(crate) counters: NeighbourCounters,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -190,6 +201,10 @@ impl Summary {
                 counters: counters.snooping,
                 malformed_by: counters.malformed,
             },
+            neighbours: run.bridge.neighbours.get().map(|table| NeighbourCounts {
+                bindings: table.len(),
+                counters: counters.neighbours,
+            }),
             mdb: None,
             history: None,
             queue: Queue {

@@ -94,7 +94,7 @@ fn the_costliest_inputs_are_each_tried_or_named_as_skipped() {
         .run("guira bench worst --seconds 0.01 --json")
         .json();
     let [inputs, skipped] = ["inputs", "skipped"].map(|list| result[list].as_array().unwrap());
-    assert_eq!(inputs.len() + skipped.len(), 13);
+    assert_eq!(inputs.len() + skipped.len(), 17);
     assert!(
         skipped
             .iter()

@@ -10,6 +10,7 @@ mod failures;
 #[path = "../live/harness/frames.rs"]
 mod frames;
 mod history;
+mod neighbours;
 mod pcap;
 mod public_captures;
 mod released;

@@ -6,9 +6,12 @@ use std::ops::Range;
 use serde_json::Value;
 
 use crate::harness::frames::{BROADCAST, frame, station, text};
+use crate::harness::resolution::{
+    assert_finds_duplicates, await_resolution, move_addresses, resolve,
+};
 use crate::harness::{
-    Frr, Host, Lab, Signal, Spine, Switch, assert_carries, assert_connected, kernel_vxlan,
-    wait_until,
+    Driver, Frr, Host, Lab, Signal, Spine, Switch, Wire, assert_carries, assert_connected,
+    kernel_vxlan, wait_until,
 };
 use crate::support::number;
 
@@ -173,6 +176,143 @@ fn two_guira_nodes_and_a_linux_one_share_stations_follow_moves_and_heal() {
     first.stop();
     assert!(!one.sh("ip link").contains("guirab10"));
     await_at(&second, 1, 0..0);
+}
+
+/// The second node has `vnis`, and the Linux one suppresses too.
+fn three_nodes_answer_for_each_others_hosts(underlay: &str) {
+    let spine = Spine::new(lab!("ping", "nstat", "bridge"));
+    if !Frr::is_installed() {
+        return;
+    }
+    let nodes = [1, 2, 3].map(|number| spine.node(number));
+    let _routers = nodes.each_ref().map(|(node, host)| {
+        Frr::configure(node, host.number);
+        if underlay.contains(':') {
+            Frr::use_ipv6(node);
+        }
+        Frr::start(node)
+    });
+    let [(one, a), (two, b), (linux, c)] = &nodes;
+    two.sh(r"sed -i '/fabric\x22/{n;d}; s/vni = 10/vnis = { 10 = 10, 20 = 20 }/' evpn.toml");
+    kernel_vxlan(linux, c, &format!("id 10 local {underlay}3 nolearning"));
+    linux.sysctl("net/ipv6/conf/br0/accept_dad", "0");
+    linux.sysctl("net/ipv6/conf/br0/disable_ipv6", "0");
+    linux.sh("bridge link set dev vx0 learning off neigh_suppress on; ip address add 192.0.2.253/24 dev br0; ip address add 2001:db8::253/64 dev br0 nodad");
+    let switches = [one, two].map(|node| {
+        node.launch(
+            "guira run --config evpn.toml --state state --set bridge.neighbour_suppression=true",
+        )
+    });
+    for switch in &switches {
+        wait_until("the endpoints", || {
+            switch.port("fabric")["vxlan"]["remotes"]
+                .as_array()
+                .unwrap()
+                .len()
+                == 2
+        });
+    }
+    wait_until("the flood list", || {
+        linux
+            .sh("bridge fdb show dev vx0")
+            .matches("00:00:00:00:00:00 dst")
+            .count()
+            == 2
+    });
+    let hosts = [a, b, c];
+    hosts.into_iter().for_each(Host::go_online);
+    let wires: Vec<_> = nodes
+        .iter()
+        .flat_map(|(node, host)| [host.wire(), Wire::open(node, "eth0")])
+        .collect();
+    let watchers: Vec<_> = wires.iter().collect();
+
+    // The Linux node learns only the neighbours that it talks to itself.
+    linux.sh(&format!(
+        "ping -c 1 -w 15 {}; ping -c 1 -w 15 {}",
+        c.ipv4(),
+        c.ipv6()
+    ));
+    for address in [Host::ipv4, Host::ipv6] {
+        assert!(resolve(a, address(b), b, &watchers) >= 2);
+        resolve(b, address(a), a, &watchers);
+    }
+    let await_binding = |switch: &Switch<'_>, address: std::net::IpAddr, owner: &Host| {
+        let node = if owner.number == 4 { 1 } else { owner.number };
+        let is_it = |entry: &Value| {
+            entry["ip"] == address.to_string()
+                && entry["address"] == text(owner.mac)
+                && entry["age"].is_null()
+                && entry["remote"] == format!("{underlay}{node}")
+        };
+        wait_until(&format!("{address} from EVPN"), || {
+            switch.ask("show neighbours")["neighbours"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .any(is_it)
+        });
+    };
+    for (from, to) in [(0, 1), (0, 2), (1, 0), (1, 2), (2, 0), (2, 1)] {
+        for address in [hosts[to].ipv4(), hosts[to].ipv6()] {
+            match switches.get(from) {
+                Some(switch) => await_binding(switch, address, hosts[to]),
+                None => wait_until("the kernel's neighbour", || {
+                    linux
+                        .sh(&format!("ip neighbour show {address}"))
+                        .contains("extern_learn")
+                }),
+            }
+            assert_eq!(
+                resolve(hosts[from], address, hosts[to], &watchers),
+                0,
+                "{from} for {address}"
+            );
+        }
+    }
+    assert_connected(a, b);
+    assert_finds_duplicates(a, b);
+
+    // The address moves to the asker's own node, and then away again.
+    let d = &one.host_numbered(4, Driver::Packet);
+    one.sh("printf '[[port]]\\nname = \"p4\"\\naccess = 10\\n' >>evpn.toml; guira reload");
+    d.go_online();
+    for (from, to) in [(None, b), (Some(b), d), (Some(d), b)] {
+        for address in move_addresses(from, to) {
+            await_resolution(a, address, to);
+            await_binding(&switches[usize::from(to.number == 4)], address, to);
+            assert_eq!(resolve(a, address, to, &watchers), 0);
+        }
+    }
+    for subject in ["192.0.2.77".to_owned(), text(b.mac)] {
+        let last = one.sh(&format!(
+            "guira history {subject} --state state | tail -n 1"
+        ));
+        assert!(last.contains(&format!("fabric at {underlay}2")), "{last}");
+    }
+    assert_eq!(
+        ["guirab10", "guirax10"].map(|name| number(&one.link(name), "/stats64/tx/packets")),
+        [0; 2]
+    );
+
+    let [first, second] = switches;
+    second.stop();
+    wait_until("the bindings to be withdrawn", || {
+        !first
+            .ask("show neighbours")
+            .to_string()
+            .contains("192.0.2.2\"")
+    });
+}
+
+#[test]
+fn resolving_a_known_host_crosses_no_tunnel() {
+    three_nodes_answer_for_each_others_hosts("198.51.100.");
+}
+
+#[test]
+fn resolving_a_known_host_crosses_no_tunnel_over_ipv6() {
+    three_nodes_answer_for_each_others_hosts("2001:db8:1::");
 }
 
 #[test]

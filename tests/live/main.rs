@@ -18,6 +18,7 @@ mod interfaces;
 mod logging;
 mod machine;
 mod monitoring;
+mod neighbours;
 mod offloads;
 mod overload;
 #[allow(dead_code, reason = "shared with the command's tests")]

@@ -102,7 +102,7 @@ impl Fdb {
                     self.report(
                         ChangeKind::Aged,
                         key,
-                        saved.port,
+                        Entry::fixed(location),
                         self.end_of_life(time / length),
                     );
                     return Restored::Needless;

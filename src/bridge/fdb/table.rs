@@ -248,8 +248,10 @@ impl Fdb {
         counters: &mut Counters,
     ) -> Learning {
         let has_moved = old.port() != new.port();
-        let [old, new] = [old, new].map(|entry| self.overlays.resolve(key, entry));
-        self.recount(old, new);
+        self.recount(
+            self.overlays.resolve(key, old),
+            self.overlays.resolve(key, new),
+        );
         if old != Entry::NONE && !epoch.is_live(old) {
             self.record_aged(key, old, counters);
         }
@@ -258,7 +260,7 @@ impl Fdb {
             true if has_moved => (Learning::Moved, ChangeKind::Moved),
             true => return Learning::Unchanged,
         };
-        self.report(kind, key, new.port(), time);
+        self.report(kind, key, new, time);
         counters.count(learning)
     }
 
@@ -270,15 +272,14 @@ impl Fdb {
         time: Nanos,
         counters: &mut Counters,
     ) -> bool {
-        let old = self.overlays.resolve(key, old);
         let was_live = self.epoch().is_live(old);
-        self.recount(old, Entry::NONE);
+        self.recount(self.overlays.resolve(key, old), Entry::NONE);
         if !was_live {
             self.record_aged(key, old, counters);
         } else if old.is_static() {
             self.report_static(key);
         } else {
-            self.report(ChangeKind::Flushed, key, old.port(), time);
+            self.report(ChangeKind::Flushed, key, old, time);
         }
         was_live
     }
@@ -288,7 +289,7 @@ impl Fdb {
         counters.fdb.aged += 1;
         let last = Epoch(self.last_epoch.load(Relaxed));
         let seen = last.number().saturating_sub(last.age_of(old).unwrap_or(0));
-        self.report(ChangeKind::Aged, key, old.port(), self.end_of_life(seen));
+        self.report(ChangeKind::Aged, key, old, self.end_of_life(seen));
     }
 
     /// Moves a station between the ports' counts. Both entries must name ports, or be none.
@@ -306,14 +307,15 @@ impl Fdb {
     }
 
     #[inline]
-    pub(super) fn report(&self, kind: ChangeKind, key: u64, port: PortId, time: Nanos) {
+    pub(super) fn report(&self, kind: ChangeKind, key: u64, entry: Entry, time: Nanos) {
         let (vlan, address) = station_of(key);
         self.events.table_changed(|| {
             Event::Station(Change {
                 time,
                 address,
                 vlan,
-                port,
+                port: self.overlays.resolve(key, entry).port(),
+                remote: entry.remote(),
                 kind,
             })
         });

@@ -44,6 +44,8 @@ fn random_port(random: &mut Rng, key: u32) -> PortSettings {
         router: on().then_some(true),
         fast_leave: on(),
         max_groups: on().then_some(0),
+        // `tests::neighbours` covers this.
+        max_neighbours: 1,
         // Such a port is a host's at once, and the others after three seconds.
         stp: StpPortSettings {
             edge: on().then_some(true),

@@ -4,6 +4,7 @@ use std::iter;
 use std::net::IpAddr;
 
 use super::multicast_frames::{Says, frame};
+use super::neighbours::{asking, claiming};
 use super::*;
 use crate::frame::{Vlan, VtepId};
 use crate::sync::AtomicBool;
@@ -397,4 +398,47 @@ fn a_join_does_not_disturb_another_group() {
 #[test]
 fn a_leave_does_not_disturb_another_group() {
     stream_against(Says::Leave);
+}
+
+#[test]
+fn a_request_gets_a_whole_binding_or_is_flooded_while_its_address_moves() {
+    let address = IpAddr::from([192, 0, 2, 77]);
+    let suppressing = |settings: &mut Settings| {
+        (settings.neighbours.suppression, settings.neighbours.most) = (true, 2)
+    };
+    with_workers(2, suppressing, move |bridge, mut one, mut other| {
+        one.only(claiming(0, 1, address)).unwrap();
+        one.hear(2, 2);
+        one.only(asking(0, 4, [192, 0, 2, 9].into())).unwrap();
+        one.settle();
+        let (mut one, mut other) = race(
+            bridge,
+            move |_| {
+                one.only(claiming(0, 2, address)).unwrap();
+                one
+            },
+            move |_| {
+                let is_flooded = other.only(asking(0, 4, address)).is_ok();
+                let answer = other.answer().map(|claim| (claim.ip, claim.mac));
+                assert!(
+                    is_flooded
+                        || [1, 2]
+                            .map(|host| Some((address, station(host))))
+                            .contains(&answer)
+                );
+                other
+            },
+        );
+        while one.forwarder.advance(0) | other.forwarder.advance(0) {}
+        assert_eq!(
+            bridge
+                .neighbours
+                .get()
+                .unwrap()
+                .get(Vlan::default(), address)
+                .unwrap()
+                .mac,
+            station(2)
+        );
+    });
 }

@@ -8,6 +8,7 @@ mod flush;
 mod loom_tests;
 mod model;
 mod multicast_frames;
+mod neighbours;
 mod properties;
 mod protection;
 mod reports;

@@ -10,11 +10,11 @@ use crate::frame::{Mac, Vlan};
 use crate::mgmt::protocol::{Bonds, Changed, Entries, Ports, Request};
 use crate::port::with_absolute_paths;
 use crate::protocol::TreeStatus;
-use crate::report::listing::{GroupList, PortList, StationList};
+use crate::report::listing::{GroupList, NeighbourList, PortList, StationList};
 use crate::report::redundancy::{BondList, TreeList};
 use crate::report::summary::Screen;
 use crate::report::units::count;
-use crate::switch::{PortChanges, Summary};
+use crate::switch::{Neighbours, PortChanges, Summary};
 use crate::telemetry::groups::Groups;
 
 #[derive(clap::Args)]
@@ -61,6 +61,9 @@ pub(in crate::cli) enum Show {
     Fdb(Filter),
     /// The multicast groups, the router ports and how well each mask rejects
     Mdb,
+    /// The IP addresses that neighbour suppression knows, each with its station
+    #[command(alias = "neighbors")]
+    Neighbours(Filter),
     /// The spanning tree's root, and each port's role and state with the reason
     Stp,
     /// Each bond's members, with their partners and the reason for their state
@@ -125,6 +128,10 @@ pub(in crate::cli) fn show(arguments: Arguments<Show>, output: Output) -> Result
         Show::Mdb => {
             let groups: Groups = client.ask(&Request::Mdb {})?;
             output.listing(&groups, GroupList(&groups))
+        }
+        Show::Neighbours(Filter { port, vlan }) => {
+            let neighbours: Neighbours = client.ask(&Request::Neighbours { port, vlan })?;
+            output.listing(&neighbours, NeighbourList(&neighbours))
         }
         Show::Stp => {
             let tree: TreeStatus = client.ask(&Request::Stp {})?;

@@ -86,7 +86,7 @@ fn a_newer_file_is_refused_and_nothing_is_changed() {
     let sound = filled();
     for name in sound.list().unwrap() {
         let disk = sound.copy();
-        disk.state().bytes(&name)[8] = 2;
+        disk.state().bytes(&name)[8] = 3;
         let sum = crc32fast::hash(&disk.state().bytes(&name)[..12]);
         disk.state().bytes(&name)[12..16].copy_from_slice(&sum.to_le_bytes());
         let calls = disk.state().calls;
@@ -98,7 +98,7 @@ fn a_newer_file_is_refused_and_nothing_is_changed() {
                 error
                     .unwrap()
                     .to_string()
-                    .starts_with(&format!("{name}: has format 2, from a newer Guira"))
+                    .starts_with(&format!("{name}: has format 3, from a newer Guira"))
             );
         }
         assert_eq!(disk.state().calls, calls);

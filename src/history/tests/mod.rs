@@ -34,6 +34,11 @@ fn event(time: u64, station: u64) -> Event {
         port: PortName::from(&"é".repeat(time as usize % 33)).unwrap(),
         vlan: Vlan::from_tci((time % 4095) as u16),
         new: time.is_multiple_of(3),
+        ip: None,
+        remote: [None, Some([192, 0, 2, 1].into()), Some([0x2001; 8].into())]
+            .get(time as usize % 7)
+            .copied()
+            .flatten(),
     }
 }
 

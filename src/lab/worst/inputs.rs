@@ -1,15 +1,15 @@
 //! Every kind of frame and command that makes a worker do much more than forward one frame.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use serde::Serialize;
 
-use super::frames::{self, JOIN, LEAVE, RECEIVER, SENDER};
+use super::frames::{self, ALLOW, BLOCK, JOIN, LEAVE, RECEIVER, SENDER};
 use super::probe::Offers;
 use crate::frame::{Mac, Nanos, Offload, PortId, VtepId};
 use crate::switch::{Error, FdbFilter, Handle};
 
-/// A report is given this long for each record, which is twice what the port's allowance asks.
+/// A report is given this long for each group and source, which is twice what the port's allowance asks.
 const RECORD_PERIOD: Nanos = 10_000;
 const LEAST_PERIOD: Nanos = 50_000;
 /// The most records of an IGMPv3 report of 1,518 bytes, and of an MLDv2 one.
@@ -39,6 +39,8 @@ pub(super) struct Input {
     pub(super) ports: usize,
     /// The VXLAN endpoints that floods go to. With any, the switch needs a network namespace of its own.
     pub(super) endpoints: usize,
+    /// Whether neighbour suppression is on, and must answer.
+    pub(super) is_answered: bool,
     pub(super) offers: Offers,
     pub(super) command: Option<Command>,
 }
@@ -65,6 +67,7 @@ impl Input {
             bound,
             ports: 3,
             endpoints: 0,
+            is_answered: false,
             offers: Offers {
                 frames,
                 from_new_stations: false,
@@ -82,16 +85,32 @@ impl Input {
     fn of_reports(
         name: &'static str,
         bound: Bound,
-        report: fn(u8, std::ops::Range<u32>) -> Vec<u8>,
-        records: u32,
+        report: fn(u8, std::ops::Range<u32>, u8) -> Vec<u8>,
+        (records, sources): (u32, u8),
     ) -> Input {
-        let frames = [JOIN, LEAVE].map(|kind| (report(kind, 0..records), Offload::default()));
+        let kinds = if sources == 0 {
+            [JOIN, LEAVE]
+        } else {
+            [ALLOW, BLOCK]
+        };
+        let frames = kinds.map(|kind| (report(kind, 0..records, sources), Offload::default()));
         Input::of_frames(
             name,
             bound,
             frames.into(),
-            Nanos::from(records) * RECORD_PERIOD,
+            Nanos::from(records) * (1 + Nanos::from(sources)) * RECORD_PERIOD,
         )
+    }
+
+    /// Requests that each teach an address and get an answer.
+    fn of_requests(name: &'static str, address: fn(u32) -> IpAddr) -> Input {
+        let frames = frames::requests(address)
+            .into_iter()
+            .map(|frame| (frame, Offload::default()));
+        Input {
+            is_answered: true,
+            ..Input::of_frames(name, Bound::Fixed, frames.collect(), 0)
+        }
     }
 
     fn of_command(
@@ -111,7 +130,8 @@ impl Input {
     /// The switch's configuration. Leaves on the first port take effect at once.
     pub(super) fn configuration(&self) -> String {
         let mut toml = format!(
-            "[[static]]\naddress = '{RECEIVER}'\nport = 'p2'\n[[port]]\nname = 'p0'\nfast_leave = true\n"
+            "bridge.neighbour_suppression = {}\n[[static]]\naddress = '{RECEIVER}'\nport = 'p2'\n[[port]]\nname = 'p0'\nfast_leave = true\n",
+            self.is_answered
         );
         toml.extend((1..self.ports).map(|port| format!("[[port]]\nname = 'p{port}'\n")));
         if self.endpoints > 0 {
@@ -138,7 +158,7 @@ pub(super) fn all() -> Vec<Input> {
     };
     let joins = (0..GROUPS).step_by(IGMP_RECORDS as usize).map(|first| {
         (
-            frames::igmp_report(JOIN, first..first + IGMP_RECORDS),
+            frames::igmp_report(JOIN, first..first + IGMP_RECORDS, 0),
             Offload::default(),
         )
     });
@@ -148,25 +168,39 @@ pub(super) fn all() -> Vec<Input> {
     });
     vec![
         Input::of_frame("Known unicast", Bound::Fixed, unicast),
-        Input::of_frame(ONE_RECORD, Bound::Fixed, frames::igmp_report(JOIN, 0..1)),
+        Input::of_frame(ONE_RECORD, Bound::Fixed, frames::igmp_report(JOIN, 0..1, 0)),
         new_station,
         Input::of_reports(
             "IGMPv3 report, 183 records",
             Bound::Fixed,
             frames::igmp_report,
-            IGMP_RECORDS,
+            (IGMP_RECORDS, 0),
         ),
         Input::of_reports(
             "MLDv2 report, 72 records",
             Bound::Fixed,
             frames::mld_report,
-            MLD_RECORDS,
+            (MLD_RECORDS, 0),
         ),
+        Input::of_reports(
+            "IGMPv3 report, 10 records of 32 sources",
+            Bound::Fixed,
+            frames::igmp_report,
+            (10, 32),
+        ),
+        Input::of_reports(
+            "MLDv2 report, 2 records of 32 sources",
+            Bound::Fixed,
+            frames::mld_report,
+            (2, 32),
+        ),
+        Input::of_requests("ARP request, learned from and answered", frames::ipv4_host),
+        Input::of_requests("Neighbour solicitation, the same", frames::ipv6_host),
         Input::of_reports(
             "IGMPv3 report, 1,100 records",
             Bound::Length,
             frames::igmp_report,
-            1100,
+            (1100, 0),
         ),
         Input {
             ports: PortId::LIMIT,

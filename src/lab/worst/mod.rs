@@ -1,6 +1,6 @@
 //! Gives a live switch each of the costliest inputs, and measures what that does to a bystander.
 
-mod frames;
+pub(super) mod frames;
 mod inputs;
 mod probe;
 
@@ -15,6 +15,7 @@ pub(crate) use self::inputs::Bound;
 use self::inputs::{Command, GROUPS, Input, ONE_RECORD, STATIONS};
 use self::probe::{Probe, ProbeDevice, Sample, Watch};
 use super::LabError;
+use crate::bridge::DropReason;
 use crate::frame::Nanos;
 use crate::switch::{Config, Switch};
 use crate::sys::namespace;
@@ -87,6 +88,7 @@ fn try_input(input: Input, duration: Duration) -> Result<Effect, LabError> {
         name,
         bound,
         ports,
+        is_answered,
         offers,
         command,
         ..
@@ -126,7 +128,9 @@ fn try_input(input: Input, duration: Duration) -> Result<Effect, LabError> {
         .iter()
         .map(|port| port.counters.tx_dropped)
         .sum();
-    if snooping.refused + snooping.malformed + lost + summary.dropped.values().sum::<u64>() > 0 {
+    let answered = summary.dropped[DropReason::Suppressed.name()];
+    let dropped = summary.dropped.values().sum::<u64>() - answered;
+    if snooping.refused + snooping.malformed + lost + dropped > 0 || is_answered && answered == 0 {
         return Err(LabError::new(format!(
             "{name}: the switch refused or lost some frames, so their cost is unknown"
         )));

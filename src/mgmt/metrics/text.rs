@@ -283,6 +283,17 @@ pub(super) fn render(
     for (event, count) in summary.snooping.counters.labelled() {
         page.sample(&[("event", event)], count);
     }
+    if let Some(neighbours) = &summary.neighbours {
+        page.family("neighbour_bindings", "IP addresses whose station is known.")
+            .sample(&[], neighbours.bindings);
+        page.family(
+            "neighbour_events_total",
+            "What neighbour suppression has learned and done.",
+        );
+        for (event, count) in neighbours.counters.labelled() {
+            page.sample(&[("event", event)], count);
+        }
+    }
     page.family(
         "vxlan_refused_total",
         "Datagrams that a VXLAN port did not take.",

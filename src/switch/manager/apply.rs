@@ -51,6 +51,10 @@ impl Manager {
         let layout = change(&old.layout)?;
         let plan = Plan::between(&old.layout, &layout)?;
         let rules = Arc::new(Rules::new(&layout.settings).map_err(Error::new)?);
+        self.shared
+            .bridge
+            .prepare(&layout.settings)
+            .map_err(Error::new)?;
         let arriving = plan.statics_added.len();
         if arriving > 0
             && self.shared.bridge.fdb.table().len() + arriving > layout.settings.table.capacity()
@@ -186,7 +190,14 @@ impl Manager {
         self.mirrors
             .replace(mirrors, rules, &shared.workers, &mut self.log);
         shared.protocols.configure(settings);
-        shared.events.set_port_names(new.last_names.clone());
+        let vteps = new.layout.ports.iter().map(|port| {
+            port.as_ref()
+                .map(|port| port.vteps.clone())
+                .unwrap_or_default()
+        });
+        shared
+            .events
+            .set_ports(new.last_names.clone(), vteps.collect());
         shared.snapshot.store(new.clone());
 
         let mut warnings = self.update_tables(&new, plan);
@@ -227,6 +238,13 @@ impl Manager {
                     && settings.ports[member.port.index()]
                         .vlans
                         .carries(member.vlan)
+            });
+        }
+        if plan.stops_suppression || !plan.removed.is_empty() || !plan.flushed.is_empty() {
+            shared.remove_bindings(|binding| {
+                plan.stops_suppression
+                    || plan.removed.contains(&binding.port)
+                    || plan.flushed.contains(&binding.port)
             });
         }
         // A port learns nothing while it is being flushed, and should be ready when the change returns.

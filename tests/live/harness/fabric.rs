@@ -49,15 +49,26 @@ impl Frr {
     /// Writes the files of `configs`, which are node 1's, as node `number` would have them.
     pub fn configure(node: &Lab, number: u8) {
         node.sh(&format!(
-            r"chmod 755 .; install -d -o frr frr
+            r"chmod 755 .; install -d -o frr frr; ln -sfn /usr/lib/frr daemons
               for file in evpn.toml evpn-frr.conf; do
                 sed 's/100\.1\b/100.X/; s/100\.{number}\b/100.1/; s/100\.X/100.{number}/; s/eth1/p{number}/' $PROJECT/configs/$file > $file
               done"
         ));
     }
 
+    /// Moves a configured node to the IPv6 underlay, with an FRR that takes such endpoints.
+    pub fn use_ipv6(node: &Lab) {
+        let cache = concat!(env!("CARGO_TARGET_TMPDIR"), "/frr");
+        node.folder
+            .run(&format!(
+                "$PROJECT/tests/frr-image {cache}; ln -sfn {cache} daemons"
+            ))
+            .ok();
+        node.sh(r"sed -i '/router-id/!s/198\.51\.100\./2001:db8:1::/' evpn.toml evpn-frr.conf");
+    }
+
     fn daemon(node: &Lab, name: &str, options: &str) -> Process {
-        node.spawn(&format!("exec /usr/lib/frr/{name} {options} -i $PWD/frr/{name}.pid -z $PWD/frr/zserv --vty_socket $PWD/frr -P 0 --log stdout >&2"))
+        node.spawn(&format!("exec daemons/{name} {options} -i $PWD/frr/{name}.pid -z $PWD/frr/zserv --vty_socket $PWD/frr -P 0 --log stdout >&2"))
     }
 
     fn zebra(node: &Lab) -> Process {

@@ -135,3 +135,48 @@ pub fn joins_and_leaves(from: Mac, group: u8) -> Vec<Frame> {
         .flat_map(|membership| [igmp(from, membership, group), mld(from, membership, group)])
         .collect()
 }
+
+/// A broadcast ARP request. From 0.0.0.0 it is a probe, and for its own address an announcement.
+#[allow(dead_code, reason = "not every test binary sends these")]
+pub fn arp_request(from: Mac, own: [u8; 4], target: [u8; 4]) -> Frame {
+    [
+        &BROADCAST[..],
+        &from,
+        &[8, 6, 0, 1, 8, 0, 6, 4, 0, 1],
+        &from,
+        &own,
+        &[0; 6],
+        &target,
+    ]
+    .concat()
+}
+
+/// A neighbour solicitation from 2001:db8::`own` for 2001:db8::`target`, or else an advertisement of the former.
+#[allow(dead_code, reason = "not every test binary sends these")]
+pub fn neighbour_discovery(from: Mac, own: u8, target: Option<u8>) -> Frame {
+    let address = |last: u8| (0x2001_0db8 << 96 | u128::from(last)).to_be_bytes();
+    let (head, option, group) = match target {
+        Some(target) => ([135, 0, 0, 0, 0], 1, 0x1_ff00_0000 | u128::from(target)),
+        None => ([136, 0, 0, 0, 0xa0], 2, 1),
+    };
+    let addresses = [address(own), (0xff02 << 112 | group).to_be_bytes()].concat();
+    let message = [
+        &head[..],
+        &[0; 3],
+        &address(target.unwrap_or(own)),
+        &[option, 1],
+        &from,
+    ]
+    .concat();
+    let pseudo_header = [&addresses[..], &[0, 0, 0, 32, 0, 0, 0, 58]].concat();
+    let header = [0x86, 0xdd, 0x60, 0, 0, 0, 0, 32, 58, 255];
+    [
+        &[0x33, 0x33][..],
+        &addresses[28..],
+        &from,
+        &header,
+        &addresses,
+        &with_checksum(message, 2, &pseudo_header),
+    ]
+    .concat()
+}

@@ -18,6 +18,7 @@ mod namespace;
 mod ovs;
 pub mod peers;
 mod process;
+pub mod resolution;
 #[path = "../../../src/frame/samples.rs"]
 pub mod samples;
 mod switch;
