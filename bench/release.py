@@ -25,11 +25,15 @@ def released_binary() -> Path:
         if not os.access(given, os.X_OK):
             raise BenchError(f"GUIRA_RELEASED is {given}, which is not a program")
         return Path(given).resolve()
-    folder = PROJECT / "target/released" / COMMIT
+    return binary_of(COMMIT)
+
+
+def binary_of(commit: str) -> Path:
+    folder = PROJECT / "target/released" / commit
     binary, archive = folder / "target/release/guira", folder / "source.tar"
     if not binary.exists():
         folder.mkdir(parents=True, exist_ok=True)
-        run(["git", "-C", PROJECT, "archive", "--output", archive, COMMIT])
+        run(["git", "-C", PROJECT, "archive", "--output", archive, commit])
         run(["tar", "-xf", archive, "-C", folder])
         places = [f"--manifest-path={folder}/Cargo.toml", f"--target-dir={folder}/target"]
         run(["cargo", "build", "--release", "--locked", *places], timeout=3600)

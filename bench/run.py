@@ -20,6 +20,7 @@ import redundancy
 import release
 import rings
 import scale
+import services
 import tables
 from compare import Plan, Row, table
 from machine import CORES, PROJECT, BenchError
@@ -49,6 +50,7 @@ SUITES: dict[str, Callable[[Plan], list[Row]]] = {
     "diff": fabric.unwrapping,
     "failover": redundancy.failover,
     "redundancy": redundancy.pipeline,
+    "services": services.costs,
     "release": release.against_release,
     "ports": ports.silent_ports,
 }
@@ -61,16 +63,20 @@ PAGE = PROJECT / "docs/performance.md"
 # names one machine, so it is written whole or not at all.
 AGAINST_ITSELF = ["release", "ports"]
 KERNEL = ["tcp", "vxlan", "xdp-memory"]
-CORE = ["pipeline", "scale", "growth", "worst", "churn", "table", "capture"]
+CORE = ["pipeline", "scale", "growth", "churn", "table", "capture"]
 RINGS = ["rings", "rings-ovs", "wire"]
 REDUNDANCY = ["failover", "redundancy"]
+SERVICES = ["services", "worst"]
 TABLES = {
+    "<!-- bench/run.py --write services worst -->": SERVICES,
     "<!-- bench/run.py --write failover redundancy -->": REDUNDANCY,
     "<!-- bench/run.py --write rings rings-ovs wire -->": RINGS,
     "<!-- bench/run.py --write tcp vxlan xdp-memory -->": KERNEL,
     f"<!-- bench/run.py --write {' '.join(CORE)} -->": CORE,
     "<!-- bench/run.py --write -->": [
-        name for name in SUITES if name not in RINGS + KERNEL + CORE + REDUNDANCY + AGAINST_ITSELF
+        name
+        for name in SUITES
+        if name not in RINGS + KERNEL + CORE + REDUNDANCY + SERVICES + AGAINST_ITSELF
     ],
     "<!-- bench/run.py --write release ports -->": AGAINST_ITSELF,
 }

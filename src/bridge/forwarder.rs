@@ -14,7 +14,7 @@ use super::egress::Egress;
 use super::fdb::{Edit, FdbWriter, Kinds};
 use super::gate;
 use super::mdb::SnoopContext;
-use super::neighbours::{BindingEdit, WriterContext};
+use super::neighbours::{BindingEdit, NeighbourTable, WriterContext};
 use super::rules::Rules;
 use super::shared::Bridge;
 use super::verdict::FastFrames;
@@ -96,24 +96,39 @@ impl Forwarder {
             .edit(edit, now, &mut self.batch.counters)
     }
 
+    /// `None` if suppression has never been on.
+    #[inline(never)]
+    fn with_neighbours<T>(
+        &mut self,
+        now: Nanos,
+        work: impl FnOnce(&NeighbourTable, &mut WriterContext<'_>) -> T,
+    ) -> Option<T> {
+        let Bridge {
+            fdb,
+            neighbours,
+            events,
+            ..
+        } = &*self.bridge;
+        let (rules, counters) = (&*self.rules, &mut self.batch.counters.neighbours);
+        Some(work(
+            neighbours.get()?,
+            &mut WriterContext {
+                fdb,
+                events,
+                rules,
+                counters,
+                now,
+            },
+        ))
+    }
+
     /// Makes a bounded number of `edits`, from the last, and takes those out.
     pub(crate) fn edit_bindings(&mut self, edits: &mut Vec<BindingEdit>, now: Nanos) {
-        let (bridge, rules, counters) = (
-            &*self.bridge,
-            &*self.rules,
-            &mut self.batch.counters.neighbours,
-        );
-        match bridge.neighbours.get() {
-            Some(table) => table.edit(
-                edits,
-                &mut WriterContext {
-                    bridge,
-                    rules,
-                    counters,
-                    now,
-                },
-            ),
-            None => edits.clear(),
+        if self
+            .with_neighbours(now, |table, context| table.edit(edits, context))
+            .is_none()
+        {
+            edits.clear();
         }
     }
 
@@ -124,25 +139,6 @@ impl Forwarder {
             .neighbour_ageing
             .and_then(deadline)
             .unwrap_or(Nanos::MAX)
-    }
-
-    #[inline(never)]
-    fn maintain_neighbours(&mut self) -> bool {
-        let (bridge, rules, counters) = (
-            &*self.bridge,
-            &*self.rules,
-            &mut self.batch.counters.neighbours,
-        );
-        let context = &mut WriterContext {
-            bridge,
-            rules,
-            counters,
-            now: self.now,
-        };
-        bridge
-            .neighbours
-            .get()
-            .is_some_and(|table| table.maintain(context))
     }
 
     /// Takes the next answer to a request that the last [`Forwarder::switch`] has suppressed.
@@ -205,7 +201,8 @@ impl Forwarder {
                 control,
             });
         }
-        more | (self.neighbours_deadline() <= now && self.maintain_neighbours())
+        more | (self.neighbours_deadline() <= now
+            && self.with_neighbours(now, NeighbourTable::maintain) == Some(true))
     }
 
     /// Whether entries wait for a slot or for a larger array, or stations for the writer.

@@ -11,7 +11,7 @@ use super::key::{Key, put};
 use super::model::Config;
 use super::ports::{self, Port};
 use super::value::Value;
-use super::{addresses, bonds, mirrors, peers, state, vlans, vxlan};
+use super::{addresses, bonds, mirrors, peers, sflow, state, vlans, vxlan};
 use crate::bridge::BondSettings;
 use crate::cuckoo::Options;
 use crate::frame::{Mac, Vlan};
@@ -32,6 +32,7 @@ pub(super) const SECTIONS: &[Section] = &[
     Section::Single("bridge", BRIDGE),
     Section::Single("stp", STP),
     Section::Single("state", STATE),
+    Section::Single("sflow", SFLOW),
     Section::Port,
     Section::Static,
     Section::Mirror,
@@ -90,6 +91,14 @@ const STATE: &[Key<Config>] = &[
     ("history_age", |c, v| put(&mut c.state.history_age, state::age(v))),
     ("history_size", |c, v| put(&mut c.state.history_size, state::bytes(v))),
     ("memory", |c, v| put(&mut c.state.memory, state::bytes(v))),
+];
+
+#[rustfmt::skip]
+const SFLOW: &[Key<Config>] = &[
+    ("collector", |c, v| put(&mut c.sflow.collector, sflow::collector(v))),
+    ("sampling", |c, v| put(&mut c.sflow.sampling, v.integer(1..=1 << 24))),
+    ("polling", |c, v| put(&mut c.sflow.polling, time(v))),
+    ("agent", |c, v| put(&mut c.sflow.agent, sflow::agent(v))),
 ];
 
 #[rustfmt::skip]

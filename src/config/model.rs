@@ -3,6 +3,7 @@
 use std::collections::HashSet;
 
 use super::error::Place;
+use super::sflow::SflowSettings;
 use super::state::StateSettings;
 use crate::bridge::{self, BondSettings, Lacp, PortSettings};
 use crate::port::vxlan::VxlanSettings;
@@ -15,6 +16,7 @@ pub struct Config {
     pub(crate) bridge: bridge::Settings,
     pub(crate) ports: Vec<PortConfig>,
     pub(crate) state: StateSettings,
+    pub(crate) sflow: SflowSettings,
     /// How many of the ports have a `[[port]]` section.
     pub(crate) declared_ports: usize,
     /// How many of the last ports are there only as members of bonds.

@@ -12,6 +12,7 @@ use crate::bridge::{Forwarder, Injection};
 use crate::frame::{BATCH, Batch, Frame, FrameSet, Nanos, PortId};
 use crate::port::{PortError, Transmit};
 use crate::sys::{Waker, clock};
+use crate::telemetry::sflow::Sampler;
 use crate::telemetry::{Stats, latency_histogram};
 
 /// An input waits while a link has this much queued, which no usual queueing discipline drops.
@@ -25,6 +26,7 @@ pub(super) struct Datapath {
     pub(super) serves_protocols: bool,
     pub(super) control_backlog: ControlBacklog,
     pub(super) outputs: Outputs,
+    pub(super) sampler: Option<Box<Sampler>>,
     latency: Histogram<u64>,
     /// The last reading of the real clock.
     pub(super) now: Nanos,
@@ -68,6 +70,7 @@ impl Datapath {
             table_waker,
             serves_protocols: false,
             control_backlog: ControlBacklog::new(),
+            sampler: None,
             latency: latency_histogram(),
             outputs: Outputs::new(),
             now: 0,
@@ -129,6 +132,11 @@ impl Datapath {
             let received = clock::now();
             let count = self.forwarder.switch(frames, deadline);
             let (switched, rest) = frames.split_at_mut(count);
+            if let Some(sampler) = &mut self.sampler {
+                sampler.offer(switched, self.forwarder.egress(), |port| {
+                    self.outputs.received(port)
+                });
+            }
             self.outputs
                 .transmit(self.forwarder.egress(), switched, form)?;
             let latency = self.read_clock().saturating_sub(received);

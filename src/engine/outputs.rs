@@ -316,6 +316,12 @@ impl Outputs {
         })
     }
 
+    pub(super) fn received(&self, port: PortId) -> u64 {
+        self.ports
+            .get(port.index())
+            .map_or(0, |own| own.counters.rx)
+    }
+
     /// The number of frames that the port's queue has had no room for.
     pub(super) fn lost_as_full(&self, port: PortId) -> u64 {
         self.ports

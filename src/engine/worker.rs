@@ -15,6 +15,7 @@ use crate::frame::{Nanos, PortId};
 use crate::port::{PortError, Receive, Transmit};
 use crate::sys::Waker;
 use crate::telemetry::Stats;
+use crate::telemetry::sflow::Sampler;
 
 /// A worker spins this long after a frame or before a deadline: waking takes about half of it.
 const SPIN: Nanos = 100_000;
@@ -93,6 +94,10 @@ impl Worker {
         takes_tails: bool,
     ) {
         self.datapath.swap_sender(port, sender, takes_tails);
+    }
+
+    pub(crate) fn swap_sampler(&mut self, sampler: &mut Option<Box<Sampler>>) {
+        std::mem::swap(&mut self.datapath.sampler, sampler);
     }
 
     pub(crate) fn mirror_files(&mut self) -> &mut MirrorFiles {

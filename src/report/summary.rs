@@ -160,6 +160,14 @@ impl Screen<'_> {
                 "State  {restored} restored, {new} never seen before; {events} events kept, {lost} lost"
             )?;
         }
+        if let Some(sflow) = self.0.sflow {
+            writeln!(
+                out,
+                "sFlow  {}, {} lost",
+                counted(sflow.samples, "sample"),
+                count(sflow.lost)
+            )?;
+        }
         if let Some(neighbours) = &self.0.neighbours {
             let answered = self.0.dropped.get("suppressed").copied().unwrap_or(0);
             writeln!(

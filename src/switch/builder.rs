@@ -308,6 +308,7 @@ fn assemble(
         table_waker,
         events: EventHub::new(bridge.events.clone()),
         history: has_history.then(Arc::<HistoryHandle>::default),
+        samples: Arc::default(),
         snapshot: ArcSwap::from_pointee(Snapshot {
             layout: empty,
             ports: Vec::new(),

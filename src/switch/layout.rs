@@ -5,7 +5,7 @@
 
 use super::error::{Error, Result};
 use crate::bridge::{PortSettings, Settings};
-use crate::config::{Config, StateSettings, check_port_name};
+use crate::config::{Config, SflowSettings, StateSettings, check_port_name};
 use crate::frame::{PortId, VtepTable};
 use crate::history::HistoryPort;
 use crate::port::PortSpec;
@@ -15,6 +15,7 @@ pub(super) struct Layout {
     /// `settings.ports` is parallel to `ports`.
     pub(super) settings: Settings,
     pub(super) state: StateSettings,
+    pub(super) sflow: SflowSettings,
     /// By port index; `None` where a port has been removed.
     pub(super) ports: Vec<Option<PortEntry>>,
 }
@@ -79,11 +80,12 @@ impl Layout {
         Ok(Layout {
             settings: config.bridge,
             state: config.state,
+            sflow: config.sflow.clone(),
             ports,
         })
     }
 
-    /// The layout of a new bridge: it has its static entries, but no ports and no mirrors yet.
+    /// The layout of a new bridge: it has its static entries, but no ports, mirrors or collector yet.
     pub(super) fn before_start(&self) -> Layout {
         Layout {
             settings: Settings {
@@ -92,6 +94,7 @@ impl Layout {
                 ..self.settings.clone()
             },
             state: self.state,
+            sflow: SflowSettings::default(),
             ports: Vec::new(),
         }
     }
@@ -248,6 +251,7 @@ impl Layout {
         let mut new = Layout {
             settings,
             state: config.state,
+            sflow: config.sflow.clone(),
             ports: self.ports.clone(),
         };
         for (id, port) in self.entries().filter(|(id, _)| !ids.contains(id)) {

@@ -27,7 +27,6 @@ mod config;
 mod error;
 mod events;
 mod evpn;
-mod evpn_bindings;
 mod fdb_sketch;
 mod handle;
 mod layout;
@@ -41,6 +40,7 @@ mod plan;
 mod port;
 mod redundancy_log;
 mod running;
+mod sflow;
 mod shared;
 mod table;
 

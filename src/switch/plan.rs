@@ -31,6 +31,7 @@ pub(super) struct Plan {
     /// Whether some memberships may be on ports or in VLANs where the new layout allows none.
     pub(super) prunes_groups: bool,
     pub(super) stops_suppression: bool,
+    pub(super) changes_sflow: bool,
     pub(super) statics_removed: Vec<(Vlan, Mac)>,
     pub(super) statics_added: Vec<StaticEntry>,
 }
@@ -40,6 +41,8 @@ fn restart_key(old: &Layout, new: &Layout) -> Option<&'static str> {
     let Layout {
         settings,
         state,
+        // `Plan::between` handles these.
+        sflow: _,
         ports: _,
     } = new;
     let Settings {
@@ -135,6 +138,7 @@ impl Plan {
         }
         let mut plan = Plan {
             changes_ageing: old.settings.ageing != new.settings.ageing,
+            changes_sflow: old.sflow != new.sflow,
             stops_suppression: old.settings.neighbours.suppression
                 && !new.settings.neighbours.suppression,
             ..Plan::default()

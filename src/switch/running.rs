@@ -219,7 +219,7 @@ impl Drop for Switch {
         self.shared.has_stopped.store(true, Ordering::Release);
         if self.is_stuck {
             // The services may be waiting for that worker, so joining them could hang too.
-            std::mem::forget(std::mem::take(&mut self.services));
+            std::mem::forget((std::mem::take(&mut self.services), self.manager.clone()));
         } else {
             self.services.clear();
             Manager::with(&self.manager, Manager::close_all);

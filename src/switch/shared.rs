@@ -4,6 +4,7 @@
 //! the ports as a whole, and at most for one port that is being opened or closed.
 
 use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
@@ -23,7 +24,8 @@ use crate::protocol::{BondStatus, TreeStatus};
 use crate::sync::lock;
 use crate::sys::{Waker, clock};
 use crate::telemetry::groups::Groups;
-use crate::telemetry::{EventHub, Run, Stats, Summary};
+use crate::telemetry::sflow::{CounterSample, SampleCounts};
+use crate::telemetry::{EventHub, Run, SflowCounts, Stats, Summary};
 
 /// How long a new entry waits for room in a full queue.
 const QUEUE_PATIENCE: Duration = Duration::from_secs(2);
@@ -39,6 +41,7 @@ pub(super) struct Shared {
     pub(super) table_waker: Arc<Waker>,
     pub(super) events: Arc<EventHub>,
     pub(super) history: Option<Arc<HistoryHandle>>,
+    pub(super) samples: Arc<SampleCounts>,
     /// Only the manager replaces this.
     pub(super) snapshot: ArcSwap<Snapshot>,
     pub(super) started: OnceLock<Instant>,
@@ -132,7 +135,29 @@ impl Shared {
         };
         let mut summary = Summary::new(&run, &stats);
         summary.history = self.history.as_ref().map(|history| history.counts());
+        summary.sflow = snapshot
+            .layout
+            .sflow
+            .collector
+            .as_ref()
+            .map(|_| SflowCounts {
+                samples: self.samples.taken.load(Relaxed),
+                lost: self.samples.lost.load(Relaxed),
+            });
         summary
+    }
+
+    pub(super) fn counter_samples(&self) -> Vec<CounterSample> {
+        let snapshot = self.snapshot();
+        let stats = self.stats(&snapshot);
+        let sample =
+            |(id, entry, port): (PortId, &PortEntry, MutexGuard<'_, Port>)| CounterSample {
+                port: id,
+                name: entry.name.clone(),
+                link: port.link().map(|link| (link.speed, link.is_half_duplex)),
+                counters: stats.ports[id.index()],
+            };
+        snapshot.each_port().map(sample).collect()
     }
 
     pub(super) fn statuses(&self) -> Vec<PortStatus> {

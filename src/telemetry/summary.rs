@@ -55,6 +55,16 @@ pub struct Summary {
     /// Present only with a state folder.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub(crate) history: Option<HistoryCounts>,
+    /// Present only with a collector.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) sflow: Option<SflowCounts>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct SflowCounts {
+    /// The frames that were sampled, and those of them that were not sent.
+    pub(crate) samples: u64,
+    pub(crate) lost: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -207,6 +217,7 @@ impl Summary {
             }),
             mdb: None,
             history: None,
+            sflow: None,
             queue: Queue {
                 size: run.bridge.fdb.queue_size(),
                 mean: lengths.mean(),

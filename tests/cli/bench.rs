@@ -109,3 +109,16 @@ fn the_costliest_inputs_are_each_tried_or_named_as_skipped() {
         );
     }
 }
+
+#[test]
+fn joined_ports_get_every_stream_and_a_port_that_has_not_joined_gets_none() {
+    for how in ["any", "source"] {
+        let command =
+            format!("guira bench pipeline --seconds 0.05 --hosts 32 --multicast 1 --join {how}");
+        let result = Folder::new().run(&format!("{command} --json")).json();
+        let counts = ["/misdelivered", "/snooping/memberships", "/ports/3/tx"]
+            .map(|count| number(&result, count));
+        assert_eq!(counts, [0, 32, 0]);
+        assert_eq!(result["ports"][2]["tx"], result["frames"]);
+    }
+}

@@ -31,6 +31,7 @@ mod redundancy;
 mod released;
 mod reload;
 mod replay;
+mod sflow;
 mod shipped;
 mod snooping;
 mod startup;

@@ -72,7 +72,8 @@ impl FrameContext<'_, '_> {
         }
         if lookup.table.deadline(lookup.ageing) <= self.now {
             lookup.table.maintain(&mut WriterContext {
-                bridge: self.bridge,
+                fdb: &self.bridge.fdb,
+                events: &self.bridge.events,
                 rules: self.rules,
                 counters: &mut self.batch.counters.neighbours,
                 now: self.now,

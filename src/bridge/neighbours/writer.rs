@@ -5,9 +5,9 @@ use std::net::IpAddr;
 use super::binding::{Binding, BindingEdit, News, Trust, Update};
 use super::slots::Slots;
 use crate::bridge::counters::NeighbourCounters;
-use crate::bridge::events::{BindingChange, ChangeKind, Event, Notice};
+use crate::bridge::events::{BindingChange, ChangeKind, Event, Events, Notice};
+use crate::bridge::fdb::Fdb;
 use crate::bridge::rules::Rules;
-use crate::bridge::shared::Bridge;
 use crate::frame::neighbour::Claim;
 use crate::frame::{Mac, Nanos, PortId, Vlan, VtepId};
 
@@ -19,7 +19,8 @@ const MOVE_WINDOW: Nanos = 180_000_000_000;
 
 /// What a change needs besides the table.
 pub(in crate::bridge) struct WriterContext<'a> {
-    pub(in crate::bridge) bridge: &'a Bridge,
+    pub(in crate::bridge) fdb: &'a Fdb,
+    pub(in crate::bridge) events: &'a Events,
     pub(in crate::bridge) rules: &'a Rules,
     pub(in crate::bridge) counters: &'a mut NeighbourCounters,
     pub(in crate::bridge) now: Nanos,
@@ -138,9 +139,9 @@ impl Turn<'_, '_> {
             port,
             ..
         } = binding;
-        let bridge = self.context.bridge;
-        bridge.events.table_changed(|| {
-            let (port, remote) = bridge
+        self.context.events.table_changed(|| {
+            let (port, remote) = self
+                .context
                 .fdb
                 .station(vlan, mac)
                 .map_or((port, VtepId::NONE), |station| {
@@ -176,7 +177,6 @@ impl Turn<'_, '_> {
     fn refuse(&mut self, port: Option<PortId>) {
         self.context.counters.refused += 1;
         self.context
-            .bridge
             .events
             .notify(Notice::NeighbourLimit(port), self.context.now);
     }
@@ -246,7 +246,7 @@ impl Turn<'_, '_> {
                 vlan: old.vlan,
                 stations: [old.mac, mac],
             };
-            self.context.bridge.events.notify(notice, time);
+            self.context.events.notify(notice, time);
         }
         Trust::Duplicate
     }

@@ -69,6 +69,9 @@ pub(super) struct Pipeline {
     /// Run spanning tree, with one more port that it keeps blocked
     #[arg(long)]
     blocked: bool,
+    /// Have every port join every group, and add a querier's port and one that joins nothing
+    #[arg(long, value_enum, value_name = "HOW", conflicts_with_all = ["vlans", "churn", "broadcast", "retag", "burst", "blocked"])]
+    join: Option<pipeline::Join>,
     /// Send just this many frames, back to back and each from a new station, however long that takes
     #[arg(long, value_name = "N", conflicts_with_all = ["churn", "load", "seconds"], value_parser = value_parser!(u32).range(1..=500_000_000))]
     burst: Option<u32>,
@@ -226,6 +229,7 @@ impl Pipeline {
             retag: self.retag,
             members: self.members.unwrap_or(0).into(),
             blocked: self.blocked,
+            join: self.join,
             state: self.state,
             load: self.load,
             burst: self.burst,

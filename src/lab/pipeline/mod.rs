@@ -1,5 +1,6 @@
 //! The real worker loop between ports in memory.
 
+mod listeners;
 mod newcomers;
 mod ports;
 mod redundancy;
@@ -11,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
+pub(crate) use self::listeners::Join;
 use self::newcomers::{Burst, Churn, Newcomers};
 use self::ports::{BenchDevice, Sink, Source, Tally};
 use self::redundancy::{Looped, make_bonds};
@@ -43,6 +45,7 @@ pub(crate) struct Plan {
     pub(crate) members: usize,
     /// Whether spanning tree runs, and blocks one more port.
     pub(crate) blocked: bool,
+    pub(crate) join: Option<Join>,
     pub(crate) state: Option<std::path::PathBuf>,
     pub(crate) workers: usize,
     pub(crate) duration: Duration,
@@ -129,6 +132,9 @@ fn configure(plan: &Plan, config: &mut Config) -> Result<(), LabError> {
     let ports = plan.traffic.sides as usize;
     config.dissolve_bonds();
     config.ensure_ports(ports);
+    if let Some(join) = plan.join {
+        join.configure(&plan.traffic, config)?;
+    }
     config.bridge.stp.enabled |= plan.blocked;
     for (id, port) in (0..).map(PortId).zip(&mut config.bridge.ports) {
         port.stp.edge = Some(true);
@@ -230,6 +236,9 @@ fn build(
     }
     let switch = builder.build().map_err(LabError::new)?;
     let spare = || switch.spare_forwarder().map_err(LabError::new);
+    if let Some(join) = plan.join {
+        join.play(&plan.traffic, spare()?)?;
+    }
     introduce(&introductions, spare()?)?;
     for _ in (0..plan.traffic.sides).filter(|_| has_churn) {
         lock(&spare_forwarders).push(spare()?);
@@ -251,7 +260,8 @@ pub(crate) fn measure(
         }
     }
     let has_lists = config.bridge.ports.iter().any(|port| port.groups.is_some());
-    let flood_copies = (!has_lists).then_some(config.ports.len() as u64 - 1);
+    let flood_copies =
+        (!has_lists).then_some(config.ports.len() as u64 - 1 - u64::from(plan.join.is_some()));
     let tally = Arc::new(Tally::default());
     make_bonds(&mut config, plan.members)?;
     let mut switch = build(plan, config, &tally, stop)?;

@@ -283,6 +283,12 @@ pub(super) fn render(
     for (event, count) in summary.snooping.counters.labelled() {
         page.sample(&[("event", event)], count);
     }
+    if let Some(sflow) = summary.sflow {
+        page.family("sflow_samples_total", "Frames that were sampled.")
+            .sample(&[], sflow.samples);
+        page.family("sflow_lost_total", "Samples that were not sent.")
+            .sample(&[], sflow.lost);
+    }
     if let Some(neighbours) = &summary.neighbours {
         page.family("neighbour_bindings", "IP addresses whose station is known.")
             .sample(&[], neighbours.bindings);

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use super::state::Manager;
 use crate::bridge::{Edit, Kinds, Rules};
+use crate::engine::Clock;
 use crate::frame::PortId;
 use crate::port::{Device, Queues};
 use crate::switch::error::{Error, Result};
@@ -14,6 +15,7 @@ use crate::switch::layout::Layout;
 use crate::switch::mirrors::PreparedMirrors;
 use crate::switch::plan::{Plan, PortChanges};
 use crate::switch::port::Port;
+use crate::switch::sflow::Exporter;
 use crate::switch::shared::Snapshot;
 
 /// The devices that the caller supplies, by the names of their ports.
@@ -72,6 +74,10 @@ impl Manager {
             self.shared.workers.len(),
             &self.shared.worker_cores,
         )?;
+        let exporter = plan
+            .changes_sflow
+            .then(|| Exporter::prepare(&self.shared, &layout, self.clock == Clock::Captured))
+            .transpose()?;
         let opened = self.open_devices(&old, &layout, &mut devices);
         if let Err(error) = opened.and_then(|()| mirrors.empty_replaced_files()) {
             drop(devices);
@@ -81,6 +87,9 @@ impl Manager {
             return Err(error);
         }
 
+        if let Some(exporter) = exporter {
+            self.replace_exporter(exporter);
+        }
         let mut report = plan.report(&old.layout, &layout);
         report.warnings = self.commit(&old, layout, &plan, (&rules, mirrors), devices);
         Ok(report)

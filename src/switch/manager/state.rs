@@ -13,6 +13,7 @@ use crate::switch::layout::PortEntry;
 use crate::switch::log::DeferredLog;
 use crate::switch::mirrors::OpenMirrors;
 use crate::switch::port::{self, Port, PortStatus, Returned};
+use crate::switch::sflow::Exporter;
 use crate::switch::shared::Shared;
 use crate::sync::lock;
 use crate::sys::Waker;
@@ -45,6 +46,7 @@ pub(in crate::switch) struct Manager {
     /// The number of receive queues that each worker has.
     pub(super) loads: Vec<usize>,
     pub(super) mirrors: OpenMirrors,
+    pub(super) sflow: Option<Exporter>,
     pub(super) log: DeferredLog,
     pub(super) is_closed: bool,
 }
@@ -64,6 +66,7 @@ impl Manager {
             inbox,
             serial: 0,
             mirrors: OpenMirrors::default(),
+            sflow: None,
             log: DeferredLog::default(),
             is_closed: false,
         }
@@ -163,6 +166,15 @@ impl Manager {
         }
     }
 
+    pub(super) fn replace_exporter(&mut self, new: Option<Exporter>) {
+        if let Some(old) = std::mem::replace(&mut self.sflow, new) {
+            old.finish();
+        }
+        if let Some(new) = &mut self.sflow {
+            new.swap_samplers();
+        }
+    }
+
     /// Closes every port and file, and refuses later changes. The workers must have ended.
     pub(in crate::switch) fn close_all(&mut self) {
         if std::mem::replace(&mut self.is_closed, true) {
@@ -171,6 +183,7 @@ impl Manager {
         let shared = self.shared.clone();
         let (snapshot, pool) = (shared.snapshot(), &shared.workers);
         shared.remove_observers(|_| true);
+        self.replace_exporter(None);
         for worker in 0..pool.len() {
             while pool
                 .call(worker, None, |worker, taken| {

@@ -1,174 +1,46 @@
-//! The thread that connects the EVPN state machine to netlink and to the table.
+//! Connects the state machine for stations to netlink and to the forwarding table.
 
 use std::collections::HashMap;
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use tracing::warn;
-
-use super::evpn_bindings::BindingExchange;
-use super::layout::Layout;
-use super::shared::{EDITOR, Shared, Snapshot};
+use super::bindings::BindingExchange;
+use super::networks::{self, EvpnNetworks};
 use crate::bridge::{Advertisement, Edit, Event, Selector};
 use crate::cuckoo::InsertError;
-use crate::port::vxlan::{Network, Tunnel};
+use crate::port::vxlan::Tunnel;
 use crate::protocol::evpn::{Action, Evpn, KernelEntry, Side, Vni, Zebra};
+use crate::switch::shared::{EDITOR, Shared};
 use crate::sys::bridge_fdb::FdbEntry;
-use crate::sys::frr_netdevs::FrrDevices;
+use crate::sys::clock;
 use crate::sys::netlink::Netlink;
-use crate::sys::socket::enlarge_buffers;
 use crate::sys::zebra::ZebraMonitor;
-use crate::sys::{ServiceThread, clock};
-use crate::telemetry::{Interest, RateLimit, Subscription};
+use crate::telemetry::Subscription;
 
-const PERIOD: Duration = Duration::from_millis(10);
-/// The pause while there is no EVPN port, and after an error.
-const QUIET_PERIOD: Duration = Duration::from_millis(250);
-/// The socket's buffer holds some 20,000 notifications.
-pub(super) const NOTIFICATION_BYTES: usize = 8 << 20;
 /// A worker makes this many edits between two batches.
 const EDITS_AT_ONCE: usize = 64;
 /// How long edits wait for room in a full queue.
 const QUEUE_PATIENCE: Duration = Duration::from_millis(200);
 
-fn has_evpn(layout: &Layout) -> bool {
-    layout.entries().any(|(_, port)| {
-        port.spec
-            .as_ref()
-            .and_then(|spec| spec.vxlan())
-            .is_some_and(|vxlan| vxlan.evpn)
-    })
-}
-
-pub(super) fn spawn(shared: &Arc<Shared>) -> io::Result<ServiceThread> {
-    // Subscribing before the workers start keeps the first stations to speak from being taken for restored ones.
-    let subscribe = |shared: &Shared| {
-        has_evpn(&shared.snapshot().layout).then(|| shared.events.subscribe(Interest::Stations))
-    };
-    let (own, mut changes) = (shared.clone(), subscribe(shared));
-    ServiceThread::spawn("evpn", &shared.worker_cores, move |control| {
-        let (mut session, mut limit, mut pause) = (None, RateLimit::default(), Duration::ZERO);
-        while control.sleep(None, pause) {
-            changes = changes.or_else(|| subscribe(&own));
-            let networks = evpn_networks(&own.snapshot());
-            pause = QUIET_PERIOD;
-            let Some(changes) = changes.as_ref().filter(|_| !networks.is_empty()) else {
-                if let Some(Session {
-                    bindings: Some(bindings),
-                    ..
-                }) = session.take()
-                {
-                    bindings.end();
-                }
-                continue;
-            };
-            let mut round = || {
-                let session = match &mut session {
-                    Some(session) => session,
-                    none => none.insert(Session::new(own.clone())?),
-                };
-                let more = session
-                    .round(&networks, changes)
-                    .inspect_err(|_| session.evpn.mark_all_stale())?;
-                let more_bindings = session.exchange_bindings(&networks).unwrap_or_else(|error| {
-                    if limit.admit("neighbours", ()) {
-                        warn!("cannot give FRR an IP address to advertise: {error}; it is tried again. Before Linux 6.17, raise gc_thresh1 to gc_thresh3 in net.ipv4.neigh.default and net.ipv6.neigh.default above the number of addresses");
-                    }
-                    false
-                });
-                io::Result::Ok((more || more_bindings, session.evpn.postponed()))
-            };
-            match round() {
-                Ok((more, postponed)) => {
-                    pause = if more { Duration::ZERO } else { PERIOD };
-                    if postponed > 0 && limit.admit("table", ()) {
-                        warn!(
-                            "the table has no room for {postponed} stations from EVPN, so their frames are flooded; raise table.slots if it is set, and otherwise table.max_slots"
-                        );
-                    }
-                }
-                Err(error) if limit.admit("netlink", ()) => {
-                    warn!(
-                        "cannot keep the devices that FRR watches current: {error}; it is tried again"
-                    );
-                }
-                Err(_) => {}
-            }
-        }
-    })
-}
-
-/// One VNI of an open VXLAN port with `evpn`.
-pub(super) struct EvpnNetwork {
-    pub(super) vni: Vni,
-    tunnel: Arc<Tunnel>,
-    /// Its position in the tunnel.
-    index: usize,
-    pub(super) devices: FrrDevices,
-}
-
-impl EvpnNetwork {
-    fn network(&self) -> &Network {
-        &self.tunnel.networks[self.index]
-    }
-}
-
-/// By [`Vni::id`].
-pub(super) type EvpnNetworks = HashMap<u32, EvpnNetwork>;
-
-fn evpn_networks(snapshot: &Snapshot) -> EvpnNetworks {
-    let mut all = EvpnNetworks::new();
-    for (port, tunnel) in snapshot
-        .layout
-        .entries()
-        .filter_map(|(port, _)| Some((port, snapshot.tunnel(port)?)))
-    {
-        let pvid = snapshot.layout.settings.ports[port.index()].vlans.pvid();
-        for (index, network) in tunnel.networks.iter().enumerate() {
-            let Some(devices) = network.frr_devices else {
-                break;
-            };
-            let vni = Vni {
-                id: devices.vxlan,
-                port,
-                vlan: network.vlan.unwrap_or(pvid),
-                ipv4: tunnel.settings.local.is_ipv4(),
-            };
-            all.insert(
-                vni.id,
-                EvpnNetwork {
-                    vni,
-                    tunnel: tunnel.clone(),
-                    index,
-                    devices,
-                },
-            );
-        }
-    }
-    all
-}
-
 /// The state machine and its sockets, for as long as there is any EVPN port.
-struct Session {
+pub(super) struct Session {
     shared: Arc<Shared>,
-    evpn: Evpn,
+    pub(super) evpn: Evpn,
     notifications: Netlink,
     requests: Netlink,
     zebra: ZebraMonitor,
     /// Only with neighbour suppression.
-    bindings: Option<BindingExchange>,
+    pub(super) bindings: Option<BindingExchange>,
     last_second: Instant,
 }
 
 impl Session {
-    fn new(shared: Arc<Shared>) -> io::Result<Session> {
-        let notifications = Netlink::open(libc::RTMGRP_NEIGH as u32)?;
-        enlarge_buffers(&notifications, NOTIFICATION_BYTES);
+    pub(super) fn new(shared: Arc<Shared>) -> io::Result<Session> {
         Ok(Session {
             shared,
             evpn: Evpn::default(),
-            notifications,
+            notifications: networks::listen()?,
             requests: Netlink::open(0)?,
             zebra: ZebraMonitor::default(),
             bindings: None,
@@ -177,7 +49,11 @@ impl Session {
     }
 
     /// Does some of what is due, and returns whether more is.
-    fn round(&mut self, networks: &EvpnNetworks, changes: &Subscription) -> io::Result<bool> {
+    pub(super) fn round(
+        &mut self,
+        networks: &EvpnNetworks,
+        changes: &Subscription,
+    ) -> io::Result<bool> {
         self.evpn.set_vnis(
             &networks
                 .values()
@@ -217,7 +93,7 @@ impl Session {
     }
 
     /// Like [`Session::round`], for the IP addresses.
-    fn exchange_bindings(&mut self, networks: &EvpnNetworks) -> io::Result<bool> {
+    pub(super) fn exchange_bindings(&mut self, networks: &EvpnNetworks) -> io::Result<bool> {
         let is_on = self
             .shared
             .snapshot()

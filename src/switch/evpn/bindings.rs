@@ -5,15 +5,14 @@ use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::evpn::{EvpnNetworks, NOTIFICATION_BYTES};
-use super::shared::Shared;
+use super::networks::{self, EvpnNetworks};
 use crate::bridge::{BindingEdit, Event};
 use crate::frame::neighbour::is_host_address;
 use crate::frame::{PortId, Vlan};
 use crate::protocol::evpn::{BindingAction, Bindings, KernelBinding, Side};
+use crate::switch::shared::Shared;
 use crate::sys::neighbour::Neighbour;
 use crate::sys::netlink::Netlink;
-use crate::sys::socket::enlarge_buffers;
 use crate::telemetry::{Interest, Subscription};
 
 /// How soon whatever the kernel or the table had no room for is tried again.
@@ -34,13 +33,11 @@ pub(super) struct BindingExchange {
 
 impl BindingExchange {
     pub(super) fn new(shared: Arc<Shared>) -> io::Result<BindingExchange> {
-        let notifications = Netlink::open(libc::RTMGRP_NEIGH as u32)?;
-        enlarge_buffers(&notifications, NOTIFICATION_BYTES);
         Ok(BindingExchange {
             changes: shared.events.subscribe(Interest::Bindings),
             shared,
             bindings: Bindings::default(),
-            notifications,
+            notifications: networks::listen()?,
             requests: Netlink::open(0)?,
             bridges: HashMap::new(),
             listing_due: None,
