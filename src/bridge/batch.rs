@@ -208,7 +208,8 @@ impl BatchState {
     }
 
     /// Copies each frame's addresses and what follows them, as they are. Returns the latest time.
-    #[inline(always)]
+    /// The loop is apart so that it keeps all it needs in registers.
+    #[inline(never)]
     fn read_headers(&mut self, frames: &[Frame<'_>]) -> Nanos {
         let [sources, destinations] = &mut self.lookups;
         let mut latest = 0;

@@ -11,9 +11,10 @@ use super::port_states::PortState;
 use super::rules::{PortRule, Rules};
 use super::shared::Bridge;
 use super::verdict::{DropReason, Flood, Learning, Outcome, Verdict};
-use super::vlan::VlanTagging;
+use super::vlan::{VlanTagging, packet_in};
 use crate::frame::bpdu::Bpdu;
 use crate::frame::lacp::BondPdu;
+use crate::frame::membership::Message;
 use crate::frame::{Frame, FrameSet, Header, Mac, Nanos, PortId, PortMask, Vlan, VtepId};
 
 /// One frame of the batch, and all that its verdict depends on.
@@ -296,7 +297,7 @@ impl<'bridge> FrameContext<'_, 'bridge> {
             .snooping
             .as_ref()
             .map_or(Listeners::Everyone, |snooping| {
-                let message = multicast::message_of(data, group, tagging.came_tagged);
+                let message = Message::parse(group, packet_in(data, tagging.came_tagged));
                 let mut context = SnoopContext {
                     rules,
                     snooping,

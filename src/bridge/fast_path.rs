@@ -12,8 +12,9 @@ use super::port_set::word_of;
 use super::rules::Rules;
 use super::shared::Bridge;
 use super::verdict::{DropReason, FastFrames};
-use crate::frame::membership::may_be_control;
-use crate::frame::{Frame, FrameSet, Mac, Nanos, PortId, PortMask};
+use super::vlan::packet_in;
+use crate::frame::membership::{Stream, may_be_control};
+use crate::frame::{BATCH, Frame, FrameSet, Mac, Nanos, PortId, PortMask};
 use crate::simd::mask_of;
 
 impl BatchState {
@@ -76,7 +77,7 @@ impl BatchState {
         let mut forwarded = known & !same_port;
         if FILTERING {
             // A hairpin port's own frames are forwarded or isolated like any others.
-            same_port = same_port.filter(|i| !rules.is_hairpin(self.ingress[i]));
+            same_port = same_port.filter(|i| !rules.is_hairpin(self.ingress[i % BATCH]));
             forwarded = self.reaching(rules, known & !same_port, count);
         }
         FastFrames {
@@ -201,14 +202,12 @@ impl BatchState {
             } else {
                 self.tags[i] != 0
             };
-            let listeners = match &mut finder {
-                Some(finder) => finder.find(
-                    vlan,
-                    group,
-                    &multicast::message_of(frame.data, group, came_tagged),
-                ),
-                None => Listeners::Everyone,
-            };
+            let mut listeners = Listeners::Everyone;
+            if let Some(finder) = &mut finder
+                && let Some(stream) = Stream::of(group, packet_in(frame.data, came_tagged))
+            {
+                listeners = finder.of_stream(vlan, group, stream);
+            }
             let select = multicast::selector(rules, group, listeners);
             unwanted |= FrameSet::only(i).provided(!self.replicate(
                 rules,

@@ -166,9 +166,19 @@ impl Forwarder {
 
     /// Moves the clock on to `now`, never back, and does one bounded slice of the sweeping and expiry
     /// that are due. Returns whether another call would do more.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn advance(&mut self, now: Nanos) -> bool {
         self.now = self.now.max(now);
+        let deadline = self
+            .epoch_end
+            .min(self.bridge.mdb.deadline())
+            .min(self.neighbours_deadline());
+        (deadline <= self.now || self.ageing_due || self.bridge.fdb.is_flushing())
+            && self.maintain()
+    }
+
+    #[inline(never)]
+    fn maintain(&mut self) -> bool {
         let Bridge {
             fdb,
             mdb,

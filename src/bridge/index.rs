@@ -25,7 +25,7 @@ impl Index {
         Ok(Index(table))
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn get(&self, key: u64) -> Option<u16> {
         if self.0.is_empty() {
             None

@@ -5,8 +5,6 @@
 use super::counters::Counters;
 use super::mdb::Listeners;
 use super::rules::Rules;
-use super::vlan::packet_in;
-use crate::frame::membership::Message;
 use crate::frame::{Mac, PortMask};
 
 /// Returns a function that is given a word's number and the ports in it that the frame may reach, and
@@ -58,10 +56,4 @@ pub(super) fn selector<'a>(
 #[inline(always)]
 fn inlined<F: FnMut(usize, PortMask, &mut Counters) -> PortMask>(selector: F) -> F {
     selector
-}
-
-/// The message of a multicast frame. Behind any further tag is a customer's network, whose groups are its own affair.
-#[inline(always)]
-pub(super) fn message_of(data: &[u8], group: Mac, came_tagged: bool) -> Message<'_> {
-    Message::parse(group, packet_in(data, came_tagged))
 }

@@ -163,7 +163,7 @@ pub(super) struct VlanTagging {
     pub(super) lacks_tag: bool,
 }
 
-/// A frame from its EtherType on. From a tunnel port, that may be a tag of the customer's.
+/// A frame from its EtherType on. Behind any further tag is a customer's network, whose groups and hosts are its own affair.
 #[inline(always)]
 pub(super) fn packet_in(data: &[u8], came_tagged: bool) -> &[u8] {
     data.get(if came_tagged { 16 } else { 12 }..)

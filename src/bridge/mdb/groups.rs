@@ -1,12 +1,13 @@
 //! The groups, sources and masks as workers read them: sets of ports in atomic words.
 
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hasher};
 use std::net::IpAddr;
 
 use crate::bridge::index::{Index, KeyHasher};
 use crate::bridge::port_set::{WORDS, word_of};
 use crate::bridge::settings::MulticastSettings;
 use crate::bridge::vlan::VLANS;
+use crate::frame::membership::Stream;
 use crate::frame::{Family, Mac, Nanos, PortId, PortMask, Vlan, ip_bits};
 use crate::hash::AddressHash;
 use crate::pages::Pages;
@@ -128,27 +129,59 @@ impl GroupTable {
         })
     }
 
-    /// Addresses do not fit a key, so theirs is 58 bits of a secret hash.
+    /// Addresses do not fit a key, so theirs is 58 bits of a secret hash. `kind` tells apart the keys of one address.
     #[inline(always)]
+    fn address_key<const N: usize>(
+        &self,
+        (vlan, family, port): (Vlan, Family, PortId),
+        kind: u8,
+        addresses: [u128; N],
+    ) -> u64 {
+        let mut hasher = self.hasher.build_hasher();
+        for address in addresses {
+            hasher.write_u128(address);
+        }
+        hasher.write_u64(
+            u64::from(vlan.id()) << 32
+                | u64::from(port.0) << 16
+                | u64::from(kind) << 8
+                | family as u64,
+        );
+        hasher.finish() >> 6
+    }
+
+    #[inline(always)]
+    fn source_key(&self, vlan: Vlan, stream: Stream) -> u64 {
+        1 << 58
+            | self.address_key(
+                (vlan, stream.family, PortId::NONE),
+                0,
+                [stream.group, stream.source],
+            )
+    }
+
     fn encode(&self, key: Key) -> u64 {
         let of_group = |vlan: Vlan, group, port: PortId| {
             let (kind, family, address) = match group {
-                Group::Ip(address) => (0u8, Family::of(address), ip_bits(address)),
+                Group::Ip(address) => (0, Family::of(address), ip_bits(address)),
                 Group::Routers(family) => (1, family, 0),
                 Group::Queriers(family) => (2, family, 0),
             };
-            (address, (vlan.id(), port.0, kind, family as u8))
+            self.address_key((vlan, family, port), kind, [address])
         };
         match key {
-            Key::Group(vlan, group) => {
-                self.hasher.hash_one(of_group(vlan, group, PortId::NONE)) >> 6
-            }
-            Key::Member(vlan, group, port) => {
-                self.hasher.hash_one(of_group(vlan, group, port)) >> 6
-            }
+            Key::Group(vlan, group) => of_group(vlan, group, PortId::NONE),
+            Key::Member(vlan, group, port) => of_group(vlan, group, port),
             Key::Source(vlan, group, source) => {
-                let group = of_group(vlan, Group::Ip(group), PortId::NONE);
-                1 << 58 | self.hasher.hash_one((ip_bits(source), group)) >> 6
+                let (family, group, source) = (Family::of(group), ip_bits(group), ip_bits(source));
+                self.source_key(
+                    vlan,
+                    Stream {
+                        family,
+                        group,
+                        source,
+                    },
+                )
             }
             Key::Bit(part, bit, port) => {
                 2 << 58 | (part as u64) << 32 | (bit as u64) << 16 | u64::from(port.0)
@@ -179,6 +212,20 @@ impl GroupTable {
     pub(super) fn ports(&self, vlan: Vlan, group: Group) -> Row<'_> {
         self.get(Key::Group(vlan, group))
             .map_or(Row::EMPTY, |number| self.row(number))
+    }
+
+    /// The same as [`GroupTable::ports`] of the stream's group.
+    #[inline(always)]
+    pub(super) fn by_group(&self, vlan: Vlan, stream: Stream) -> Row<'_> {
+        let key = self.address_key((vlan, stream.family, PortId::NONE), 0, [stream.group]);
+        self.index
+            .get(key)
+            .map_or(Row::EMPTY, |number| self.row(number))
+    }
+
+    #[inline(always)]
+    pub(super) fn by_source(&self, vlan: Vlan, stream: Stream) -> SourceRows<'_> {
+        self.source_rows(self.index.get(self.source_key(vlan, stream)))
     }
 
     /// By [`MaskPart`], the ports whose mask accepts the group.

@@ -1,10 +1,8 @@
 //! Snooping's answer for one multicast frame.
 
-use std::net::IpAddr;
-
-use super::groups::{Group, GroupTable, Key, Row, SourceRows};
+use super::groups::{Group, GroupTable, Row, SourceRows};
 use crate::bridge::rules::SnoopingRules;
-use crate::frame::membership::Message;
+use crate::frame::membership::{Message, Stream};
 use crate::frame::{Family, Mac, Nanos, PortMask, Vlan};
 
 /// Router solicitations must reach routers that never report.
@@ -15,7 +13,7 @@ pub(in crate::bridge) enum Listeners<'a> {
     Everyone,
     /// Only router ports get the frame, whether or not they have a list.
     Routers(Routers<'a>),
-    Members(Routers<'a>, Stream<'a>),
+    Members(Routers<'a>, StreamLookup<'a>),
 }
 
 /// The configured router ports, and the ports where snooping has found routers and queriers.
@@ -32,18 +30,17 @@ impl Routers<'_> {
     }
 }
 
-/// The frames from one source to one group. Each of its two lookups is made once, and only if a mask asks for it.
-pub(in crate::bridge) struct Stream<'a> {
+/// The search for the listeners of one stream. Each of its two lookups is made once, and only if a mask asks for it.
+pub(in crate::bridge) struct StreamLookup<'a> {
     groups: &'a GroupTable,
     vlan: Vlan,
-    group: IpAddr,
-    source: IpAddr,
+    stream: Stream,
     masks: [Row<'a>; 2],
     by_source: Option<SourceRows<'a>>,
     by_group: Option<Row<'a>>,
 }
 
-impl Stream<'_> {
+impl StreamLookup<'_> {
     /// Of `ports`, in one word of a set: those whose mask accepts the stream, and those that want it.
     #[inline(always)]
     pub(in crate::bridge) fn select(
@@ -58,10 +55,7 @@ impl Stream<'_> {
         let (mut wanted, mut undecided) = (PortMask::EMPTY, any_source);
         if !listing.is_empty() {
             if self.by_source.is_none() {
-                let row = self
-                    .groups
-                    .get(Key::Source(self.vlan, self.group, self.source));
-                self.by_source = Some(self.groups.source_rows(row));
+                self.by_source = Some(self.groups.by_source(self.vlan, self.stream));
             }
             if let Some(rows) = self.by_source {
                 wanted = listing & rows.included.word(word);
@@ -72,7 +66,7 @@ impl Stream<'_> {
         }
         if !undecided.is_empty() {
             if self.by_group.is_none() {
-                self.by_group = Some(self.groups.ports(self.vlan, Group::Ip(self.group)));
+                self.by_group = Some(self.groups.by_group(self.vlan, self.stream));
             }
             wanted |= undecided & self.by_group.unwrap_or(Row::EMPTY).word(word);
         }
@@ -115,27 +109,32 @@ impl<'a> ListenerFinder<'a> {
         destination: Mac,
         message: &Message<'_>,
     ) -> Listeners<'a> {
-        let (family, stream) = match *message {
-            Message::Report(family, _) => (family, None),
-            Message::Data { group, source }
-                if !destination.is_link_control() && destination != ALL_ROUTERS =>
-            {
-                (Family::of(group), Some((group, source)))
-            }
-            _ => return Listeners::Everyone,
-        };
-        if self.last != Some((vlan, family)) {
-            self.look_up(vlan, family);
+        match *message {
+            Message::Report(family, _) => self
+                .routers(vlan, family)
+                .map_or(Listeners::Everyone, Listeners::Routers),
+            Message::Data(stream) => self.of_stream(vlan, destination, stream),
+            _ => Listeners::Everyone,
         }
-        match (self.routers, stream) {
-            (Some(routers), None) => Listeners::Routers(routers),
-            (Some(routers), Some((group, source))) if !self.is_flooding => Listeners::Members(
+    }
+
+    #[inline(always)]
+    pub(in crate::bridge) fn of_stream(
+        &mut self,
+        vlan: Vlan,
+        destination: Mac,
+        stream: Stream,
+    ) -> Listeners<'a> {
+        if destination.is_link_control() || destination == ALL_ROUTERS {
+            return Listeners::Everyone;
+        }
+        match self.routers(vlan, stream.family) {
+            Some(routers) if !self.is_flooding => Listeners::Members(
                 routers,
-                Stream {
+                StreamLookup {
                     groups: self.groups,
                     vlan,
-                    group,
-                    source,
+                    stream,
                     masks: self.groups.masks(destination),
                     by_source: None,
                     by_group: None,
@@ -143,6 +142,14 @@ impl<'a> ListenerFinder<'a> {
             ),
             _ => Listeners::Everyone,
         }
+    }
+
+    #[inline(always)]
+    fn routers(&mut self, vlan: Vlan, family: Family) -> Option<Routers<'a>> {
+        if self.last != Some((vlan, family)) {
+            self.look_up(vlan, family);
+        }
+        self.routers
     }
 
     #[inline(never)]

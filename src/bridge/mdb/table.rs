@@ -137,7 +137,7 @@ impl Mdb {
         from: (Vlan, PortId, Mac),
         context: &mut SnoopContext<'_>,
     ) {
-        if !matches!(message, Message::Data { .. } | Message::Other) {
+        if !matches!(message, Message::Data(_) | Message::Other) {
             self.queue_requests(message, from, context);
             // So a small report takes effect before the frame behind it.
             self.maintain(context);

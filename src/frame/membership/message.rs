@@ -6,6 +6,7 @@ use etherparse::{Ipv4HeaderSlice, Ipv6HeaderSlice};
 
 use super::query::{IGMP, decode_time};
 use super::records::{RecordKind, Records};
+use super::stream::Stream;
 use crate::frame::checksum::Sum;
 use crate::frame::header::packet_behind_tag;
 use crate::frame::ids::Nanos;
@@ -21,10 +22,7 @@ pub(crate) enum Message<'a> {
     /// The frame is not IP multicast, or is an unknown kind of IGMP.
     Other,
     /// The frame is ordinary traffic.
-    Data {
-        group: IpAddr,
-        source: IpAddr,
-    },
+    Data(Stream),
     Query {
         querier: IpAddr,
         /// The time that a general query gives hosts to answer; `None` in a query about one group.
@@ -58,20 +56,16 @@ impl<'a> Message<'a> {
     /// Classifies a frame for `destination`. `packet` starts at its EtherType.
     #[inline(always)]
     pub(crate) fn parse(destination: Mac, packet: &'a [u8]) -> Message<'a> {
-        let parsed = match packet {
-            [0x08, 0x00, ip @ ..] => Ipv4HeaderSlice::from_slice(ip)
+        let (Some(stream), [_, _, ip @ ..]) = (Stream::of(destination, packet), packet) else {
+            return Message::Other;
+        };
+        let parsed = match stream.family {
+            Family::V4 => Ipv4HeaderSlice::from_slice(ip)
                 .ok()
-                .filter(|header| {
-                    Mac::of_group(header.destination_addr().into()) == Some(destination)
-                })
-                .map(|header| ipv4(&header, ip)),
-            [0x86, 0xdd, ip @ ..] => Ipv6HeaderSlice::from_slice(ip)
+                .map(|header| ipv4(&header, ip, stream)),
+            Family::V6 => Ipv6HeaderSlice::from_slice(ip)
                 .ok()
-                .filter(|header| {
-                    Mac::of_group(header.destination_addr().into()) == Some(destination)
-                })
-                .map(|header| ipv6(&header, ip)),
-            _ => None,
+                .map(|header| ipv6(&header, ip, stream)),
         };
         parsed.map_or(Message::Other, |message| {
             message.unwrap_or_else(Message::Malformed)
@@ -106,15 +100,14 @@ fn is_pim_hello(protocol: u8, destination: IpAddr, payload: &[u8]) -> bool {
 }
 
 #[inline(always)]
-fn ipv4<'a>(header: &Ipv4HeaderSlice<'_>, ip: &'a [u8]) -> Parsed<'a> {
+fn ipv4<'a>(header: &Ipv4HeaderSlice<'_>, ip: &'a [u8], stream: Stream) -> Parsed<'a> {
     let (group, protocol) = (header.destination_addr().into(), header.protocol().0);
     let payload = ip.get(header.slice().len()..).unwrap_or_default();
     if is_pim_hello(protocol, group, payload) {
         return Ok(Message::Router(Family::V4));
     }
     if protocol != IGMP {
-        let source = header.source_addr().into();
-        return Ok(Message::Data { group, source });
+        return Ok(Message::Data(stream));
     }
     igmp(header, ip)
 }
@@ -163,7 +156,7 @@ fn igmp<'a>(header: &Ipv4HeaderSlice<'_>, ip: &'a [u8]) -> Parsed<'a> {
 }
 
 #[inline(always)]
-fn ipv6<'a>(header: &Ipv6HeaderSlice<'_>, ip: &'a [u8]) -> Parsed<'a> {
+fn ipv6<'a>(header: &Ipv6HeaderSlice<'_>, ip: &'a [u8], stream: Stream) -> Parsed<'a> {
     let group = header.destination_addr().into();
     let (protocol, start) = match (header.next_header().0, ip.get(40..)) {
         (HOP_BY_HOP, Some(&[next, words, ..])) => (next, 48 + 8 * usize::from(words)),
@@ -176,10 +169,7 @@ fn ipv6<'a>(header: &Ipv6HeaderSlice<'_>, ip: &'a [u8]) -> Parsed<'a> {
             mld(header, message.ok_or(Flaw::Truncated)?)
         }
         _ if is_pim_hello(protocol, group, payload) => Ok(Message::Router(Family::V6)),
-        _ => Ok(Message::Data {
-            group,
-            source: header.source_addr().into(),
-        }),
+        _ => Ok(Message::Data(stream)),
     }
 }
 

@@ -5,7 +5,9 @@
 mod message;
 mod query;
 mod records;
+mod stream;
 
 pub(crate) use message::{Flaw, Message, may_be_control};
 pub(crate) use query::{Query, is_anonymous, query_source};
 pub(crate) use records::{Record, RecordKind};
+pub(crate) use stream::Stream;
