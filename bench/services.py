@@ -28,12 +28,17 @@ def collect() -> None:
             collector.recv(2000)
 
 
+def on_both_cores(namespace: Namespace, command: Command) -> Command:
+    return ["ip", "netns", "exec", namespace.name, *pinned(BOTH_CORES, command)]
+
+
 @contextmanager
 def with_collector(plan: Plan) -> Iterator[Namespace]:
     with namespaces() as namespace:
         own, log = namespace("sflow", OTHER_CORE), plan.scratch / "collector.log"
         own.ip("link set lo up")
-        with background(own.command([sys.executable, __file__]), log):
+        # The worker takes whichever core it starts on, so the collector must be free to take the other.
+        with background(on_both_cores(own, [sys.executable, __file__]), log):
             wait_for("the collector", lambda: "ready" in log.read_text(), log)
             yield own
 
@@ -48,8 +53,7 @@ def sampled_mpps(plan: Plan, namespace: Namespace, *options: str) -> float:
         "--json",
         *options,
     ]
-    pipeline = pinned(BOTH_CORES, [*command, f"--seconds={plan.seconds}"])
-    result = json.loads(run(["ip", "netns", "exec", namespace.name, *pipeline]))
+    result = json.loads(run(on_both_cores(namespace, [*command, f"--seconds={plan.seconds}"])))
     if options and not 0.9 < 1000 * result["sflow"]["samples"] / result["frames"] < 1.1:
         raise BenchError(f"not one frame in 1,000 was sampled: {result['sflow']}")
     return float(result["mpps"])

@@ -36,12 +36,11 @@ impl BatchState {
         let multicast = self.to_groups & !broadcast;
         // One frame that a protocol or snooping may act on could change where the others go, as could the
         // end of a spell of flooding.
-        let mut is_in_turn = !bridge.mdb.is_settled(now);
-        for i in multicast.positions() {
-            let is_reserved = destination(i).reserved().is_some() | (destination(i) == Mac::PVST);
-            is_in_turn |=
-                is_reserved | frames.get(i).is_none_or(|frame| may_be_control(frame.data));
-        }
+        let is_for_link = |i| destination(i).reserved().is_some() | (destination(i) == Mac::PVST);
+        let is_in_turn = !multicast.is_empty()
+            && (!bridge.mdb.is_settled(now)
+                || mask_of(frames.len(), is_for_link) & multicast.0 != 0
+                || any_may_be_control(frames, multicast));
         let floods = FastFrames {
             broadcast,
             multicast: multicast.provided(!is_in_turn),
@@ -231,6 +230,12 @@ impl BatchState {
             floods = floods & !run;
         }
     }
+}
+
+/// The loop is apart so that it keeps all it needs in registers.
+#[inline(never)]
+fn any_may_be_control(frames: &[Frame<'_>], selection: FrameSet) -> bool {
+    selection.of(frames).any(|frame| may_be_control(frame.data))
 }
 
 /// Adds each of `frames` to the set of its port: a port at a time while ports have many, and then a frame at a time.

@@ -147,6 +147,11 @@ impl Forwarder {
         self.batch.replies.pop_front()
     }
 
+    #[inline(always)]
+    pub(crate) fn has_replies(&self) -> bool {
+        !self.batch.replies.is_empty()
+    }
+
     /// Whether stations wait that [`Forwarder::idle`] could enter, once no other worker is writing the table.
     pub(crate) fn awaits_writer(&self) -> bool {
         !self.batch.waiting.is_empty() && self.idle_rounds < IDLE_ROUNDS

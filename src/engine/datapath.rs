@@ -146,8 +146,8 @@ impl Datapath {
             for slot in &mut self.outputs.observers {
                 slot.observer.switched(switched, &self.forwarder)?;
             }
-            while let Some(reply) = self.forwarder.next_reply() {
-                self.send(&reply)?;
+            if self.forwarder.has_replies() {
+                self.send_replies()?;
             }
             if self.forwarder.is_replay {
                 self.step_protocols()?;
@@ -212,7 +212,14 @@ impl Datapath {
         Ok(sent > 0 || !has_flushed)
     }
 
-    #[inline(never)]
+    #[cold]
+    fn send_replies(&mut self) -> Result<(), PortError> {
+        while let Some(reply) = self.forwarder.next_reply() {
+            self.send(&reply)?;
+        }
+        Ok(())
+    }
+
     fn send(&mut self, injection: &Injection) -> Result<(), PortError> {
         self.forwarder.inject(injection);
         let (egress, now) = (self.forwarder.egress(), self.forwarder.now());

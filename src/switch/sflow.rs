@@ -24,6 +24,9 @@ use crate::telemetry::sflow::{Encoder, FlowSample, Payload, Sampler};
 
 /// The longest that a sample waits. The standard allows a second.
 const PERIOD: Duration = Duration::from_millis(100);
+/// The pause while so many samples come in each, which is short enough that the workers need not wake the thread.
+const BUSY_PERIOD: Duration = Duration::from_millis(4);
+const BUSY_SAMPLES: usize = 32;
 /// A replay pauses for a millisecond after this many datagrams, so that it does not outrun the collector.
 const REPLAY_BURST: u32 = 16;
 /// The samples that are encoded before the counters get a turn.
@@ -106,17 +109,17 @@ fn socket_for(collector: SocketAddr) -> io::Result<UdpSocket> {
     UdpSocket::bind((Family::of(collector.ip()).unspecified(), 0))
 }
 
-/// Returns whether any ring had samples.
-fn send_flows(agent: &Mutex<Agent>, rings: &mut [Consumer<FlowSample>]) -> bool {
-    let (mut agent, mut had_any) = (lock(agent), false);
+/// Returns the number of samples.
+fn send_flows(agent: &Mutex<Agent>, rings: &mut [Consumer<FlowSample>]) -> usize {
+    let (mut agent, mut count) = (lock(agent), 0);
     for ring in rings {
         for sample in std::iter::from_fn(|| ring.pop().ok()).take(SAMPLES_AT_ONCE) {
             let full = agent.encoder.add_flow(&sample);
             agent.send(full);
-            had_any = true;
+            count += 1;
         }
     }
-    had_any
+    count
 }
 
 fn send_counters(agent: &Mutex<Agent>, shared: &Shared) {
@@ -196,10 +199,16 @@ impl Exporter {
         let own = agent.clone();
         let flows =
             ServiceThread::woken_by(waker, "sflow", &shared.worker_cores, move |control| {
-                let mut is_running = true;
+                let (mut is_running, mut pause) = (true, BUSY_PERIOD);
                 while is_running {
-                    is_running = control.sleep(None, PERIOD);
-                    while send_flows(&own, &mut rings) {}
+                    is_running = control.sleep(None, pause);
+                    let rounds = std::iter::repeat_with(|| send_flows(&own, &mut rings));
+                    let count: usize = rounds.take_while(|count| *count > 0).sum();
+                    pause = if count < BUSY_SAMPLES {
+                        PERIOD.min(2 * pause)
+                    } else {
+                        BUSY_PERIOD
+                    };
                     lock(&own).flush();
                 }
             })?;

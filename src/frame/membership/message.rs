@@ -12,6 +12,7 @@ use crate::frame::header::packet_behind_tag;
 use crate::frame::ids::Nanos;
 use crate::frame::ip::Family;
 use crate::frame::ip::{HOP_BY_HOP, ICMPV6, icmpv6_sum};
+use crate::frame::layers::UDP;
 use crate::frame::mac::Mac;
 
 const PIM: u8 = 103;
@@ -76,6 +77,10 @@ impl<'a> Message<'a> {
 /// Whether [`Message::parse`] might find more in a frame than a stream, behind any one tag. It is far quicker.
 #[inline(always)]
 pub(crate) fn may_be_control(frame: &[u8]) -> bool {
+    // Most streams are this, and it takes no load that depends on another.
+    if let Some([.., 0x08, 0x00, _, _, _, _, _, _, _, _, _, UDP]) = frame.first_chunk::<24>() {
+        return false;
+    }
     let packet = packet_behind_tag(frame);
     match packet.first_chunk::<12>() {
         Some([0x08, 0x00, .., protocol]) => matches!(*protocol, IGMP | PIM),

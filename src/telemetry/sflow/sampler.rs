@@ -13,18 +13,19 @@ use crate::sys::Waker;
 /// The bytes of a frame that are sent, which is sFlow's default.
 const HEADER_BYTES: usize = 128;
 const RING_SAMPLES: usize = 4096;
-/// The exporter looks by itself only now and then, so it is woken after this many samples.
-const BETWEEN_WAKES: u32 = 256;
+/// Waking the exporter takes a system call, so that is done only if it is this far behind.
+const MOST_WAITING: usize = 512;
 
 /// Where a frame went.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) enum Output {
+    #[default]
     Dropped,
     Port(PortId),
     Several(u32),
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct FlowSample {
     pub(super) worker: usize,
     pub(super) input: PortId,
@@ -37,12 +38,12 @@ pub(crate) struct FlowSample {
     pub(super) vlan: Option<(Vlan, u8)>,
     pub(super) wire_len: u32,
     header_len: usize,
-    header: [u8; HEADER_BYTES],
+    header: [[u8; 32]; HEADER_BYTES / 32],
 }
 
 impl FlowSample {
     pub(super) fn header(&self) -> &[u8] {
-        &self.header[..self.header_len]
+        &self.header.as_flattened()[..self.header_len]
     }
 }
 
@@ -64,7 +65,7 @@ pub(crate) struct Sampler {
     /// Whether it waits for room in the ring, as only a replay can afford to.
     is_lossless: bool,
     lost: u32,
-    since_wake: u32,
+    since_check: usize,
     waker: Arc<Waker>,
     counts: Arc<SampleCounts>,
 }
@@ -76,7 +77,10 @@ impl Sampler {
         waker: Arc<Waker>,
         counts: Arc<SampleCounts>,
     ) -> (Sampler, Consumer<FlowSample>) {
-        let (ring, samples) = RingBuffer::new(RING_SAMPLES);
+        let (mut ring, mut samples) = RingBuffer::new(RING_SAMPLES);
+        // One round here spares the worker the ring's page faults.
+        while ring.push(FlowSample::default()).is_ok() {}
+        while samples.pop().is_ok() {}
         let random = fastrand::Rng::with_seed(seed.wrapping_add(worker as u64));
         let mut sampler = Sampler {
             skip: 0,
@@ -86,7 +90,7 @@ impl Sampler {
             ring,
             is_lossless,
             lost: 0,
-            since_wake: 0,
+            since_check: 0,
             waker,
             counts,
         };
@@ -136,9 +140,9 @@ impl Sampler {
                 vlan: egress.vlan(position).map(|vlan| (vlan, priority)),
                 wire_len: frame.wire_len,
                 header_len: frame.len().min(HEADER_BYTES),
-                header: [0; HEADER_BYTES],
+                header: Default::default(),
             };
-            frame.copy_to(&mut sample.header);
+            frame.copy_to(sample.header.as_flattened_mut());
             self.hand_over(sample);
             self.skip += 1 + self.draw_skip();
         }
@@ -155,8 +159,8 @@ impl Sampler {
             self.counts.lost.fetch_add(1, Relaxed);
             return;
         }
-        (self.lost, self.since_wake) = (0, (self.since_wake + 1) % BETWEEN_WAKES);
-        if self.since_wake == 0 {
+        (self.lost, self.since_check) = (0, (self.since_check + 1) % MOST_WAITING);
+        if self.since_check == 0 && RING_SAMPLES - self.ring.slots() >= MOST_WAITING {
             self.waker.wake();
         }
     }
