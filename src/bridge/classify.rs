@@ -107,6 +107,7 @@ impl<'bridge> FrameContext<'_, 'bridge> {
         }
 
         if rules.neighbour_ageing.is_some()
+            && header.destination.reserved().is_none()
             && let Some(verdict) = self.suppress(port, tagging, header, frame.data)
         {
             return verdict;

@@ -45,6 +45,12 @@ impl Translation {
         &self.from_wire
     }
 
+    fn lists(&self, own: Vlan) -> bool {
+        self.to_wire
+            .binary_search_by_key(&own, |pair| pair.0)
+            .is_ok()
+    }
+
     /// A number that is not listed stays, unless another is mapped to it.
     fn map(pairs: &[(Vlan, Vlan)], inverse: &[(Vlan, Vlan)], vlan: Vlan) -> Option<Vlan> {
         let find = |pairs: &[(Vlan, Vlan)]| pairs.binary_search_by_key(&vlan, |pair| pair.0);
@@ -99,7 +105,7 @@ impl VlanSettings {
             return true;
         }
         match self.translate.outward(vlan) {
-            Some(wire) if wire == vlan => {}
+            Some(wire) if wire == vlan && !self.translate.lists(vlan) => {}
             translated => return translated.is_some(),
         }
         match (self.access.or(self.tunnel), self.native) {

@@ -158,6 +158,9 @@ pub(super) fn finish(config: &mut Config) -> Result<(), Fault> {
             if settings.vlans != VlanSettings::default() || settings.member_of.is_some() {
                 return Err(place.fault(format!("port {name} has `vnis`, which says which VLANs it carries; give it no other VLAN key, and keep it out of bonds")));
             }
+            if settings.stp.enabled == Some(true) {
+                return Err(place.fault(format!("port {name} has `vnis`, so BPDUs have no VNI; remove `stp`, or give it one `vni` and a `trunk`")));
+            }
             settings.vlans.trunk = Some(vxlan.vnis.iter().map(|(vlan, _)| *vlan).collect());
         } else if settings.vlans == VlanSettings::default() {
             // The RFC allows tags inside the tunnel only where they are asked for.

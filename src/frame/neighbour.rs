@@ -14,6 +14,7 @@ const ARP: [u8; 9] = [0x08, 0x06, 0, 1, 0x08, 0x00, 6, 4, 0];
 const ARP_REQUEST: u8 = 1;
 const ARP_REPLY: u8 = 2;
 const IPV6: [u8; 2] = [0x86, 0xdd];
+const ROUTER_ADVERTISEMENT: u8 = 134;
 const SOLICITATION: u8 = 135;
 const ADVERTISEMENT: u8 = 136;
 const SOURCE_ADDRESS: u8 = 1;
@@ -61,7 +62,7 @@ pub(crate) fn may_have_message(data: &[u8]) -> bool {
         [0x08, 0x06, ..] => true,
         packet @ [0x86, 0xdd, ..] => matches!(
             (packet.get(8), packet.get(42)),
-            (Some(&ICMPV6), Some(&(SOLICITATION | ADVERTISEMENT)))
+            (Some(&ICMPV6), Some(&(ROUTER_ADVERTISEMENT..=ADVERTISEMENT)))
         ),
         _ => false,
     }
@@ -120,6 +121,15 @@ impl Message {
             Ipv6Addr::from(field(packet, 8)?),
             Ipv6Addr::from(field(packet, 24)?),
         );
+        if field(packet, 40) == Some([ROUTER_ADVERTISEMENT, 0]) {
+            // It only marks a known binding as a router's, so it is not read to its end.
+            return Some(Message::Claim(Claim {
+                ip: from.into(),
+                mac: source,
+                is_router: Some(true),
+                overrides: false,
+            }));
+        }
         let message = packet.get(40..40 + usize::from(u16::from_be_bytes([high, low])))?;
         let [kind @ (SOLICITATION | ADVERTISEMENT), 0, _, _, flags] = field(message, 0)? else {
             return None;

@@ -128,6 +128,17 @@ fn one_port_gives_each_vlan_its_own_vni() {
             wire.expect(&[tagged(&back, CUSTOMER_TAG, vlan)]);
         }
     }
+    // This reload gives VNI 10199 to a new port, and then fails to open another.
+    let moved = "vxlan = { vnis = { 199 = 10199 }, local = '198.51.100.1', remotes = [] }";
+    let failing = port("new", moved)
+        + &port("lo", "tap = 'lo'")
+        + &port("fabric", &keys.replace("100-199", "100-198"));
+    ours.folder.write("guira.toml", failing);
+    ours.run("guira reload").fails(1, &["lo"]);
+    let back = frame(station(7), trunk.mac, 3, 100);
+    peer.send(&wrapped(10_199, &back));
+    wire.expect(&[tagged(&back, CUSTOMER_TAG, 199)]);
+
     peer.send(&wrapped(10_200, &frame(station(7), BROADCAST, 2, 60)));
     switch.await_port("fabric", "/vxlan/refused/unknown_vni", 1);
     assert_eq!(switch.port("fabric")["vxlan"]["vnis"]["150"], 10_150);

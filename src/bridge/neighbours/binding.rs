@@ -12,7 +12,7 @@ use crate::frame::{Mac, Nanos, PortId, Vlan, ip_bits};
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Trust {
     Confirmed,
-    /// A request has gone to the station, which has not answered yet.
+    /// A request has been left to the station, and no answer has been seen.
     Asked,
     /// The station may have lost the address, so requests are flooded until it claims it again.
     Doubtful,
@@ -103,8 +103,8 @@ pub(super) enum News {
     Hearsay(Claim),
     /// This station is checking that the address is free.
     Probed(Mac),
-    /// A request is on its way to this station alone.
-    Asked(Mac),
+    /// A request has been left to this station alone.
+    Asked { station: Mac, asker: Mac },
 }
 
 /// A change that a service asks for.

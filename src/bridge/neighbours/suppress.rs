@@ -66,7 +66,14 @@ impl FrameContext<'_, '_> {
                 if header.destination.is_group() {
                     verdict = self.resolve(lookup, port, (tagging, header), request);
                 } else {
-                    self.post(lookup, request.target, News::Asked(header.destination));
+                    self.post(
+                        lookup,
+                        request.target,
+                        News::Asked {
+                            station: header.destination,
+                            asker: header.source,
+                        },
+                    );
                 }
             }
         }
@@ -154,8 +161,16 @@ impl FrameContext<'_, '_> {
             });
             return Some(Err(DropReason::Suppressed));
         }
-        self.post(lookup, request.target, News::Asked(binding.mac));
-        self.batch.counters.neighbours.directed += 1;
-        Some(self.forward(station.port, station.remote))
+        self.post(
+            lookup,
+            request.target,
+            News::Asked {
+                station: binding.mac,
+                asker: header.source,
+            },
+        );
+        let verdict = self.forward(station.port, station.remote);
+        self.batch.counters.neighbours.directed += u64::from(verdict.is_ok());
+        Some(verdict)
     }
 }

@@ -1,6 +1,7 @@
 //! Changing the bindings. Each change is a fixed amount of work.
 
 use std::net::IpAddr;
+use std::ops::Range;
 
 use super::binding::{Binding, BindingEdit, News, Trust, Update};
 use super::slots::Slots;
@@ -11,8 +12,8 @@ use crate::bridge::rules::Rules;
 use crate::frame::neighbour::Claim;
 use crate::frame::{Mac, Nanos, PortId, Vlan, VtepId};
 
-/// A station that is asked again after this long has missed the first request. Hosts retry each second.
-const PATIENCE: Nanos = 500_000_000;
+/// A host that asks again so long after its last request has had no answer, whichever way that would have gone.
+const RETRY: Range<Nanos> = 500_000_000..5_000_000_000;
 /// RFC 9161 takes an address for a duplicate after this many moves in this time.
 const MOST_MOVES: u8 = 5;
 const MOVE_WINDOW: Nanos = 180_000_000_000;
@@ -32,7 +33,8 @@ struct Private {
     /// The slot's neighbours in the ring of learned bindings, which is in the order of their last claims.
     older: u32,
     newer: u32,
-    asked: Nanos,
+    /// The time and the sender of the request that is being watched for a retry.
+    asked: (Nanos, u64),
     moves: u8,
     /// When `moves` began to be counted.
     window: Nanos,
@@ -313,12 +315,15 @@ impl Turn<'_, '_> {
             (News::Probed(mac), Some(found)) if found.1.mac != mac => {
                 self.set_trust(found, Trust::Doubtful)
             }
-            (News::Asked(mac), Some(found @ (slot, binding))) if binding.mac == mac => {
+            (News::Asked { station, asker }, Some(found @ (slot, binding)))
+                if binding.mac == station && binding.trust != Trust::Doubtful =>
+            {
                 let asked = &mut self.writer.private[slot].asked;
-                if binding.trust == Trust::Confirmed {
-                    *asked = update.time;
+                let since = update.time.saturating_sub(asked.0);
+                if binding.trust == Trust::Confirmed || since >= RETRY.end {
+                    *asked = (update.time, asker.to_bits());
                     self.set_trust(found, Trust::Asked);
-                } else if update.time.saturating_sub(*asked) >= PATIENCE {
+                } else if RETRY.contains(&since) && asked.1 == asker.to_bits() {
                     self.set_trust(found, Trust::Doubtful);
                 }
             }

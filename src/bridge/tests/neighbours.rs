@@ -196,6 +196,28 @@ fn only_the_host_says_whether_it_is_a_router() {
         bench.switch_one(asking(0, 4, address)).unwrap_err();
         assert_eq!(bench.answer().unwrap().is_router, Some(is_router));
     }
+    let mut router_advertisement = asking(0, 1, address);
+    router_advertisement.data[54] = 134;
+    bench.fate(router_advertisement);
+    bench.switch_one(asking(0, 4, address)).unwrap_err();
+    assert_eq!(bench.answer().unwrap().is_router, Some(true));
+}
+
+#[test]
+fn answers_that_never_pass_the_switch_cast_no_doubt_but_a_retry_does() {
+    each_family(|address| {
+        let mut bench = suppressing(|_| {});
+        bench.fate(claiming(0, 1, address));
+        for (second, host) in [(1, 5), (2, 9), (3, 13), (10, 5), (20, 5)] {
+            assert_eq!(
+                bench.fate(asking(second * SECOND, host, address)),
+                Dropped("same_port")
+            );
+            assert_eq!(bench.ask(second * SECOND, address), Answered(station(1)));
+        }
+        bench.fate(asking(21 * SECOND, 5, address));
+        assert_eq!(bench.ask(21 * SECOND, address), flooded());
+    });
 }
 
 #[test]

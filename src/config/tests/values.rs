@@ -275,6 +275,10 @@ fn vlan_maps_count_up_and_keys_that_contradict_each_other_are_refused() {
             "no other VLAN key",
         ),
         (&(vxlan("vni = 1") + "\nhairpin = true"), "has `hairpin`"),
+        (
+            &(vxlan("vnis = { 1 = 2 }") + "\nstp = true"),
+            "BPDUs have no VNI",
+        ),
     ] {
         let message = first_line(port(keys));
         assert!(message.contains(fault), "{keys}: {message}");

@@ -5,12 +5,13 @@ use std::net::UdpSocket;
 use std::ops::RangeInclusive;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 use foldhash::HashMap;
 
 use super::published::Published;
 use super::tunnel::Tunnel;
+use crate::sync::lock;
 use crate::sys::udp::{self, Local};
 
 /// Flows are hashed onto this many source ports. Each is a socket, so that the kernel can segment.
@@ -31,6 +32,8 @@ pub(super) struct Underlay {
     pub(super) tunnels: Published<Tunnels>,
     /// The first VNI of the port whose receivers read for all, so that each flow stays with one worker.
     pub(super) reader: AtomicU32,
+    /// In the order of their opening. No worker takes this lock.
+    open: Mutex<Vec<Arc<Tunnel>>>,
     drops: AtomicU32,
 }
 
@@ -69,6 +72,7 @@ impl Underlays {
             senders: senders.take(SOURCE_PORTS).collect::<io::Result<_>>()?,
             tunnels: Published::new(HashMap::default()),
             reader: AtomicU32::new(NO_VNI),
+            open: Mutex::default(),
             drops: AtomicU32::new(0),
         });
         self.0.push(Arc::downgrade(&underlay));
@@ -86,20 +90,21 @@ impl Underlay {
     }
 
     pub(super) fn join(&self, tunnel: &Arc<Tunnel>) {
-        let networks = tunnel.networks.iter().enumerate();
-        self.change(|tunnels| {
-            tunnels.extend(networks.map(|(index, network)| (network.vni, (tunnel.clone(), index))))
-        });
+        self.change(|open| open.push(tunnel.clone()));
     }
 
-    /// A VNI may have passed to another port already.
     pub(super) fn leave(&self, tunnel: &Arc<Tunnel>) {
-        self.change(|tunnels| tunnels.retain(|_, (owner, _)| !Arc::ptr_eq(owner, tunnel)));
+        self.change(|open| open.retain(|other| !Arc::ptr_eq(other, tunnel)));
     }
 
-    fn change(&self, change: impl FnOnce(&mut Tunnels)) {
-        let mut tunnels = self.tunnels.copy();
-        change(&mut tunnels);
+    /// During a reload two ports can have one VNI. The later gets it, and gives it back if the reload fails.
+    fn change(&self, change: impl FnOnce(&mut Vec<Arc<Tunnel>>)) {
+        let (mut open, mut tunnels) = (lock(&self.open), Tunnels::default());
+        change(&mut open);
+        for tunnel in open.iter() {
+            let networks = tunnel.networks.iter().enumerate();
+            tunnels.extend(networks.map(|(index, network)| (network.vni, (tunnel.clone(), index))));
+        }
         let ports = || tunnels.values().map(|(tunnel, _)| tunnel.settings.vni);
         if !ports().any(|vni| vni == self.reader.load(Relaxed)) {
             self.reader.store(ports().min().unwrap_or(NO_VNI), Relaxed);
