@@ -313,6 +313,13 @@ impl Forwarder {
     /// behind it. Returns how many that was. It stops before `deadline` or the end of the ageing epoch,
     /// and after a punt, since each of those can change the verdicts on later frames.
     pub(crate) fn switch(&mut self, frames: &[Frame<'_>], deadline: Nanos) -> usize {
+        if let Some(verbatim) = &self.rules.verbatim
+            && frames
+                .first()
+                .is_some_and(|frame| frame.ingress.index() < verbatim.inputs)
+        {
+            return self.batch.repeat(frames, &verbatim.outputs);
+        }
         let simd = self.bridge.fdb.table().simd();
         let (rules, states) = (&*self.rules, &self.bridge.ports);
         self.batch.is_gated = rules.has_bonds || !states.all_forwarding(rules.members.words());

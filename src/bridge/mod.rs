@@ -28,6 +28,7 @@ mod policer;
 mod port_set;
 mod port_states;
 mod redundancy;
+mod repeat;
 mod rules;
 mod settings;
 mod shared;
@@ -55,7 +56,7 @@ pub(crate) use port_states::PortState;
 pub(crate) use redundancy::{BondSettings, Lacp, MemberOf, StpPortSettings, StpSettings};
 pub(crate) use rules::Rules;
 pub(crate) use settings::{
-    MulticastSettings, NeighbourSettings, PortSettings, Settings, StaticEntry,
+    MulticastSettings, NeighbourSettings, PortSettings, Settings, StaticEntry, Verbatim,
 };
 pub(crate) use shared::Bridge;
 pub(crate) use verdict::{DropReason, Flood, Learning, Verdict};

@@ -7,7 +7,7 @@ use super::group_lists::GroupLists;
 use super::mirror::MirrorRule;
 use super::port_set::{PortSet, mask_of};
 use super::redundancy::Lacp;
-use super::settings::{MulticastSettings, NeighbourSettings, PortSettings, Settings};
+use super::settings::{MulticastSettings, NeighbourSettings, PortSettings, Settings, Verbatim};
 use super::vlan::{Translation, Untagged, VlanMembers, VlanMode, VlanSettings, VlanTagging};
 use crate::frame::{Nanos, PortId, PortMask, Vlan};
 use crate::mask::MaskSizeError;
@@ -36,6 +36,7 @@ pub(crate) struct Rules {
     pub(super) snooping: Option<SnoopingRules>,
     /// The life of a binding; `None` without neighbour suppression.
     pub(super) neighbour_ageing: Option<Nanos>,
+    pub(super) verbatim: Option<Verbatim>,
     pub(super) mirrors: Box<[MirrorRule]>,
 }
 
@@ -171,6 +172,7 @@ impl Rules {
             stp,
             ports,
             mirrors,
+            verbatim,
             // The forwarding table holds these.
             table: _,
             max_slots: _,
@@ -233,6 +235,7 @@ impl Rules {
                 leave_time: leave_time.as_nanos() as Nanos,
             }),
             neighbour_ageing: suppression.then_some(neighbour_ageing.as_nanos() as Nanos),
+            verbatim: verbatim.clone(),
             mirrors: mirrors
                 .iter()
                 .map(|mirror| MirrorRule::new(mirror, ports.len()))

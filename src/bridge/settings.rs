@@ -34,6 +34,16 @@ pub(crate) struct Settings {
     pub(crate) ports: Vec<PortSettings>,
     pub(crate) mirrors: Vec<Mirror>,
     pub(crate) statics: Vec<StaticEntry>,
+    /// Only a replay sets this.
+    pub(crate) verbatim: Option<Verbatim>,
+}
+
+/// Ports whose frames are passed on as they are, by no rule.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Verbatim {
+    /// The frames of this many ports, from the first, go to all of `outputs`.
+    pub(crate) inputs: usize,
+    pub(crate) outputs: Vec<PortId>,
 }
 
 impl Default for Settings {
@@ -71,6 +81,7 @@ impl Default for Settings {
             ports: Vec::new(),
             mirrors: Vec::new(),
             statics: Vec::new(),
+            verbatim: None,
         }
     }
 }

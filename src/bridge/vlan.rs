@@ -127,6 +127,11 @@ impl VlanSettings {
         all.filter(|vlan| self.carries(*vlan))
     }
 
+    /// Whether a VLAN that the port carries leaves without a tag.
+    pub(crate) fn leaves_untagged(&self, vlan: Vlan) -> bool {
+        vlan == self.pvid() && !self.native_tagged || self.untagged.binary_search(&vlan).is_ok()
+    }
+
     pub(super) fn leaving_untagged(&self) -> Untagged {
         let native = self.native.filter(|_| !self.native_tagged);
         let mut listed: Vec<_> = self.untagged.iter().copied().chain(native).collect();

@@ -2,7 +2,7 @@
 
 use std::{fmt, io};
 
-use super::MAX_FRAME;
+use super::{MAX_FRAME, ethernet};
 
 /// The error of a capture that cannot be opened, or cannot be read any further.
 #[derive(Debug, thiserror::Error)]
@@ -19,6 +19,17 @@ impl ReadError {
             cause,
         }
     }
+
+    /// Whether the file never was a capture, as opposed to one that cannot be read.
+    pub(super) fn is_foreign(&self) -> bool {
+        matches!(
+            self.cause,
+            Cause::Empty
+                | Cause::Text
+                | Cause::UnknownFormat(_)
+                | Cause::UnsupportedCompression { .. }
+        )
+    }
 }
 
 /// The cause of a [`ReadError`]. Each message follows the file's name.
@@ -26,8 +37,12 @@ impl ReadError {
 pub(super) enum Cause {
     #[error("cannot open it: {0}")]
     Open(io::Error),
-    #[error("is a directory; name the capture files in it")]
-    Directory,
+    #[error("is a folder with no capture in it; name a file, or the folder that has the files")]
+    NoCaptures,
+    #[error(
+        "is compressed twice; unpack it once, or pipe it in through the outer program and `{0}`"
+    )]
+    CompressedTwice(&'static str),
     #[error("is a terminal; pipe a capture in, or name a file")]
     Terminal,
     #[error("is empty; check that the program that wrote it succeeded")]
@@ -49,13 +64,13 @@ pub(super) enum Cause {
     UnknownFormat(u32),
     #[error("has pcap version {0}, and only 2 is known; convert it with `editcap -F pcap IN OUT`")]
     PcapVersion(u16),
-    #[error(
-        "has link type {0}, not Ethernet; capture again on one wired Ethernet interface, with `tcpdump -i eth0 -w FILE` (not `-i any`, a tunnel or Wi-Fi monitor mode)"
-    )]
+    #[error("has link type {0}, not Ethernet; {remedy}", remedy = .0.remedy())]
     NotEthernet(LinkTypes),
     #[error("cannot read past {0}: {1}")]
     Io(Offset, io::Error),
-    #[error("cannot decompress past {0}: {1}; {2}")]
+    #[error(
+        "cannot decompress past {0}: {1}; copy the file again or, if it needs a window of over 128 MiB, pipe it in from `{2}`"
+    )]
     Decompress(Offset, io::Error, &'static str),
     #[error(
         "is corrupt at {0}: {1}; copy it again, or keep the part before that with `editcap IN OUT`"
@@ -68,6 +83,8 @@ pub(super) enum Cause {
 pub(super) enum Corruption {
     #[error("a frame claims {0} captured bytes, and the limit is {MAX_FRAME}")]
     FrameTooLong(u32),
+    #[error("another file's header stands in place of a record")]
+    FileHeader,
     #[error("a frame of {0} bytes does not fit in its block")]
     FrameOutsideBlock(u32),
     #[error("a block has the impossible length {0}")]
@@ -108,6 +125,21 @@ impl fmt::Display for Offset {
 /// Link types by number, printed with the names that capture tools give them.
 #[derive(Debug)]
 pub(super) struct LinkTypes(pub(super) Vec<u16>);
+
+impl LinkTypes {
+    fn remedy(&self) -> &'static str {
+        match self
+            .0
+            .iter()
+            .any(|link_type| ethernet::can_make_up(*link_type))
+        {
+            true => "add --as-ethernet to give its packets Ethernet headers",
+            false => {
+                "capture again on one wired Ethernet interface, with `tcpdump -i eth0 -w FILE`"
+            }
+        }
+    }
+}
 
 impl fmt::Display for LinkTypes {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {

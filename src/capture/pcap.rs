@@ -5,12 +5,13 @@
 //! path of a replay, which wants nothing but offsets into the buffer.
 
 use super::error::{Cause, Corruption, LinkTypes};
+use super::ethernet;
 use super::order::ByteOrder;
 use super::{MAX_FRAME, NANOS_PER_SECOND, Record};
+use crate::frame::Timestamp;
 
 pub(super) const FILE_HEADER_LEN: usize = 24;
 pub(super) const RECORD_HEADER_LEN: usize = 16;
-pub(super) const LINK_TYPE_ETHERNET: u16 = 1;
 pub(super) const MAGIC_NANO: u32 = 0xa1b2_3c4d;
 const MAGIC_MICRO: u32 = 0xa1b2_c3d4;
 /// Kuznetzov's variant adds an interface index, a protocol and a packet type to each record.
@@ -26,6 +27,7 @@ pub(super) struct Pcap {
     nanos_per_tick: u64,
     record_header_len: usize,
     fcs_len: u32,
+    pub(super) link_type: u16,
 }
 
 impl Pcap {
@@ -47,18 +49,31 @@ impl Pcap {
                     nanos_per_tick,
                     record_header_len,
                     fcs_len: 0,
+                    link_type: ethernet::ETHERNET,
                 })
             })
     }
 
+    /// Whether `head` has a magic number, and behind it the usual version.
+    #[cold]
+    pub(super) fn starts_file(head: &[u8]) -> bool {
+        head.len() >= 8
+            && Pcap::from_magic(head)
+                .is_some_and(|pcap| [4, 6].map(|at| pcap.order.u16(head, at)) == [2, 4])
+    }
+
     /// Checks and applies the rest of the file header.
-    pub(super) fn with_header(self, header: &[u8; FILE_HEADER_LEN]) -> Result<Pcap, Cause> {
+    pub(super) fn with_header(
+        self,
+        header: &[u8; FILE_HEADER_LEN],
+        makes_up: bool,
+    ) -> Result<Pcap, Cause> {
         let version = self.order.u16(header, 4);
         if version != 2 {
             return Err(Cause::PcapVersion(version));
         }
         let link = self.order.u32(header, 20);
-        if link as u16 != LINK_TYPE_ETHERNET {
+        if !ethernet::is_read(link as u16, makes_up) {
             return Err(Cause::NotEthernet(LinkTypes(vec![link as u16])));
         }
         let fcs_len = if link & FCS_DECLARED == 0 {
@@ -66,7 +81,11 @@ impl Pcap {
         } else {
             (link >> 28) * 2
         };
-        Ok(Pcap { fcs_len, ..self })
+        Ok(Pcap {
+            fcs_len,
+            link_type: link as u16,
+            ..self
+        })
     }
 
     /// Appends the whole records from `cursor` on, and leaves it at the first partial or bad one.
@@ -95,9 +114,14 @@ impl Pcap {
         let mut at = *cursor;
         while let Some(header) = bytes[at..].first_chunk::<RECORD_HEADER_LEN>() {
             let len = order.u32(header, 8);
-            if len > MAX_FRAME {
+            // The header of a file that follows this one reads as an empty record.
+            if !(1..=MAX_FRAME).contains(&len) && (len > 0 || Pcap::starts_file(header)) {
                 *cursor = at;
-                return Err(Corruption::FrameTooLong(len));
+                return Err(if len > 0 {
+                    Corruption::FrameTooLong(len)
+                } else {
+                    Corruption::FileHeader
+                });
             }
             let start = at + self.record_header_len;
             let end = start + len as usize;
@@ -105,12 +129,15 @@ impl Pcap {
                 break;
             }
             let record = Record {
-                time: u64::from(order.u32(header, 0)) * NANOS_PER_SECOND
-                    + u64::from(order.u32(header, 4)) * self.nanos_per_tick,
+                time: Timestamp::clamped(
+                    u64::from(order.u32(header, 0)) * NANOS_PER_SECOND
+                        + u64::from(order.u32(header, 4)) * self.nanos_per_tick,
+                ),
                 start: start as u32,
                 len,
                 wire_len: order.u32(header, 12),
                 interface: 0,
+                link_type: self.link_type,
             };
             records.push(record.without_fcs(self.fcs_len));
             at = end;

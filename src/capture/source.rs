@@ -10,12 +10,8 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use super::compression::{Compression, Input};
 use super::error::{Cause, Offset};
-
-/// A window of 128 MiB is the most that `zstd -d` allows by default, and enough for `--ultra -22`.
-const ZSTD_WINDOW_LOG: u32 = 27;
-
-pub(super) type Input = Box<dyn Read + Send>;
 
 /// Opens `path`, or standard input for `-`, adding every byte read to `progress`.
 pub(super) fn open(path: &Path, progress: Arc<AtomicU64>) -> Result<Input, Cause> {
@@ -26,9 +22,6 @@ pub(super) fn open(path: &Path, progress: Arc<AtomicU64>) -> Result<Input, Cause
         File::open(path)
     }
     .map_err(Cause::Open)?;
-    if file.metadata().is_ok_and(|metadata| metadata.is_dir()) {
-        return Err(Cause::Directory);
-    }
     if file.is_terminal() {
         return Err(Cause::Terminal);
     }
@@ -48,28 +41,10 @@ impl Read for CountingFile {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Compression {
-    None,
-    Gzip,
-    Zstd,
-}
-
-impl Compression {
-    fn of(head: &[u8]) -> Compression {
-        match head {
-            [0x1f, 0x8b, ..] => Compression::Gzip,
-            // The second pattern is a skippable frame, which pzstd puts first.
-            [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Compression::Zstd,
-            _ => Compression::None,
-        }
-    }
-}
-
 /// The decompressed bytes of an input.
 pub(super) struct Source {
     input: Input,
-    compression: Compression,
+    compression: Option<Compression>,
     delivered: u64,
     truncated: bool,
 }
@@ -93,16 +68,9 @@ impl Source {
             .map_err(unreadable)?;
         let compression = Compression::of(&magic);
         let whole = Cursor::new(magic).chain(input);
-        let input: Input = match compression {
-            Compression::None => Box::new(whole),
-            Compression::Gzip => Box::new(flate2::read::MultiGzDecoder::new(whole)),
-            Compression::Zstd => {
-                let mut decoder = zstd::Decoder::new(whole).map_err(unreadable)?;
-                decoder
-                    .window_log_max(ZSTD_WINDOW_LOG)
-                    .map_err(unreadable)?;
-                Box::new(decoder)
-            }
+        let input = match compression {
+            None => Box::new(whole),
+            Some(compression) => compression.decoder(whole).map_err(unreadable)?,
         };
         Ok(Source {
             input,
@@ -139,32 +107,29 @@ impl Source {
     pub(super) fn offset(&self, back: usize) -> Offset {
         Offset {
             bytes: self.delivered - back as u64,
-            decompressed: self.compression != Compression::None,
+            decompressed: self.compression.is_some(),
         }
     }
 
     fn explain(&self, error: io::Error) -> Cause {
-        let advice = match (self.compression, error.raw_os_error()) {
-            (Compression::Gzip, None) => "the gzip data is damaged, so copy the file again",
-            (Compression::Zstd, None) => {
-                "copy the file again or, if its window is over 128 MiB, pipe it in from `zstd -dc --long=31`"
+        match (self.compression, error.raw_os_error()) {
+            (Some(compression), None) => {
+                Cause::Decompress(self.offset(0), error, compression.command())
             }
-            _ => return Cause::Io(self.offset(0), error),
-        };
-        Cause::Decompress(self.offset(0), error, advice)
+            _ => Cause::Io(self.offset(0), error),
+        }
     }
 }
 
 /// Identifies a file that starts with `head` and is no capture, so that the message can give a
 /// remedy.
 pub(super) fn identify_foreign(head: &[u8]) -> Cause {
+    if let Some(inner) = Compression::of(head) {
+        return Cause::CompressedTwice(inner.command());
+    }
     let (format, command) = match head {
-        [0xfd, b'7', b'z', b'X', b'Z', ..] => ("xz", "xz -dc"),
-        [b'B', b'Z', b'h', ..] => ("bzip2", "bzip2 -dc"),
-        [0x04, 0x22, 0x4d, 0x18, ..] | [0x02, 0x21, 0x4c, 0x18, ..] => ("lz4", "lz4 -dc"),
         [b'P', b'K', 3, 4, ..] | [b'P', b'K', 5, 6, ..] => ("zip", "unzip"),
         [b'7', b'z', 0xbc, 0xaf, ..] => ("7z", "7z x"),
-        _ if Compression::of(head) != Compression::None => ("twice-compressed", "zstd -dc"),
         _ if head
             .iter()
             .take(24)

@@ -1,4 +1,4 @@
-//! Writes little-endian, nanosecond, Ethernet pcap.
+//! Writes little-endian, nanosecond, Ethernet pcap and pcapng.
 //!
 //! Every write to the file is a run of whole records. The kernel serialises appends to a regular
 //! file, so handles on several threads share one without a lock of their own.
@@ -9,16 +9,84 @@ use std::os::fd::AsFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::pcap::{FILE_HEADER_LEN, LINK_TYPE_ETHERNET, MAGIC_NANO, RECORD_HEADER_LEN};
+use pcap_parser::{BOM_MAGIC, EPB_MAGIC, IDB_MAGIC, SHB_MAGIC};
+use tracing::warn;
+
+use super::ethernet::ETHERNET;
+use super::pcap::{FILE_HEADER_LEN, MAGIC_NANO, RECORD_HEADER_LEN};
 use super::{MAX_FRAME, NANOS_PER_SECOND};
 use crate::frame::Nanos;
 
+/// An enhanced packet block without its frame.
+const PACKET_BLOCK_LEN: usize = 32;
 const FLUSH_LEN: usize = 64 << 10;
 /// The buffer has room for the longest record when almost full. Pages never reached cost nothing.
-const BUFFER_LEN: usize = FLUSH_LEN + RECORD_HEADER_LEN + MAX_FRAME as usize;
+const BUFFER_LEN: usize = FLUSH_LEN + PACKET_BLOCK_LEN + MAX_FRAME as usize;
 /// The last time that pcap's 32-bit seconds can hold, in February 2106.
 const LAST_TIME: Nanos = (u32::MAX as u64 + 1) * NANOS_PER_SECOND - 1;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
+pub(crate) enum Format {
+    #[default]
+    Pcap,
+    Pcapng,
+}
+
+impl Format {
+    pub(crate) fn extension(self) -> &'static str {
+        match self {
+            Format::Pcap => "pcap",
+            Format::Pcapng => "pcapng",
+        }
+    }
+}
+
+/// A section of unknown length, and its one interface, which counts nanoseconds.
+fn pcapng_header() -> Vec<u8> {
+    const RESOLUTION: u32 = 9 | 1 << 16;
+    let section = [SHB_MAGIC, 28, BOM_MAGIC, 1, u32::MAX, u32::MAX, 28];
+    let interface = [
+        IDB_MAGIC,
+        32,
+        ETHERNET.into(),
+        MAX_FRAME,
+        RESOLUTION,
+        9,
+        0,
+        32,
+    ];
+    section
+        .into_iter()
+        .chain(interface)
+        .flat_map(u32::to_le_bytes)
+        .collect()
+}
+
+fn encode_pcapng(out: &mut Vec<u8>, time: Nanos, wire_len: u32, data: &[u8]) {
+    let kept = &data[..data.len().min(MAX_FRAME as usize)];
+    let padding = kept.len().next_multiple_of(4) - kept.len();
+    let length = (PACKET_BLOCK_LEN + kept.len() + padding) as u32;
+    let header = [
+        EPB_MAGIC,
+        length,
+        0,
+        (time >> 32) as u32,
+        time as u32,
+        kept.len() as u32,
+        wire_len.max(data.len() as u32),
+    ];
+    for part in [
+        header.map(u32::to_le_bytes).as_flattened(),
+        kept,
+        &[0; 3][..padding],
+        &length.to_le_bytes(),
+    ] {
+        out.extend_from_slice(part);
+    }
+}
 
 /// Returns the header that must precede the records that [`encode`] makes.
 pub(crate) fn file_header() -> [u8; FILE_HEADER_LEN] {
@@ -26,7 +94,7 @@ pub(crate) fn file_header() -> [u8; FILE_HEADER_LEN] {
     header[..4].copy_from_slice(&MAGIC_NANO.to_le_bytes());
     header[4..8].copy_from_slice(&[2, 0, 4, 0]); // Version 2.4.
     header[16..20].copy_from_slice(&MAX_FRAME.to_le_bytes());
-    header[20..22].copy_from_slice(&LINK_TYPE_ETHERNET.to_le_bytes());
+    header[20..22].copy_from_slice(&ETHERNET.to_le_bytes());
     header
 }
 
@@ -83,7 +151,7 @@ pub(crate) enum WriteError {
     Io(String, io::Error),
 }
 
-/// A buffered handle on a pcap file. Dropping it flushes, but only [`Writer::flush`] reports errors.
+/// A buffered handle on a capture file. Dropping it flushes, but only [`Writer::flush`] reports errors.
 pub(crate) struct Writer {
     target: Arc<SharedFile>,
     buffer: Vec<u8>,
@@ -93,11 +161,18 @@ pub(crate) struct Writer {
 struct SharedFile {
     name: String,
     file: File,
+    format: Format,
+    /// The frames whose time the format cannot hold.
+    too_late: AtomicU64,
 }
 
 impl Writer {
     /// Creates or empties `path`, or takes standard output for `-`, and writes the file header.
     pub(crate) fn create(path: &Path) -> Result<Writer, WriteError> {
+        Writer::create_as(path, Format::Pcap)
+    }
+
+    pub(crate) fn create_as(path: &Path, format: Format) -> Result<Writer, WriteError> {
         let (name, opened) = if path == Path::new("-") {
             // A descriptor of our own avoids `Stdout`, which splits writes at newline bytes.
             let descriptor = io::stdout().as_fd().try_clone_to_owned();
@@ -114,7 +189,7 @@ impl Writer {
         };
         match opened {
             Ok(file) if file.is_terminal() => Err(WriteError::Terminal(name)),
-            Ok(file) => Writer::from_file(name, file),
+            Ok(file) => Writer::from_file(name, file, format),
             Err(error) => Err(WriteError::Create(name, error)),
         }
     }
@@ -136,13 +211,13 @@ impl Writer {
             .map_err(failed)?;
         let len = file.metadata().map_err(failed)?.len();
         if len == 0 {
-            return Writer::from_file(name, file);
+            return Writer::from_file(name, file, Format::Pcap);
         }
         let whole =
             whole_records_end(&file, len).ok_or_else(|| WriteError::Foreign(name.clone()))?;
         file.set_len(whole).map_err(failed)?;
         Ok(Writer {
-            target: Arc::new(SharedFile { name, file }),
+            target: SharedFile::new(name, file, Format::Pcap),
             buffer: Vec::with_capacity(BUFFER_LEN),
         })
     }
@@ -152,10 +227,17 @@ impl Writer {
         self.target.append(records)
     }
 
-    pub(super) fn from_file(name: String, file: File) -> Result<Writer, WriteError> {
-        let target = Arc::new(SharedFile { name, file });
+    pub(super) fn from_file(
+        name: String,
+        file: File,
+        format: Format,
+    ) -> Result<Writer, WriteError> {
+        let target = SharedFile::new(name, file, format);
         // The header is not buffered, so that it comes first whichever handle flushes first.
-        target.append(&file_header())?;
+        match format {
+            Format::Pcap => target.append(&file_header())?,
+            Format::Pcapng => target.append(&pcapng_header())?,
+        }
         Ok(Writer {
             target,
             buffer: Vec::with_capacity(BUFFER_LEN),
@@ -171,7 +253,7 @@ impl Writer {
         }
     }
 
-    /// Adds a record, as [`encode`] makes it, without allocating.
+    /// Adds a record without allocating.
     #[inline]
     pub(crate) fn write(
         &mut self,
@@ -179,7 +261,14 @@ impl Writer {
         wire_len: u32,
         data: &[u8],
     ) -> Result<(), WriteError> {
-        encode(&mut self.buffer, time, wire_len, data);
+        if self.target.format == Format::Pcapng {
+            encode_pcapng(&mut self.buffer, time, wire_len, data);
+        } else {
+            if time > LAST_TIME {
+                self.target.too_late.fetch_add(1, Ordering::Relaxed);
+            }
+            encode(&mut self.buffer, time, wire_len, data);
+        }
         if self.buffer.len() >= FLUSH_LEN {
             self.flush()
         } else {
@@ -228,7 +317,27 @@ impl Drop for Writer {
     }
 }
 
+impl Drop for SharedFile {
+    fn drop(&mut self) {
+        if let frames @ 1.. = *self.too_late.get_mut() {
+            warn!(
+                "{}: pcap's times end in February 2106, so {frames} later frames were given that time; pcapng has no such limit",
+                self.name
+            );
+        }
+    }
+}
+
 impl SharedFile {
+    fn new(name: String, file: File, format: Format) -> Arc<SharedFile> {
+        Arc::new(SharedFile {
+            name,
+            file,
+            format,
+            too_late: AtomicU64::new(0),
+        })
+    }
+
     fn append(&self, bytes: &[u8]) -> Result<(), WriteError> {
         (&self.file).write_all(bytes).map_err(|error| {
             let name = self.name.clone();

@@ -7,16 +7,20 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use tracing::warn;
 
 use super::export::{Exports, input_name};
-use super::options::share_within;
+use super::options::{Reading, share_within};
 use super::output::{Output, Progress, Result};
+use crate::capture::Capture;
 use crate::frame::Mac;
 use crate::lab::analysis::{Field, Plan, analyze, is_filtered};
 use crate::report::pages;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
-    /// A pcap or pcapng capture, plain, gzip or zstd; - is standard input
-    file: PathBuf,
+    /// A pcap or pcapng capture, plain or compressed, or a folder of its parts; - is standard input
+    #[arg(value_name = "FILE", required = true)]
+    files: Vec<PathBuf>,
+    #[command(flatten)]
+    reading: Reading,
     /// Which addresses to judge the hashes on
     #[arg(long, value_enum, default_value = "destination")]
     field: Field,
@@ -44,30 +48,29 @@ fn parse_group(text: &str) -> std::result::Result<Mac, &'static str> {
 
 pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
     let Arguments {
-        file,
+        files,
+        reading,
         field,
         groups,
         rejection,
         exports,
     } = arguments;
     exports.check()?;
+    // There are no ports here, so several files are always one capture.
+    let capture = Capture::new(files, reading.as_ethernet)?;
     let plan = Plan {
-        capture: file,
+        capture: &capture,
         field: *field,
         groups,
         rejection: *rejection,
     };
     let read = Arc::<AtomicU64>::default();
-    let size = file
-        .metadata()
-        .ok()
-        .filter(|found| found.is_file())
-        .map(|found| found.len());
+    let size = capture.size();
     let analysis = Progress::bytes(size).during(
         || analyze(&plan, &read),
         || (read.load(Ordering::Relaxed), size),
     )?;
-    let page = pages::analysis::page(input_name(std::slice::from_ref(file)), &analysis);
+    let page = pages::analysis::page(input_name(files), &analysis);
     output.result(&analysis, &page)?;
     if output.json && !analysis.enough_addresses {
         warn!("{}", analysis.recommendation.text[0]);

@@ -3,10 +3,12 @@
 use std::path::PathBuf;
 
 use serde_json::json;
+use tracing::warn;
 
 use super::options;
-use super::output::{Output, Result};
+use super::output::{Failure, Output, Result};
 use crate::report::units::counted;
+use crate::switch::dry_run;
 
 #[derive(clap::Args)]
 pub(super) struct Arguments {
@@ -19,6 +21,12 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
     let config = options::load(Some(&arguments.file), &arguments.set, &Default::default());
+    let config = config.and_then(|config| {
+        let warning = dry_run(&config)
+            .map_err(|error| Failure::new(format!("{}: {error}", arguments.file.display())))?;
+        warning.inspect(|warning| warn!("{warning}"));
+        Ok(config)
+    });
     let config = config.or_else(|failure| {
         output
             .result(&json!({"valid": false, "error": failure.message()}), "")

@@ -1,6 +1,7 @@
 //! The list of commands, and running the one that the arguments name.
 
 use std::ffi::OsString;
+use std::io::Write;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
@@ -9,6 +10,7 @@ use super::output::{Failure, Output};
 use super::{
     analyze, bench, check, diff, generate, history, log, manual, operate, replay, run, size,
 };
+use crate::report::text::escape_control;
 
 /// A userspace Ethernet switch whose work per frame has a fixed bound
 #[derive(Parser)]
@@ -72,14 +74,27 @@ enum Command {
 ///
 /// The status is 0 when done, 1 when it failed and 2 for wrong usage.
 pub fn run_command(arguments: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> ExitCode {
+    let arguments: Vec<OsString> = arguments.into_iter().map(Into::into).collect();
     let Arguments {
         command,
         json,
         verbosity,
-    } = match Arguments::try_parse_from(arguments) {
+    } = match Arguments::try_parse_from(&arguments) {
         Ok(arguments) => arguments,
         Err(error) => {
-            let _ = error.print();
+            // clap would echo an argument as it is.
+            let has_controls = |text: &str| escape_control(text) != text;
+            match arguments
+                .iter()
+                .any(|argument| has_controls(&argument.to_string_lossy()))
+                && error.use_stderr()
+            {
+                true => {
+                    _ = std::io::stderr()
+                        .write_all(escape_control(&error.render().to_string()).as_bytes())
+                }
+                false => _ = error.print(),
+            }
             return ExitCode::from(if error.use_stderr() { 2 } else { 0 });
         }
     };

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 
 use super::output::{Failure, Output, Progress, Result};
-use crate::capture::Writer;
+use crate::capture::{WriteError, Writer};
 use crate::frame::Nanos;
 use crate::lab::traffic::{Addresses, Popularity, Sizes, Traffic, TrafficOptions};
 use crate::report::units::{bytes, counted};
@@ -119,7 +119,8 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
     let mut writers = out
         .iter()
         .map(|path| Writer::create(path))
-        .collect::<std::result::Result<Vec<_>, _>>()?;
+        .collect::<std::result::Result<Vec<_>, _>>()
+        .map_err(failure)?;
 
     let mut progress = Progress::count(frames);
     let mut frame = Vec::new();
@@ -128,14 +129,19 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
         let side = traffic.next(&mut frame).side as usize;
         let offset = Nanos::try_from(u128::from(number) * 1_000_000_000 / u128::from(pps))
             .unwrap_or(Nanos::MAX);
-        writers[side].write(START.saturating_add(offset), frame.len() as u32, &frame)?;
+        writers[side]
+            .write(START.saturating_add(offset), frame.len() as u32, &frame)
+            .map_err(failure)?;
         total += frame.len() as u64;
         if number % 16_384 == 0 && !to_stdout {
             progress.set(number);
         }
     }
     drop(progress);
-    writers.iter_mut().try_for_each(Writer::flush)?;
+    writers
+        .iter_mut()
+        .try_for_each(Writer::flush)
+        .map_err(failure)?;
     if to_stdout {
         return Ok(());
     }
@@ -151,4 +157,11 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
         &json!({"frames": frames, "bytes": total, "hosts": hosts, "files": files}),
         text,
     )
+}
+
+pub(super) fn failure(error: WriteError) -> Failure {
+    match error {
+        WriteError::ClosedPipe(_) => Failure::closed_pipe(),
+        other => other.into(),
+    }
 }

@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicBool;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use super::output::{Failure, Result};
+use crate::capture::Capture;
 use crate::config::{Config, GivenPorts};
 use crate::frame::PortId;
 use crate::port::PortSpec;
@@ -45,6 +46,27 @@ impl Configuration {
             )));
         }
         Ok(config)
+    }
+}
+
+/// How files are read as captures.
+#[derive(Clone, Copy, Default, clap::Args)]
+pub(super) struct Reading {
+    /// Read the files one after another, as parts of one capture
+    #[arg(long)]
+    pub(super) concat: bool,
+    /// Give Ethernet headers to the packets of `tcpdump -i any`, raw IP and loopback captures
+    #[arg(long)]
+    pub(super) as_ethernet: bool,
+}
+
+impl Reading {
+    pub(super) fn captures(self, paths: &[PathBuf]) -> Result<Vec<Capture>> {
+        let each = if self.concat { paths.len().max(1) } else { 1 };
+        paths
+            .chunks(each)
+            .map(|parts| Ok(Capture::new(parts, self.as_ethernet)?))
+            .collect()
     }
 }
 

@@ -11,7 +11,6 @@ use tracing::info;
 
 use super::log;
 use crate::report::text::escape_control;
-use crate::report::write_failure;
 
 /// Why a command did not finish.
 #[derive(Debug)]
@@ -37,12 +36,36 @@ impl Failure {
         }
     }
 
+    /// The reader of the output has gone before the work was done. That needs no word, and has the status of SIGPIPE.
+    pub(super) fn closed_pipe() -> Failure {
+        Failure {
+            message: String::new(),
+            status: 128 + libc::SIGPIPE as u8,
+        }
+    }
+
     pub(super) fn message(&self) -> &str {
         &self.message
     }
 
     pub(super) fn report(self) -> ExitCode {
-        log::write_line("error", &self.message);
+        // Any call can meet one of the process's limits, and the fix is the same wherever it does.
+        let is_from = |errno: i32| self.message.contains(&format!("(os error {errno})"));
+        let fix = match [libc::EMFILE, libc::ENFILE, libc::ENOMEM].map(is_from) {
+            [true, ..] => {
+                "\nThe limit on open files is too low; raise it with `ulimit -n` or LimitNOFILE=, or use fewer ports."
+            }
+            [_, true, _] => {
+                "\nThe machine's limit on open files has been reached; raise fs.file-max."
+            }
+            [.., true] => {
+                "\nMemory ran out; raise any limit on it, as `ulimit -v` shows, or lower table.max_slots."
+            }
+            _ => "",
+        };
+        if !self.message.is_empty() {
+            log::write_line("error", &format!("{}{fix}", self.message));
+        }
         ExitCode::from(self.status)
     }
 }
@@ -69,7 +92,7 @@ impl Output {
         print(text.as_bytes())
     }
 
-    /// Like [`Output::result`], for a list that is often piped into `head`.
+    /// Like [`Output::result`], for a list that may be long.
     pub(super) fn listing(self, document: &impl Serialize, text: impl Display) -> Result {
         let mut out = io::BufWriter::new(io::stdout().lock());
         let written = if self.json {
@@ -79,10 +102,7 @@ impl Output {
         } else {
             out.write_all(escape_control(&text.to_string()).as_bytes())
         };
-        match written.and_then(|()| out.flush()) {
-            Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(unwritable(&error)),
-            _ => Ok(()),
-        }
+        checked(written.and_then(|()| out.flush()))
     }
 
     /// Adds a hint below the result, or beside it under `--json`.
@@ -91,22 +111,23 @@ impl Output {
             info!(label = "hint", "{advice}");
             return Ok(());
         }
-        print(format!("\nHint: {advice}\n").as_bytes())
+        print(escape_control(&format!("\nHint: {advice}\n")).as_bytes())
     }
 }
 
 pub(super) fn print(bytes: &[u8]) -> Result {
     let mut out = io::stdout().lock();
-    out.write_all(bytes)
-        .and_then(|()| out.flush())
-        .map_err(|error| unwritable(&error))
+    checked(out.write_all(bytes).and_then(|()| out.flush()))
 }
 
-fn unwritable(error: &io::Error) -> Failure {
-    Failure::new(format!(
-        "cannot write to standard output: {}",
-        write_failure(error)
-    ))
+/// A reader such as `head` may close the pipe once it has seen enough.
+fn checked(written: io::Result<()>) -> Result {
+    match written {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(Failure::new(format!(
+            "cannot write to standard output: {error}"
+        ))),
+        _ => Ok(()),
+    }
 }
 
 /// A bar on a terminal's standard error, which appears only once the work proves long.

@@ -12,6 +12,7 @@ use tracing::warn;
 use super::export::Exports;
 use super::options::{number_within, share_within};
 use super::output::{Failure, Output, Progress, Result};
+use crate::capture::Capture;
 use crate::cuckoo::{Options, Policy};
 use crate::lab::sizing::wear::Method;
 use crate::lab::sizing::workload::{Arrivals, Lifetimes};
@@ -80,6 +81,9 @@ pub(super) struct Queue {
     /// Take the arrivals of new stations from this capture
     #[arg(long, value_name = "FILE", conflicts_with = "arrivals")]
     capture: Option<PathBuf>,
+    /// Give Ethernet headers to its packets, as `replay` does
+    #[arg(long, requires = "capture")]
+    as_ethernet: bool,
     /// exponential, or pareto:SHAPE for a heavy tail
     #[arg(long, default_value = "exponential")]
     lifetimes: Lifetimes,
@@ -212,7 +216,10 @@ impl Queue {
             return self.drain(&setup, output);
         }
         let arrivals = match &self.capture {
-            Some(path) => Arrivals::of_capture(path, &Arc::default())?,
+            Some(path) => Arrivals::of_capture(
+                &Capture::new(std::slice::from_ref(path), self.as_ethernet)?,
+                &Arc::default(),
+            )?,
             None => self.arrivals,
         };
         if let Arrivals::Captured(gaps) = &arrivals

@@ -6,6 +6,7 @@ use super::draft::Draft;
 use super::error::{ConfigError, Fault};
 use super::file::{self, Text};
 use super::model::{Config, GivenPorts};
+use super::print::Printout;
 use super::{set, syntax};
 
 impl Config {
@@ -28,6 +29,35 @@ impl Config {
             &Text::decode("configuration".to_owned(), toml.as_bytes()),
             &[],
             &GivenPorts::default(),
+        )
+    }
+
+    /// The configuration in `printout`, with each `KEY=VALUE` of `keys` given to its port called `name`.
+    pub(crate) fn with_port_keys(
+        printout: &Printout<'_>,
+        name: &str,
+        keys: &[String],
+    ) -> Result<Config, String> {
+        let file = Text::decode(String::new(), printout.to_string().as_bytes());
+        let build = || -> Result<Config, Fault> {
+            let mut draft = Draft::default();
+            draft.read_document(&syntax::parse(&file)?, &GivenPorts::default())?;
+            let port = draft.port_names().iter().position(|own| own == name);
+            for (position, argument) in keys.iter().enumerate() {
+                // One of the keys may be `name`.
+                let name =
+                    port.map_or(name.to_owned(), |port| draft.port_names().swap_remove(port));
+                set::apply_to_port(&mut draft, &name, position, argument)?;
+            }
+            draft.finish()
+        };
+        build().map_err(
+            |fault| match ConfigError::locate(fault, "", &file.content, keys) {
+                ConfigError::InSet { argument, message } => format!("{argument}: {message}"),
+                ConfigError::InFile { message, .. } | ConfigError::Unreadable { message, .. } => {
+                    message
+                }
+            },
         )
     }
 

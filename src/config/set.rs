@@ -9,14 +9,7 @@ use super::value::Value;
 
 pub(super) fn apply(draft: &mut Draft, position: usize, argument: &str) -> Result<(), Fault> {
     let place = Place::Set(position);
-    let (path, text) = split_argument(argument)
-        .ok_or_else(|| place.fault("this is not KEY=VALUE; write it like table.slots=4096"))?;
-    if text.is_empty() {
-        return Err(place.fault("the value is missing; put one after the =, or [] for no items"));
-    }
-    if text.starts_with(SMART_QUOTES) {
-        return Err(place.fault(SMART_QUOTE_ADVICE));
-    }
+    let (path, text) = path_and_value(argument, place, "table.slots=4096")?;
     let (name, rest) = path.split_once('.').unwrap_or((path, ""));
     let section = Section::named(name).ok_or_else(|| unknown::unknown_section(name, place))?;
     // A port's name may itself have dots, as `eth0.100` does.
@@ -44,6 +37,53 @@ pub(super) fn apply(draft: &mut Draft, position: usize, argument: &str) -> Resul
             )),
         }
     })
+}
+
+/// Like [`apply`], for a key of the port called `name`, which needs no section before it.
+pub(super) fn apply_to_port(
+    draft: &mut Draft,
+    name: &str,
+    position: usize,
+    argument: &str,
+) -> Result<(), Fault> {
+    let place = Place::Set(position);
+    let (path, text) = path_and_value(argument, place, "access=10")?;
+    let key = match path
+        .strip_prefix("port.")
+        .and_then(|rest| rest.rsplit_once('.'))
+    {
+        Some((port, key)) if unquoted(port) == name => key,
+        None if !path.contains('.') => path,
+        _ => {
+            return Err(place.fault(format!(
+                "this is no key of port {name}; write one like access=10"
+            )));
+        }
+    };
+    Value::with_typed(key, text, place, |value| {
+        draft.assign_port(
+            name,
+            Assignment {
+                key_place: place,
+                value,
+            },
+        )
+    })
+}
+
+fn path_and_value<'a>(
+    argument: &'a str,
+    place: Place,
+    example: &str,
+) -> Result<(&'a str, &'a str), Fault> {
+    match split_argument(argument) {
+        None => Err(place.fault(format!("this is not KEY=VALUE; write it like {example}"))),
+        Some((_, "")) => {
+            Err(place.fault("the value is missing; put one after the =, or [] for no items"))
+        }
+        Some((_, text)) if text.starts_with(SMART_QUOTES) => Err(place.fault(SMART_QUOTE_ADVICE)),
+        Some(parts) => Ok(parts),
+    }
 }
 
 /// Splits at the first `=` outside double quotes, which a port's name needs if it has one.

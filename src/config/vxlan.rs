@@ -13,7 +13,7 @@ use crate::frame::{Vlan, VtepId, vxlan};
 use crate::port::vxlan::VxlanSettings;
 use crate::port::{InterfaceName, PortSpec};
 
-const IANA_PORT: u16 = 4789;
+pub(super) const IANA_PORT: u16 = 4789;
 /// Each takes four kernel devices, which are slow to make and to remove.
 const MOST_EVPN_VNIS: usize = 256;
 const VNIS_EXAMPLE: &str = r#"{ 10 = 10010, "100-199" = 10100 }"#;

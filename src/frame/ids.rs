@@ -43,6 +43,15 @@ impl Vlan {
     }
 }
 
+impl Vlan {
+    /// The first and the last of each run of consecutive VLANs in an ascending list.
+    pub(crate) fn ranges(vlans: &[Vlan]) -> impl Iterator<Item = [Vlan; 2]> {
+        vlans
+            .chunk_by(|one, next| one.0 + 1 == next.0)
+            .map(|run| [run[0], run[run.len() - 1]])
+    }
+}
+
 impl fmt::Display for Vlan {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(out)

@@ -3,6 +3,7 @@
 use super::ids::{Nanos, PortId, VtepId};
 use super::offload::Offload;
 use super::shared::{self, SharedBytes, Tail};
+use super::time::Timestamp;
 
 /// An Ethernet frame that a port has received.
 #[derive(Clone, Copy, Debug)]
@@ -11,6 +12,7 @@ pub struct Frame<'a> {
     /// The bytes behind `data`, for a frame that is partly in shared memory. Only the bridge, and senders
     /// that take tails, are given such a frame.
     pub(crate) tail: Option<&'a Tail<'a>>,
+    /// At most [`Timestamp::LAST`].
     pub(crate) time: Nanos,
     /// The length on the wire, which exceeds `data.len()` when a capture cut the frame short, and includes any tail.
     pub(crate) wire_len: u32,
@@ -21,13 +23,13 @@ pub struct Frame<'a> {
 }
 
 impl<'a> Frame<'a> {
-    /// A frame that arrived on `ingress` at `time`, whole and with its checksums finished.
+    /// A frame that arrived on `ingress` at `time`, whole and with its checksums finished. Times end in the year 2262.
     #[inline(always)]
     pub fn new(data: &'a [u8], time: Nanos, ingress: PortId) -> Frame<'a> {
         Frame {
             data,
             tail: None,
-            time,
+            time: Timestamp::clamped(time).nanos(),
             wire_len: data.len() as u32,
             ingress,
             remote: VtepId::NONE,

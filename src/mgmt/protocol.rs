@@ -6,7 +6,7 @@ use crate::frame::{Mac, Vlan, mac_as_text};
 use crate::history::Event;
 use crate::protocol::BondStatus;
 use crate::sketch::Parameters;
-use crate::switch::{FdbEntry, PortStatus};
+use crate::switch::{FdbEntry, PortStatus, PortVlans};
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "snake_case", deny_unknown_fields)]
@@ -16,6 +16,8 @@ pub(crate) enum Request {
     Mdb {},
     Stp {},
     Lacp {},
+    Vlans {},
+    Config {},
     Events {
         #[serde(default)]
         follow: bool,
@@ -26,6 +28,8 @@ pub(crate) enum Request {
     Fdb {
         port: Option<String>,
         vlan: Option<Vlan>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        address: Option<Address>,
     },
     Neighbours {
         port: Option<String>,
@@ -41,6 +45,8 @@ pub(crate) enum Request {
         #[serde(with = "mac_as_text")]
         address: Mac,
         vlan: Option<Vlan>,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        port: Option<String>,
     },
     FdbFlush {
         port: Option<String>,
@@ -51,6 +57,8 @@ pub(crate) enum Request {
     PortAdd {
         interface: String,
         name: Option<String>,
+        #[serde(default, skip_serializing_if = "Vec::is_empty")]
+        keys: Vec<String>,
     },
     PortDel {
         port: String,
@@ -61,6 +69,9 @@ pub(crate) enum Request {
         direction: Direction,
     },
 }
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Address(#[serde(with = "mac_as_text")] pub(crate) Mac);
 
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
@@ -93,6 +104,16 @@ pub(crate) struct Entries {
 #[derive(Default, Serialize, Deserialize)]
 pub(crate) struct Bonds {
     pub(crate) bonds: Vec<BondStatus>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct Vlans {
+    pub(crate) ports: Vec<PortVlans>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ConfigFile {
+    pub(crate) toml: String,
 }
 
 /// What precedes a message that is not JSON.

@@ -12,7 +12,9 @@ use super::capture::Captures;
 use super::listener::{
     BadRequest, MOST_CLIENTS, REQUEST_BYTES, REQUEST_TIME, has_hung_up, read_request, send_line,
 };
-use super::protocol::{Binary, Bonds, Changed, Entries, Events, Ports, Reply, Request};
+use super::protocol::{
+    Binary, Bonds, Changed, ConfigFile, Entries, Events, Ports, Reply, Request, Vlans,
+};
 use super::reload::Reloader;
 use crate::frame::Vlan;
 use crate::switch::{Error, FdbFilter, Handle};
@@ -117,6 +119,18 @@ impl Server {
                     bonds: switch.bonds(),
                 }),
             ),
+            Request::Vlans {} => reply(
+                client,
+                Ok(Vlans {
+                    ports: switch.vlans(),
+                }),
+            ),
+            Request::Config {} => reply(
+                client,
+                Ok(ConfigFile {
+                    toml: switch.config_in_force(),
+                }),
+            ),
             Request::Events { follow } => self.send_events(client, follow),
             Request::Sketch(parameters) => match switch.fdb_sketch().sketch_message(parameters) {
                 Ok(message) => reply_with_bytes(client, &message),
@@ -124,10 +138,14 @@ impl Server {
             },
             Request::Keys {} => reply_with_bytes(client, &switch.fdb_sketch().keys_message()),
             Request::Reload {} => reply(client, self.reloader.reload()),
-            Request::Fdb { port, vlan } => reply(
+            Request::Fdb {
+                port,
+                vlan,
+                address,
+            } => reply(
                 client,
                 switch
-                    .entries(filter(&port, vlan))
+                    .entries_of(address.map(|address| address.0), filter(&port, vlan))
                     .map(|entries| Entries { entries }),
             ),
             Request::Neighbours { port, vlan } => {
@@ -143,10 +161,14 @@ impl Server {
                     .add_entry(address, vlan.map(Vlan::id), &port)
                     .map(one_changed),
             ),
-            Request::FdbDel { address, vlan } => reply(
+            Request::FdbDel {
+                address,
+                vlan,
+                port,
+            } => reply(
                 client,
                 switch
-                    .remove_entry(address, vlan.map_or(0, Vlan::id))
+                    .remove_entry_of(address, filter(&port, vlan))
                     .map(one_changed),
             ),
             Request::FdbFlush {
@@ -159,9 +181,11 @@ impl Server {
                     .flush_entries(filter(&port, vlan), with_static)
                     .map(|changed| Changed { changed }),
             ),
-            Request::PortAdd { interface, name } => {
-                reply(client, self.add_port(&interface, name.as_deref()))
-            }
+            Request::PortAdd {
+                interface,
+                name,
+                keys,
+            } => reply(client, self.add_port(&interface, name.as_deref(), &keys)),
             Request::PortDel { port } => reply(client, switch.remove_port(&port).map(one_changed)),
             Request::Capture { port, direction } => {
                 match self.captures.start(switch, &port, direction) {
@@ -173,8 +197,8 @@ impl Server {
         }
     }
 
-    fn add_port(&self, spec: &str, name: Option<&str>) -> Result<Ports, Error> {
-        let changes = self.switch.add_port(spec, name)?;
+    fn add_port(&self, spec: &str, name: Option<&str>, keys: &[String]) -> Result<Ports, Error> {
+        let changes = self.switch.add_port_with_keys(spec, name, keys)?;
         let mut ports = self.switch.ports();
         ports.retain(|port| changes.added.contains(&port.name));
         Ok(Ports {

@@ -5,7 +5,7 @@ use crate::frame::{BATCH, Batch, Frame, Nanos, PortId};
 #[derive(Clone, Copy)]
 struct Stored {
     time: Nanos,
-    start: u32,
+    start: usize,
     len: u32,
     wire_len: u32,
     ingress: PortId,
@@ -17,7 +17,7 @@ pub(crate) struct Block {
 }
 
 impl Block {
-    /// Makes room for `bytes` bytes, under 4 GiB, in at most `frames` frames. Unused room costs no memory.
+    /// Makes room for `bytes` bytes in at most `frames` frames. Unused room costs no memory.
     pub(crate) fn with_room(bytes: usize, frames: usize) -> Block {
         Block {
             bytes: Vec::with_capacity(bytes),
@@ -32,6 +32,11 @@ impl Block {
     pub(crate) fn clear(&mut self) {
         self.bytes.clear();
         self.frames.clear();
+    }
+
+    /// Makes room for `frame` too, if there is memory.
+    pub(crate) fn grow_for(&mut self, frame: &Frame<'_>) -> bool {
+        self.bytes.try_reserve(frame.data.len()).is_ok() && self.frames.try_reserve(1).is_ok()
     }
 
     /// Copies `frame` in, if there is room.
@@ -50,7 +55,7 @@ impl Block {
             } = *frame;
             self.frames.push(Stored {
                 time,
-                start: start as u32,
+                start,
                 len: frame.data.len() as u32,
                 wire_len,
                 ingress,
@@ -64,7 +69,7 @@ impl Block {
     pub(crate) fn lend<'a>(&'a self, first: usize, delay: Nanos, batch: &mut Batch<'a>) {
         let stored = self.frames.get(first..).unwrap_or_default();
         batch.extend(stored.iter().take(BATCH - batch.len()).map(|stored| {
-            let start = stored.start as usize;
+            let start = stored.start;
             let data = self
                 .bytes
                 .get(start..start + stored.len as usize)

@@ -24,6 +24,8 @@ const BLOCKS_A_WORKER: usize = 8;
 /// Frames read between two deliveries, which bounds how far one worker runs ahead of another.
 const FRAMES_A_ROUND: usize = 4096;
 
+const POLL_PERIOD: Nanos = 200_000;
+
 struct Channel {
     full: Queue<Block>,
     /// Only the feeder pops this, and it has room for every block, so a worker's push never spins.
@@ -169,6 +171,13 @@ impl Receive for FedInput {
                 feeder.unpark();
             }
         }
+        if self
+            .pacer
+            .as_ref()
+            .is_some_and(|pacer| pacer.has_ended(now))
+        {
+            return Ok(RxStatus::Finished);
+        }
         let mut closed = false;
         if self.block.is_none() {
             self.channel.waker.reset();
@@ -179,16 +188,25 @@ impl Receive for FedInput {
             return Ok(if closed {
                 RxStatus::Finished
             } else {
-                RxStatus::Waiting
+                // A silent pipe must not outlast the duration.
+                let has_end = self
+                    .pacer
+                    .as_ref()
+                    .is_some_and(|pacer| pacer.end() != Nanos::MAX);
+                if has_end {
+                    RxStatus::Until(now + POLL_PERIOD)
+                } else {
+                    RxStatus::Waiting
+                }
             });
         };
         block.lend(self.next, 0, batch);
-        let due = self
+        let status = self
             .pacer
             .as_mut()
-            .and_then(|pacer| pacer.keep_due(now, batch));
+            .map_or(RxStatus::More, |pacer| pacer.keep_due(now, batch));
         self.next += batch.len();
-        Ok(due.map_or(RxStatus::More, RxStatus::Until))
+        Ok(status)
     }
 
     fn descriptor(&self) -> Option<BorrowedFd<'_>> {

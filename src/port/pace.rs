@@ -1,76 +1,91 @@
-//! When each frame of a capture is due on a live link.
-//!
-//! Every deadline is reckoned from the first frame's, so a late frame delays no other.
+//! Holding a capture's frames back until they are due on a live link.
 
+use super::queues::RxStatus;
 use crate::frame::{Batch, Nanos};
 
-/// A step back in time that is longer than this starts a new stretch of the capture.
-const RESTART: Nanos = 1_000_000_000;
+/// When a frame is to leave. It travels to the worker in place of the frame's time.
+#[derive(Clone, Copy)]
+pub(super) struct Due {
+    /// The time from the start, or from the end of the last pause.
+    pub(super) offset: Nanos,
+    /// Whether the link pauses before this frame.
+    pub(super) after_pause: bool,
+}
 
-#[derive(Clone, Copy, Debug)]
-pub(crate) enum Pace {
-    /// The capture's own, this many times faster, and with no wait longer than `longest_gap`.
-    Captured {
-        speed: f64,
-        longest_gap: Nanos,
-    },
-    FramesASecond(f64),
-    Top,
+impl Due {
+    /// The offset ends after 146 years, which leaves this bit free.
+    const PAUSE: Nanos = 1 << 62;
+
+    pub(super) fn to_time(self) -> Nanos {
+        self.offset.min(Due::PAUSE - 1) | if self.after_pause { Due::PAUSE } else { 0 }
+    }
+
+    fn of_time(time: Nanos) -> Due {
+        Due {
+            offset: time & !Due::PAUSE,
+            after_pause: time & Due::PAUSE != 0,
+        }
+    }
 }
 
 pub(crate) struct Pacer {
-    pace: Pace,
-    start: Option<Nanos>,
-    sent: u64,
-    /// The latest time in the capture so far, and how much capture time has been played.
-    latest: Option<Nanos>,
-    played: Nanos,
+    pause: Nanos,
+    duration: Option<Nanos>,
+    /// When the first frame was offered, and what offsets are counted from.
+    first: Option<Nanos>,
+    start: Nanos,
+    /// Whether the pause before the next frame has begun.
+    is_pausing: bool,
 }
 
 impl Pacer {
-    pub(crate) fn new(pace: Pace) -> Pacer {
+    /// With a `duration`, sending ends that long after it began.
+    pub(crate) fn new(pause: Nanos, duration: Option<Nanos>) -> Pacer {
         Pacer {
-            pace,
-            start: None,
-            sent: 0,
-            latest: None,
-            played: 0,
+            pause,
+            duration,
+            first: None,
+            start: 0,
+            is_pausing: false,
         }
     }
 
-    /// Keeps the frames that are due, stamped `now`, and says when the first of the others is.
-    pub(super) fn keep_due(&mut self, now: Nanos, batch: &mut Batch<'_>) -> Option<Nanos> {
-        let start = *self.start.get_or_insert(now);
-        for (position, frame) in batch.iter_mut().enumerate() {
-            let latest = self.latest.unwrap_or(frame.time);
-            let mut played = self.played;
-            let offset = match self.pace {
-                Pace::Captured { speed, longest_gap } => {
-                    played = played.saturating_add(
-                        frame
-                            .time
-                            .saturating_sub(latest)
-                            .min((longest_gap as f64 * speed) as Nanos),
-                    );
-                    played as f64 / speed
-                }
-                Pace::FramesASecond(rate) => self.sent as f64 * 1e9 / rate,
-                Pace::Top => 0.0,
-            };
-            let due = start.saturating_add(offset as Nanos);
-            if due > now {
-                batch.truncate(position);
-                return Some(due);
-            }
-            let restarts = latest.saturating_sub(frame.time) > RESTART;
-            self.latest = Some(if restarts {
-                frame.time
-            } else {
-                latest.max(frame.time)
-            });
-            (self.played, self.sent, frame.time) = (played, self.sent + 1, now);
+    /// Whether the duration is over.
+    pub(super) fn has_ended(&self, now: Nanos) -> bool {
+        now >= self.end()
+    }
+
+    pub(super) fn end(&self) -> Nanos {
+        self.first
+            .zip(self.duration)
+            .map_or(Nanos::MAX, |(first, duration)| first + duration)
+    }
+
+    /// Keeps the frames that are due, stamped `now`, and says when to come back.
+    pub(super) fn keep_due(&mut self, now: Nanos, batch: &mut Batch<'_>) -> RxStatus {
+        if self.first.is_none() {
+            (self.first, self.start) = (Some(now), now);
         }
-        None
+        for (position, frame) in batch.iter_mut().enumerate() {
+            let Due {
+                offset,
+                after_pause,
+            } = Due::of_time(frame.time);
+            if after_pause && position > 0 {
+                // The pause begins only once the frames before it have left.
+                batch.truncate(position);
+                return RxStatus::More;
+            }
+            if after_pause && !std::mem::replace(&mut self.is_pausing, true) {
+                self.start = now + self.pause;
+            }
+            if self.start + offset > now {
+                batch.truncate(position);
+                return RxStatus::Until(self.end().min(self.start + offset));
+            }
+            (frame.time, self.is_pausing) = (now, false);
+        }
+        RxStatus::More
     }
 }
 
@@ -79,43 +94,39 @@ mod tests {
     use super::*;
     use crate::frame::{Frame, PortId};
 
-    /// When each frame leaves, if every wait ends `late`.
-    fn departures(pace: Pace, times: &[Nanos], late: Nanos) -> Vec<Nanos> {
-        let mut pacer = Pacer::new(pace);
-        let mut now = 1000;
-        let mut left = Vec::new();
-        while left.len() < times.len() {
-            let mut batch: Batch<'_> = times[left.len()..]
+    /// When each frame leaves, if every wait ends 7 ns late. An offset of zero, after the first, follows a pause.
+    fn departures(mut pacer: Pacer, offsets: &[Nanos]) -> Vec<Nanos> {
+        let (mut now, mut left) = (1000, Vec::new());
+        while left.len() < offsets.len() && !pacer.has_ended(now) {
+            let due = |(position, offset): (usize, &Nanos)| Due {
+                offset: *offset,
+                after_pause: position > 0 && *offset == 0,
+            };
+            let times = offsets
                 .iter()
-                .map(|time| Frame::new(&[], *time, PortId(0)))
-                .collect();
-            now = pacer
-                .keep_due(now, &mut batch)
-                .map_or(now, |due| due + late);
+                .enumerate()
+                .skip(left.len())
+                .map(due)
+                .map(Due::to_time);
+            let mut batch: Batch<'_> = times.map(|time| Frame::new(&[], time, PortId(0))).collect();
+            if let RxStatus::Until(due) = pacer.keep_due(now, &mut batch) {
+                now = due + 7;
+            }
             left.extend(batch.iter().map(|frame| frame.time - 1000));
         }
         left
     }
 
     #[test]
-    fn lateness_does_not_add_up() {
+    fn lateness_does_not_add_up_a_pause_follows_the_last_frame_and_the_duration_ends_it() {
+        let offsets = [0, 100, 200, 0, 100, 200];
         assert_eq!(
-            departures(Pace::FramesASecond(1e7), &[9; 4], 7),
-            [0, 107, 207, 307]
+            departures(Pacer::new(50, None), &offsets),
+            [0, 107, 207, 264, 364, 464]
         );
-    }
-
-    #[test]
-    fn gaps_are_scaled_then_capped_and_time_may_step_back() {
-        let pace = Pace::Captured {
-            speed: 2.0,
-            longest_gap: 500,
-        };
-        let year = 1 << 55;
-        let times = [100, 300, 280, 400, year, year + 40, 100, 160];
         assert_eq!(
-            departures(pace, &times, 0),
-            [0, 100, 100, 150, 650, 670, 670, 700]
+            departures(Pacer::new(50, Some(300)), &offsets),
+            [0, 107, 207, 264]
         );
     }
 }

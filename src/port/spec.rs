@@ -108,7 +108,7 @@ impl PortSpec {
 pub(crate) struct Drivers {
     workers: usize,
     worker_cores: Vec<usize>,
-    default_driver: Driver,
+    pub(crate) default_driver: Driver,
     links: Arc<LinkMonitor>,
     areas: Arc<Mutex<Areas>>,
     underlays: Arc<Mutex<Underlays>>,

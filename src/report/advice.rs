@@ -2,11 +2,41 @@
 
 use super::units::{counted, share};
 use crate::bridge::DropReason;
+use crate::capture::Findings;
 use crate::counters::Count;
+use crate::frame::PortId;
 use crate::telemetry::Summary;
 
+/// How a replay was run, which decides what could help.
+#[derive(Clone, Copy)]
+pub(crate) struct Setting {
+    /// The number of ports that one capture's stations were dealt to.
+    pub(crate) dealt_to: Option<usize>,
+    pub(crate) is_sending: bool,
+    pub(crate) is_converting: bool,
+}
+
+/// Explains several captures that follow each other in time.
+pub(crate) fn on_parts(findings: &[Findings]) -> Option<String> {
+    let mut spans: Vec<_> = findings
+        .iter()
+        .filter_map(|findings| findings.span)
+        .collect();
+    spans.sort();
+    let follow = spans.len() > 1
+        && spans
+            .windows(2)
+            .all(|pair| pair[0].1 <= pair[1].0 && pair[0].0 < pair[1].0);
+    follow.then(|| "these files follow each other in time, like the parts of one capture, but each was a port of its own. Add --concat, or join them with `mergecap -a`.".to_owned())
+}
+
+pub(crate) fn on_skipped(findings: &[Findings]) -> Option<String> {
+    let could_convert = findings.iter().any(|findings| findings.could_convert);
+    could_convert.then(|| "some packets were left out for not being Ethernet. Add --as-ethernet to give them headers.".to_owned())
+}
+
 /// Explains a replay in which most frames were dropped.
-pub(crate) fn on_drops(summary: &Summary) -> Option<String> {
+pub(crate) fn on_drops(summary: &Summary, setting: Setting) -> Option<String> {
     if summary.dropped.values().sum::<u64>() <= summary.frames / 2 {
         return None;
     }
@@ -14,13 +44,24 @@ pub(crate) fn on_drops(summary: &Summary) -> Option<String> {
     let reason = DropReason::ALL.iter().max_by_key(|reason| frames(reason))?;
     let remedy = match reason {
         DropReason::Runt => "Capture again with a snap length of at least 18 bytes.",
+        _ if setting.is_sending => "Add --verbatim to send every frame as it is.",
+        DropReason::InvalidSource if setting.is_converting => {
+            "Some anonymisers leave such addresses; use the capture as it was made."
+        }
         DropReason::InvalidSource => {
-            "Loopback captures and some anonymisers leave such addresses; capture on an Ethernet interface."
+            "If this is a loopback capture, whose addresses are all zeros, add --as-ethernet."
         }
         DropReason::Reserved => "To pass LLDP, LACP or 802.1X, try --set bridge.pass_reserved=all.",
-        DropReason::SamePort => {
-            "Both ends of a conversation are on one port. Replay one file alone, with more --ports, to deal its stations apart."
-        }
+        DropReason::SamePort => match setting.dealt_to {
+            Some(ports) if summary.fdb.counters.learned <= ports as u64 => {
+                "Each station has a port of its own, so these frames are addressed to their own senders."
+            }
+            Some(PortId::LIMIT) => "Both ends of a conversation were dealt to one port.",
+            Some(_) => "Both ends of a conversation were dealt to one port; give more --ports.",
+            None => {
+                "Both ends of a conversation are on one port. Replay one file alone, without --split, to deal its stations apart."
+            }
+        },
         DropReason::NoListener => {
             "No other port has joined or lists those groups; to flood them, try --set multicast.snooping=false."
         }
@@ -40,7 +81,10 @@ pub(crate) fn on_drops(summary: &Summary) -> Option<String> {
         DropReason::Locked => "Give the stations [[static]] entries, or raise `max_stations`.",
         DropReason::Isolated => "Leave the port that they need without `isolated`.",
         DropReason::Storm => "Raise the port's `storm_limit`, or look for a loop.",
-        DropReason::NoEgress => "Try --ports 2 or more.",
+        DropReason::NoEgress if summary.ports.len() < 2 => "Try --ports 2 or more.",
+        DropReason::NoEgress => {
+            "No other port carries their VLAN, or takes floods from their port; --trace shows each frame's VLAN."
+        }
     };
     Some(format!(
         "{} of the frames were dropped as {}: {}. {remedy}",

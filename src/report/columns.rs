@@ -2,6 +2,8 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use super::text;
+
 /// A table of text. A heading that starts with `>` marks a column of numbers, which is aligned on
 /// the right.
 pub(crate) struct Columns {
@@ -35,17 +37,18 @@ impl Display for Columns {
         let width = |column: usize| {
             self.rows
                 .iter()
-                .filter_map(|row| Some(row.get(column)?.chars().count()))
+                .filter_map(|row| Some(text::width(row.get(column)?)))
                 .max()
         };
         let widths: Vec<usize> = (0..self.on_right.len()).filter_map(width).collect();
         for row in &self.rows {
             let mut line = String::new();
             for ((cell, width), on_right) in row.iter().zip(&widths).zip(&self.on_right) {
+                let padding = " ".repeat(width - text::width(cell));
                 line += &if *on_right {
-                    format!("{cell:>width$}  ")
+                    format!("{padding}{cell}  ")
                 } else {
-                    format!("{cell:<width$}  ")
+                    format!("{cell}{padding}  ")
                 };
             }
             writeln!(out, "{}", line.trim_end())?;

@@ -14,11 +14,4 @@ pub(crate) mod text;
 pub(crate) mod top;
 pub(crate) mod trace;
 pub(crate) mod units;
-
-/// Says in plain words why output failed.
-pub(crate) fn write_failure(error: &std::io::Error) -> String {
-    match error.kind() {
-        std::io::ErrorKind::BrokenPipe => "the program reading it closed the pipe".to_owned(),
-        _ => error.to_string(),
-    }
-}
+pub(crate) mod vlans;

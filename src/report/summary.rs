@@ -1,15 +1,14 @@
-//! The summary on one screen of 80 by 24.
+//! The summary, which with a few ports fits one screen of 80 by 24.
 
-use std::cmp::Reverse;
 use std::fmt::{self, Display, Formatter};
 
 use super::chart;
+use super::columns::Columns;
 use super::units::{bytes, count, counted, frame_rate, reasons, share, time};
 use crate::counters::Count;
 use crate::port::PortCounters;
-use crate::telemetry::Summary;
+use crate::telemetry::{PortSummary, Summary};
 
-const PORT_ROWS: usize = 5;
 const CHART_ROWS: usize = 6;
 
 /// Displays a [`Summary`] as text for people to read.
@@ -74,6 +73,13 @@ impl Screen<'_> {
                 .map(|(reason, frames)| (reason.as_str(), *frames)),
         );
         writeln!(out, "{}", format!("  {why}").trim_end())?;
+        if self.0.made_up > 0 {
+            writeln!(
+                out,
+                "Ethernet addresses were made up for {}",
+                counted(self.0.made_up, "frame")
+            )?;
+        }
         let mut lost = PortCounters::default();
         for port in &self.0.ports {
             lost.add(&port.counters);
@@ -96,35 +102,23 @@ impl Screen<'_> {
     }
 
     fn ports(&self, out: &mut Formatter<'_>) -> fmt::Result {
-        let mut ports: Vec<_> = self.0.ports.iter().collect();
-        if ports.len() > PORT_ROWS {
-            ports.sort_by_key(|port| Reverse(port.counters.rx + port.counters.tx));
-            ports.truncate(PORT_ROWS - 1);
-        }
-        let width = ports
-            .iter()
-            .map(|port| port.name.chars().count())
-            .fold(4, usize::max);
-        writeln!(
-            out,
-            "{:<width$} {:>14} {:>9} {:>14} {:>9}",
-            "Port", "frames in", "bytes", "frames out", "bytes"
-        )?;
-        for port in &ports {
-            let counters = port.counters;
-            let (rx, tx) = (count(counters.rx), count(counters.tx));
-            writeln!(
-                out,
-                "{:<width$} {rx:>14} {:>9} {tx:>14} {:>9}",
-                port.name,
+        let mut table = Columns::new(&[
+            "Port",
+            ">    frames in",
+            ">   bytes",
+            ">   frames out",
+            ">   bytes",
+        ]);
+        for PortSummary { name, counters } in &self.0.ports {
+            table.row([
+                name.clone(),
+                count(counters.rx),
                 bytes(counters.rx_bytes),
-                bytes(counters.tx_bytes)
-            )?;
+                count(counters.tx),
+                bytes(counters.tx_bytes),
+            ]);
         }
-        match self.0.ports.len() - ports.len() {
-            0 => Ok(()),
-            more => writeln!(out, "and {more} less busy; --json lists every port"),
-        }
+        table.fmt(out)
     }
 
     fn table(&self, out: &mut Formatter<'_>) -> fmt::Result {

@@ -1,14 +1,51 @@
-//! Making text from users safe to print.
+//! Making text from users safe to print, and fitting it to a terminal.
 
-/// Escapes control characters other than line feeds and tabs, so that text cannot drive a terminal.
+use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
+
+/// Escapes control characters other than line feeds and tabs, and those that reorder or break a line, so that text
+/// cannot drive a terminal.
 pub(crate) fn escape_control(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
-        if c.is_control() && !"\n\t".contains(c) {
+        if c.is_control() && !"\n\t".contains(c)
+            || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+        {
             safe.extend(c.escape_default())
         } else {
             safe.push(c)
         }
     }
     safe
+}
+
+/// The columns of a terminal that the text takes once it has been escaped.
+pub(crate) fn width(text: &str) -> usize {
+    escape_control(text).width()
+}
+
+/// The line, cut to so many columns with an ellipsis if it is wider.
+pub(crate) fn fitted(line: &str, columns: usize) -> String {
+    if line.width() <= columns {
+        return line.to_owned();
+    }
+    let mut used = 1;
+    let fits = |c: &char| {
+        used += c.width().unwrap_or(0);
+        used <= columns
+    };
+    line.chars().take_while(fits).chain(['…']).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_line_is_cut_by_its_columns() {
+        assert_eq!(
+            [7, 6, 5].map(|columns| fitted("交换机a", columns)),
+            ["交换机a", "交换…", "交换…"]
+        );
+        assert_eq!(escape_control("a\u{202e}b\u{9b}"), r"a\u{202e}b\u{9b}");
+    }
 }

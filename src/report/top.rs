@@ -11,6 +11,8 @@ use crate::protocol::{BondStatus, Role, TreeStatus};
 use crate::switch::PortStatus;
 use crate::telemetry::Summary;
 
+const USUAL_COLUMNS: usize = 80;
+
 pub(crate) struct View {
     pub(crate) total: Summary,
     pub(crate) interval: Summary,
@@ -21,17 +23,19 @@ pub(crate) struct View {
 }
 
 impl View {
-    /// Leaves out the least busy ports to fit in `rows`, as far as that helps.
-    pub(crate) fn text(&self, rows: usize) -> String {
+    /// Leaves out the least busy ports to fit in `rows`, as far as that helps, and the least needed figures to fit in `columns`.
+    pub(crate) fn text(&self, rows: usize, columns: usize) -> String {
         let head = self.head() + &self.tree_line();
+        let is_narrow = columns < USUAL_COLUMNS;
         let charts = match self.interval.frames {
+            _ if is_narrow => String::new(),
             0 => format!("Since the start:\n{}", Histograms(&self.total)),
             _ => format!("In the last interval:\n{}", Histograms(&self.interval)),
         };
         let room = rows
             .saturating_sub(head.lines().count() + charts.lines().count() + 3)
             .max(2);
-        format!("{head}\n{}\n{charts}", self.port_table(room))
+        format!("{head}\n{}\n{charts}", self.port_table(room, is_narrow))
     }
 
     fn rate(&self, count: u64, units: &[&str]) -> String {
@@ -108,13 +112,18 @@ impl View {
         }
     }
 
-    fn port_table(&self, room: usize) -> String {
+    fn port_table(&self, room: usize, is_narrow: bool) -> String {
         let mut ports: Vec<_> = self.interval.ports.iter().collect();
         if ports.len() > room {
             ports.sort_by_key(|port| Reverse(port.counters.rx + port.counters.tx));
             ports.truncate(room - 1);
         }
-        let mut table = Columns::new(&[
+        let shown: &[usize] = if is_narrow {
+            &[0, 1, 2, 4, 6]
+        } else {
+            &[0, 1, 2, 3, 4, 5, 6, 7]
+        };
+        let headings = [
             "Port",
             "state",
             ">       in",
@@ -123,12 +132,18 @@ impl View {
             ">           ",
             ">     lost",
             ">so far",
-        ]);
+        ];
+        let mut table = Columns::new(
+            &shown
+                .iter()
+                .map(|column| headings[*column])
+                .collect::<Vec<_>>(),
+        );
         for port in &ports {
             let status = self.ports.iter().find(|status| status.name == port.name);
             let now = port.counters;
             let bits = |bytes: u64| self.rate(bytes * 8, &["bit/s", "kbit/s", "Mbit/s", "Gbit/s"]);
-            table.row([
+            let cells = [
                 port.name.clone(),
                 status.map(|status| self.state(status)).unwrap_or_default(),
                 self.frame_rate(now.rx),
@@ -139,7 +154,8 @@ impl View {
                 count(status.map_or(0, |status| {
                     status.counters.rx_dropped + status.counters.tx_dropped
                 })),
-            ]);
+            ];
+            table.row(shown.iter().map(|column| cells[*column].clone()));
         }
         match self.interval.ports.len() - ports.len() {
             0 => table.to_string(),

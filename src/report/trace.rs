@@ -2,10 +2,11 @@
 
 use std::io::{self, Write};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use arrayvec::ArrayVec;
 
+use super::text::escape_control;
 use crate::bridge::{Flood, Forwarder, Learning, Verdict};
 use crate::frame::bpdu::Bpdu;
 use crate::frame::lacp::BondPdu;
@@ -20,17 +21,24 @@ pub(crate) struct Trace {
     port_names: Arc<[String]>,
     to_stderr: bool,
     traced: Arc<AtomicU64>,
+    is_unread: Arc<AtomicBool>,
     lines: Vec<u8>,
 }
 
 impl Trace {
     pub(crate) fn new(port_names: &[String], to_stderr: bool) -> Trace {
         Trace {
-            port_names: port_names.into(),
+            port_names: port_names.iter().map(|name| escape_control(name)).collect(),
             to_stderr,
             traced: Arc::default(),
+            is_unread: Arc::default(),
             lines: Vec::new(),
         }
+    }
+
+    /// Whether the trace went into a pipe that has been closed.
+    pub(crate) fn has_lost_its_reader(&self) -> bool {
+        self.is_unread.load(Ordering::Relaxed)
     }
 
     fn describe(
@@ -139,10 +147,9 @@ impl Observer for Trace {
                 }
             })
             .map_err(|error| {
-                PortError::new(format!(
-                    "cannot write the trace: {}",
-                    super::write_failure(&error)
-                ))
+                self.is_unread
+                    .fetch_or(error.kind() == io::ErrorKind::BrokenPipe, Ordering::Relaxed);
+                PortError::new(format!("cannot write the trace: {error}"))
             })
     }
 }

@@ -53,6 +53,26 @@ impl Handle {
         )
     }
 
+    /// Like [`Handle::add_port`], with a `KEY=VALUE` for any of a port's keys.
+    pub(crate) fn add_port_with_keys(
+        &self,
+        spec: &str,
+        name: Option<&str>,
+        keys: &[String],
+    ) -> Result<PortChanges> {
+        if keys.is_empty() {
+            return self.add_port(spec, name);
+        }
+        let spec: PortSpec = spec.parse().map_err(Error::new)?;
+        let name = name.map_or_else(|| spec.default_name(), str::to_owned);
+        Manager::with(&self.manager, |manager| {
+            manager.change(SuppliedDevices::new(), |old| {
+                let mut new = old.clone();
+                new.add_port_with_keys(&name, spec, keys).map(|()| new)
+            })
+        })
+    }
+
     /// Adds a port with the default settings on a device of the caller's. A later reload can give it
     /// others, in a `[[port]]` of the same name.
     pub fn add_device(&self, name: &str, device: impl Device) -> Result<PortChanges> {

@@ -5,8 +5,8 @@
 
 use super::error::{Error, Result};
 use crate::bridge::{PortSettings, Settings};
-use crate::config::{Config, SflowSettings, StateSettings, check_port_name};
-use crate::frame::{PortId, VtepTable};
+use crate::config::{Config, Printout, SflowSettings, StateSettings, check_port_name};
+use crate::frame::{PortId, Vlan, VtepTable};
 use crate::history::HistoryPort;
 use crate::port::PortSpec;
 
@@ -199,6 +199,94 @@ impl Layout {
         Ok(id)
     }
 
+    /// Adds a port by hand, with each `KEY=VALUE` of `keys` as if it stood in a `[[port]]`. A bond's members come with it.
+    pub(super) fn add_port_with_keys(
+        &mut self,
+        name: &str,
+        spec: PortSpec,
+        keys: &[String],
+    ) -> Result {
+        // The keys are read among the other ports', since some rules span ports.
+        let mut trial = self.clone();
+        trial.settings.statics.clear();
+        trial.add_port(name, Some(spec))?;
+        let config = Config::with_port_keys(&trial.printout(), name, keys).map_err(Error::new)?;
+        let (mut ids, mut added) = (Vec::new(), Vec::new());
+        for (entry, settings) in configured_ports(&config, |name| self.has_device(name))?
+            .into_iter()
+            .zip(&config.bridge.ports)
+        {
+            let known = self.find(&entry.name).ok();
+            if known.is_some_and(|id| self.settings.bond_of(id).is_none())
+                && settings.member_of.is_some()
+            {
+                return Err(Error::new(format!(
+                    "{0} is a port already; remove it first, with `guira port del {0}`",
+                    entry.name
+                )));
+            }
+            let id = known.map_or_else(|| self.add_port(&entry.name, entry.spec.clone()), Ok)?;
+            ids.push(id);
+            added.extend(known.is_none().then_some((id, entry, settings.clone())));
+        }
+        for (id, entry, mut settings) in added {
+            if let Some(place) = &mut settings.member_of {
+                place.bond = ids[place.bond.index()];
+            }
+            self.set_port(
+                id,
+                Some(PortEntry {
+                    is_configured: false,
+                    ..entry
+                }),
+                settings,
+            );
+        }
+        self.check_overlays()
+    }
+
+    /// A file's own VXLAN ports share no VLAN, but one that was added by hand might share one of theirs.
+    fn check_overlays(&self) -> Result {
+        let settings = |id: PortId| &self.settings.ports[id.index()];
+        let overlays: Vec<_> = self
+            .entries()
+            .filter(|(id, _)| settings(*id).overlay && settings(*id).member_of.is_none())
+            .collect();
+        for vlan in (0..4096)
+            .map(Vlan::from_tci)
+            .filter(|_| overlays.iter().any(|(_, port)| !port.is_configured))
+        {
+            let mut carriers = overlays
+                .iter()
+                .filter(|(id, _)| settings(*id).vlans.carries(vlan));
+            if let (Some((_, one)), Some((_, other))) = (carriers.next(), carriers.next()) {
+                return Err(Error::new(format!(
+                    "ports {} and {} would both give VLAN {vlan} a VNI; remove one, or change its VLANs",
+                    one.name, other.name
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    fn has_device(&self, name: &str) -> bool {
+        self.entries()
+            .any(|(_, port)| port.spec.is_none() && port.name == name)
+    }
+
+    pub(super) fn printout(&self) -> Printout<'_> {
+        let ports = self.ports.iter().map(|port| {
+            port.as_ref()
+                .map(|port| (port.name.as_str(), port.spec.as_ref()))
+        });
+        Printout {
+            bridge: &self.settings,
+            state: self.state,
+            sflow: &self.sflow,
+            ports: ports.collect(),
+        }
+    }
+
     /// Removes a port, with its static entries and its part in any mirror. A bond's members go with it, since as
     /// ports of their own they would make a loop.
     pub(super) fn remove_port(&mut self, id: PortId) {
@@ -214,11 +302,7 @@ impl Layout {
 
     /// The layout that `config` describes, beside the ports that were added by hand.
     pub(super) fn reloaded(&self, config: Config) -> Result<Layout> {
-        let has_device = |name: &str| {
-            self.entries()
-                .any(|(_, port)| port.spec.is_none() && port.name == name)
-        };
-        let wanted = configured_ports(&config, has_device)?;
+        let wanted = configured_ports(&config, |name| self.has_device(name))?;
         let mut vacant = self.vacant_ids();
         let mut id_for = |entry: &PortEntry| {
             let known = self.entries().find(|(_, port)| port.is_same_port(entry));
@@ -275,6 +359,6 @@ impl Layout {
         for ((id, entry), settings) in ids.into_iter().zip(wanted).zip(port_settings) {
             new.set_port(id, Some(entry), settings);
         }
-        Ok(new)
+        new.check_overlays().map(|()| new)
     }
 }

@@ -24,11 +24,13 @@
 
 mod builder;
 mod config;
+mod dry_run;
 mod error;
 mod events;
 mod evpn;
 mod fdb_sketch;
 mod handle;
+mod in_force;
 mod layout;
 mod log;
 mod manager;
@@ -60,9 +62,11 @@ pub mod device {
 }
 
 pub use builder::Builder;
+pub(crate) use dry_run::dry_run;
 pub use error::Error;
 pub use events::{Event, Events};
 pub use handle::Handle;
+pub(crate) use in_force::PortVlans;
 pub(crate) use neighbours::Neighbours;
 pub(crate) use observe::ObserverId;
 pub use plan::PortChanges;

@@ -87,6 +87,7 @@ fn restart_key(old: &Layout, new: &Layout) -> Option<&'static str> {
         guard_time: _,
         address: _,
         mirrors: _,
+        verbatim: _,
         // `Plan::between` handles these.
         ageing: _,
         stp: _,

@@ -68,6 +68,15 @@ impl FdbFilter<'_> {
 impl Handle {
     /// The stations that `filter` picks, ordered by VLAN and address.
     pub fn entries(&self, filter: FdbFilter<'_>) -> Result<Vec<FdbEntry>> {
+        self.entries_of(None, filter)
+    }
+
+    /// Like [`Handle::entries`]. With an `address` it looks that up in each VLAN, and reads no other entry.
+    pub(crate) fn entries_of(
+        &self,
+        address: Option<Mac>,
+        filter: FdbFilter<'_>,
+    ) -> Result<Vec<FdbEntry>> {
         let snapshot = self.shared.snapshot();
         let selector = filter.selector(&snapshot.layout, Kinds::All)?;
         let ids = (0..snapshot.ports.len() as u16).map(PortId);
@@ -86,14 +95,18 @@ impl Handle {
                 evpn: station.advertised,
             })
         };
-        Ok(self
-            .shared
-            .bridge
-            .fdb
-            .stations(selector)
-            .into_iter()
-            .filter_map(describe)
-            .collect())
+        let fdb = &self.shared.bridge.fdb;
+        let stations = match address {
+            None => fdb.stations(selector),
+            Some(address) => (0..4096)
+                .filter_map(|id| fdb.station(Vlan::from_tci(id), address))
+                .filter(|station| {
+                    selector.port.is_none_or(|port| port == station.port)
+                        && selector.vlan.is_none_or(|vlan| vlan == station.vlan)
+                })
+                .collect(),
+        };
+        Ok(stations.into_iter().filter_map(describe).collect())
     }
 
     /// Adds a static entry, replacing any other for the station. Without a `vlan`, it is in the
@@ -110,6 +123,9 @@ impl Handle {
             let id = layout.find_logical(port)?;
             let vlans = &layout.settings.ports[id.index()].vlans;
             let vlan = vlan.map_or(Ok(vlans.pvid()), checked_vlan)?;
+            if vlan.id() == 4095 {
+                return Err(Error::new("VLAN 4095 is reserved; use one from 0 to 4094"));
+            }
             if !vlans.carries(vlan) {
                 return Err(Error::new(format!(
                     "port {port} does not carry VLAN {vlan}; give --vlan one that it does"
@@ -136,6 +152,37 @@ impl Handle {
             ))),
             _ => Ok(()),
         }
+    }
+
+    /// Removes the one entry of the station that `filter` picks. Of several, that is the one in VLAN 0, or else the only
+    /// static one.
+    pub(crate) fn remove_entry_of(&self, address: Mac, filter: FdbFilter<'_>) -> Result {
+        let entries = self.entries_of(Some(address), filter)?;
+        let statics: Vec<_> = entries.iter().filter(|entry| entry.is_static).collect();
+        let entry = match (&entries[..], &statics[..]) {
+            ([], _) => {
+                let on = filter
+                    .port
+                    .map(|port| format!(" on {port}"))
+                    .unwrap_or_default();
+                let within = filter
+                    .vlan
+                    .map(|vlan| format!(" in VLAN {vlan}"))
+                    .unwrap_or_default();
+                return Err(Error::new(format!(
+                    "{address} has no entry{on}{within}; `guira show fdb` lists them"
+                )));
+            }
+            ([entry @ FdbEntry { vlan: 0, .. }, ..] | [entry], _) | (_, &[entry]) => entry,
+            _ => {
+                let vlans: Vec<_> = entries.iter().map(|entry| entry.vlan.to_string()).collect();
+                return Err(Error::new(format!(
+                    "{address} has entries in VLANs {}; pick one with --vlan",
+                    vlans.join(", ")
+                )));
+            }
+        };
+        self.remove_entry(address, entry.vlan)
     }
 
     /// Removes the learned entries that `filter` picks, and `with_static` the static and sticky ones

@@ -32,6 +32,9 @@ pub struct Summary {
     /// Frames that the forwarding rules dropped, by reason.
     pub dropped: BTreeMap<String, u64>,
     pub(crate) skipped: Skipped,
+    /// The frames of a replay that `--as-ethernet` gave a header.
+    #[serde(default)]
+    pub(crate) made_up: u64,
     /// Each port's counters.
     pub ports: Vec<PortSummary>,
     pub(crate) fdb: Table,
@@ -190,6 +193,7 @@ impl Summary {
                 .zip(counters.dropped)
                 .collect(),
             skipped: Skipped { not_ethernet: 0 },
+            made_up: 0,
             ports: run
                 .port_names
                 .iter()

@@ -7,7 +7,6 @@ use pcap_parser::{
 use crate::capture::NANOS_PER_SECOND;
 use crate::capture::error::Corruption;
 use crate::capture::order::ByteOrder;
-use crate::frame::Nanos;
 
 const IF_FCSLEN: OptionCode = OptionCode(13);
 
@@ -17,7 +16,7 @@ pub(super) struct Interface {
     pub(super) snap_len: u32,
     pub(super) fcs_len: u32,
     tick: Tick,
-    offset_nanos: i64,
+    offset_nanos: i128,
 }
 
 /// The unit of an interface's timestamps.
@@ -74,21 +73,18 @@ impl Interface {
             },
             fcs_len: fcs_len.into(),
             tick: Tick::from_resolution(description.if_tsresol),
-            offset_nanos: offset_seconds.saturating_mul(NANOS_PER_SECOND as i64),
+            offset_nanos: i128::from(offset_seconds) * i128::from(NANOS_PER_SECOND),
         })
     }
 
-    /// Returns the time of a packet stamped `ticks`, saturating at both ends.
+    /// Returns the nanoseconds since 1970 of a packet stamped `ticks`. No field of a file can make that overflow.
     #[inline(always)]
-    pub(super) fn time(&self, ticks: u64) -> Nanos {
+    pub(super) fn time(&self, ticks: u64) -> i128 {
         let nanos = match self.tick {
-            Tick::Nanos(nanos) => ticks.saturating_mul(nanos),
-            Tick::PerNano(count) => ticks / count,
-            Tick::Binary(shift) => {
-                let nanos = (u128::from(ticks) * u128::from(NANOS_PER_SECOND)) >> shift;
-                nanos.try_into().unwrap_or(Nanos::MAX)
-            }
+            Tick::Nanos(nanos) => u128::from(ticks) * u128::from(nanos),
+            Tick::PerNano(count) => (ticks / count).into(),
+            Tick::Binary(shift) => (u128::from(ticks) * u128::from(NANOS_PER_SECOND)) >> shift,
         };
-        nanos.saturating_add_signed(self.offset_nanos)
+        nanos as i128 + self.offset_nanos
     }
 }

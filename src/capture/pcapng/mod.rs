@@ -12,10 +12,10 @@ use pcap_parser::{
 };
 
 use super::error::Corruption;
+use super::ethernet::{self, ETHERNET};
 use super::order::ByteOrder;
-use super::pcap::LINK_TYPE_ETHERNET;
 use super::{MAX_FRAME, Record};
-use crate::frame::Nanos;
+use crate::frame::{Nanos, Timestamp};
 use interface::Interface;
 
 /// The longest block held in memory. A block that is not needed is discarded as it arrives,
@@ -37,10 +37,15 @@ pub(super) struct Pcapng {
     order: ByteOrder,
     interfaces: Vec<Interface>,
     /// The time of the last packet, which is given to simple packet blocks since they have none.
-    last_time: Nanos,
+    last_time: Timestamp,
+    makes_up: bool,
+    /// Whether some packet that is read was not Ethernet.
+    pub(super) has_other_links: bool,
+    /// The packets whose time was before 1970 or after the last that there is.
+    pub(super) out_of_range: u64,
     discarding: Option<OversizedBlock>,
     pub(super) max_interfaces: usize,
-    /// The count of packets from interfaces other than Ethernet. The first few of their link types
+    /// The count of packets whose link type is not read. The first few of their link types
     /// are kept for the error message.
     pub(super) skipped: u64,
     pub(super) skipped_link_types: ArrayVec<u16, 8>,
@@ -54,11 +59,14 @@ struct OversizedBlock {
 
 impl Pcapng {
     /// Returns `None` unless `head` starts with a section header's block type.
-    pub(super) fn from_magic(head: &[u8]) -> Option<Pcapng> {
+    pub(super) fn from_magic(head: &[u8], makes_up: bool) -> Option<Pcapng> {
         head.starts_with(&SHB_MAGIC.to_le_bytes()).then(|| Pcapng {
             order: ByteOrder::Little,
             interfaces: Vec::new(),
-            last_time: 0,
+            last_time: Timestamp::default(),
+            makes_up,
+            has_other_links: false,
+            out_of_range: 0,
             discarding: None,
             max_interfaces: 0,
             skipped: 0,
@@ -137,7 +145,11 @@ impl Pcapng {
         let (number, interface) = self.interface_of(kind, block)?;
         let (time, len, wire_len) = if is_simple {
             let wire_len = order.u32(block, 8);
-            (self.last_time, wire_len.min(interface.snap_len), wire_len)
+            (
+                self.last_time.nanos().into(),
+                wire_len.min(interface.snap_len),
+                wire_len,
+            )
         } else {
             let ticks = u64::from(order.u32(block, 12)) << 32 | u64::from(order.u32(block, 16));
             (
@@ -149,7 +161,10 @@ impl Pcapng {
         if len as usize > body.len() {
             return Err(Corruption::FrameOutsideBlock(len));
         }
-        if interface.link_type != LINK_TYPE_ETHERNET {
+        let in_range = Timestamp::new(time);
+        let time = in_range
+            .unwrap_or_else(|| Timestamp::clamped(time.clamp(0, Nanos::MAX.into()) as Nanos));
+        if !ethernet::is_read(interface.link_type, self.makes_up) {
             self.skip_packet(interface.link_type);
         } else if len > MAX_FRAME {
             return Err(Corruption::FrameTooLong(len));
@@ -161,13 +176,16 @@ impl Pcapng {
             };
             let fcs_len = fcs_len_in_flags(options, order).unwrap_or(interface.fcs_len);
             let start = (block_start + header_len) as u32;
+            self.has_other_links |= interface.link_type != ETHERNET;
+            self.out_of_range += u64::from(in_range.is_none());
             records.push(
                 Record {
                     time,
                     start,
                     len,
                     wire_len,
-                    interface: number,
+                    interface: number as u16,
+                    link_type: interface.link_type,
                 }
                 .without_fcs(fcs_len),
             );
@@ -232,7 +250,9 @@ impl Pcapng {
             SHB_MAGIC | IDB_MAGIC => return Err(too_long),
             EPB_MAGIC | OBSOLETE_PACKET | SPB_MAGIC => {
                 match self.interface_of(kind, head)?.1.link_type {
-                    LINK_TYPE_ETHERNET => return Err(too_long),
+                    link_type if ethernet::is_read(link_type, self.makes_up) => {
+                        return Err(too_long);
+                    }
                     link_type => self.skip_packet(link_type),
                 }
             }

@@ -91,12 +91,9 @@ fn frames_before_corruption_come_before_the_error() {
 
 #[test]
 fn what_is_no_capture_is_told_apart() {
-    let cases: [(&[u8], &str); 10] = [
+    let cases: [(&[u8], &str); 7] = [
         (b"", "is empty"),
         (b"12:00:01.5 IP 10.0.0.1 > 10.0.0.2: ICMP\n", "is text"),
-        (b"\xfd7zXZ\0\0", "xz -dc"),
-        (b"BZh91AY", "bzip2 -dc"),
-        (b"\x04\x22\x4d\x18\x64", "lz4 -dc"),
         (b"PK\x03\x04\x14", "unzip"),
         (b"\x7fELF\x02", "7f454c46"),
         (&plain_pcap(0)[..23], "inside the file header"),
@@ -107,9 +104,12 @@ fn what_is_no_capture_is_told_apart() {
         assert_mentions(&read(file).error, &["in.cap", cause]);
     }
     let folder = tempfile::tempdir().unwrap();
-    for (name, cause) in [("", "is a directory"), ("absent", "cannot open")] {
+    for (name, cause) in [("", "no capture in it"), ("absent", "cannot open")] {
         let path = folder.path().join(name);
-        let error = Reader::open(&path, Arc::default()).err().unwrap();
+        let error = crate::capture::Capture::new(std::slice::from_ref(&path), false)
+            .and_then(|capture| capture.open(&Arc::default()))
+            .err()
+            .unwrap();
         assert_mentions(&error.to_string(), &[path.to_str().unwrap(), cause]);
     }
 }

@@ -35,8 +35,21 @@ fn other_link_types_are_refused_by_name() {
         (999, "999"),
     ] {
         let file = Cursor::new(pcap(Big, MICRO, 0, link, &[]));
-        let refusal = Reader::from_read("in.cap", Box::new(file)).err().unwrap();
-        assert_mentions(&refusal.to_string(), &["in.cap", name, "tcpdump -i eth0"]);
+        let refusal = Reader::from_read("in.cap", Box::new(file), false)
+            .err()
+            .unwrap();
+        assert_mentions(
+            &refusal.to_string(),
+            &[
+                "in.cap",
+                name,
+                if link == 105 || link == 999 {
+                    "tcpdump -i eth0"
+                } else {
+                    "--as-ethernet"
+                },
+            ],
+        );
     }
     let file = [
         section(Little),
@@ -189,7 +202,7 @@ fn an_open_pipe_yields_each_record_as_it_arrives() {
     let file = plain_pcap(2);
     let (output, mut input) = io::pipe().unwrap();
     input.write_all(&file[..110]).unwrap();
-    let mut reader = Reader::from_read("pipe", Box::new(output)).unwrap();
+    let mut reader = Reader::from_read("pipe", Box::new(output), false).unwrap();
     assert!(reader.refill().unwrap());
     assert_eq!(reader.records().len(), 1);
     input.write_all(&file[110..]).unwrap();
@@ -207,7 +220,7 @@ fn the_name_is_ignored_and_progress_counts_raw_bytes() {
     let progress = Arc::new(AtomicU64::new(0));
     let mut outcome = Outcome::default();
     outcome
-        .drain(Reader::open(&path, Arc::clone(&progress)).unwrap())
+        .drain(Reader::open(&path, &[], false, Arc::clone(&progress)).unwrap())
         .unwrap();
     assert_eq!(outcome.frames.len(), 100);
     assert_eq!(progress.load(Ordering::Relaxed), file.len() as u64);

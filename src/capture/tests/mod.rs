@@ -6,8 +6,8 @@ mod writing;
 
 use std::io::{self, Cursor, Read, Write};
 
+use super::compression::Input;
 use super::order::ByteOrder::{self, Big, Little};
-use super::source::Input;
 use super::{MAX_FRAME, Reader};
 
 const SECOND: u64 = 1_000_000_000;
@@ -181,7 +181,7 @@ impl Outcome {
     fn of(input: Input) -> Outcome {
         let mut outcome = Outcome::default();
         if let Err(error) =
-            Reader::from_read("in.cap", input).and_then(|reader| outcome.drain(reader))
+            Reader::from_read("in.cap", input, false).and_then(|reader| outcome.drain(reader))
         {
             outcome.error = error.to_string();
         }
@@ -193,17 +193,17 @@ impl Outcome {
             assert!(!reader.records().is_empty());
             for record in reader.records() {
                 assert!(record.len <= record.wire_len.min(MAX_FRAME));
-                self.times.push(record.time);
+                self.times.push(record.time.nanos());
                 self.lengths.push((record.len, record.wire_len));
-                self.interface_numbers.push(record.interface);
+                self.interface_numbers.push(record.interface.into());
                 self.frames
                     .push(reader.bytes()[record.start as usize..][..record.len as usize].to_vec());
             }
         }
         assert!(!reader.refill()? && reader.records().is_empty());
-        self.skipped = reader.skipped();
+        self.skipped = reader.findings().skipped;
         self.interfaces = reader.interfaces();
-        self.warnings = reader.warnings().to_vec();
+        self.warnings = reader.findings().warnings;
         Ok(())
     }
 }

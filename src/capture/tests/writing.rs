@@ -61,7 +61,12 @@ fn a_full_disk_is_named() {
 #[test]
 fn a_closed_pipe_is_named() {
     let (output, input) = io::pipe().unwrap();
-    let mut writer = Writer::from_file("pipe".into(), OwnedFd::from(input).into()).unwrap();
+    let mut writer = Writer::from_file(
+        "pipe".into(),
+        OwnedFd::from(input).into(),
+        crate::capture::Format::Pcap,
+    )
+    .unwrap();
     drop(output);
     writer.write(0, 60, &frame(60)).unwrap();
     assert!(matches!(writer.flush(), Err(WriteError::ClosedPipe(_))));

@@ -17,7 +17,6 @@ use super::output::{Failure, Output, Result, print};
 use crate::bridge::station_of;
 use crate::frame::{Mac, Vlan, mac_as_text};
 use crate::report::units::{self, count};
-use crate::report::write_failure;
 use crate::sketch::{Method, Parameters, Sketch};
 
 #[derive(clap::Args)]
@@ -225,8 +224,9 @@ impl Save {
         if piped {
             return print(&message);
         }
-        std::fs::write(&self.out, &message).map_err(|error| {
-            Failure::new(format!("{}: {}", self.out.display(), write_failure(&error)))
+        std::fs::write(&self.out, &message).map_err(|error| match error.kind() {
+            std::io::ErrorKind::BrokenPipe => Failure::closed_pipe(),
+            _ => Failure::new(format!("{}: {error}", self.out.display())),
         })?;
         let text = format!(
             "{}: {} for a table of {}\n",

@@ -77,7 +77,7 @@ pub(in crate::cli) fn run(arguments: Arguments, output: Output) -> Result {
     stream
         .get_ref()
         .set_read_timeout(Some(Duration::from_millis(200)))?;
-    let mut file = Writer::create(&write)?;
+    let mut file = Writer::create(&write).map_err(crate::cli::generate::failure)?;
     info!(label = "capturing", "port {port}; Ctrl-C ends it");
 
     let limit = limit.unwrap_or(u64::MAX);

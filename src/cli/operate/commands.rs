@@ -5,15 +5,17 @@ use tracing::warn;
 
 use super::control::Control;
 use super::events;
-use crate::cli::output::{Output, Result};
+use crate::cli::output::{Failure, Output, Result};
 use crate::frame::{Mac, Vlan};
-use crate::mgmt::protocol::{Bonds, Changed, Entries, Ports, Request};
+use crate::mgmt::client::Client;
+use crate::mgmt::protocol::{Address, Bonds, Changed, ConfigFile, Entries, Ports, Request, Vlans};
 use crate::port::with_absolute_paths;
 use crate::protocol::TreeStatus;
 use crate::report::listing::{GroupList, NeighbourList, PortList, StationList};
 use crate::report::redundancy::{BondList, TreeList};
 use crate::report::summary::Screen;
 use crate::report::units::count;
+use crate::report::vlans::VlanList;
 use crate::switch::{Neighbours, PortChanges, Summary};
 use crate::telemetry::groups::Groups;
 
@@ -40,15 +42,48 @@ pub(in crate::cli) struct Station {
     /// The station's Ethernet address
     #[arg(value_name = "MAC")]
     address: Mac,
-    /// Its VLAN [default: to add, that of the port's untagged frames; else 0]
+    /// Its VLAN [default: to add, that of the port's untagged frames; to remove, the one that it is in]
     #[arg(long, value_parser = parse_vlan)]
     vlan: Option<Vlan>,
 }
 
 fn parse_vlan(text: &str) -> std::result::Result<Vlan, String> {
-    text.parse::<u16>()
-        .map_err(|_| "a VLAN is a number from 0 to 4095".to_owned())?
-        .try_into()
+    let id = text.parse().ok().filter(|id| *id < 4095);
+    id.map(Vlan::from_tci)
+        .ok_or_else(|| "a VLAN is a number from 0 to 4094".to_owned())
+}
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct Search {
+    /// Only this station's entries. `dev PORT` and `vlan N` are understood too, as by `bridge fdb show`
+    #[arg(value_name = "MAC")]
+    words: Vec<String>,
+    #[command(flatten)]
+    filter: Filter,
+}
+
+impl Search {
+    fn show(self, client: &Client, output: Output) -> Result {
+        let (Filter { mut port, mut vlan }, mut address) = (self.filter, None);
+        let mut words = self.words.into_iter().peekable();
+        while let Some(word) = words.next() {
+            match (
+                word.as_str(),
+                words.next_if(|_| ["dev", "brport", "vlan"].contains(&word.as_str())),
+            ) {
+                ("vlan", Some(id)) => vlan = Some(parse_vlan(&id).map_err(Failure::usage)?),
+                (_, Some(name)) => port = Some(name),
+                _ if address.is_some() => return Err(Failure::usage("give one address at a time")),
+                _ => address = Some(Address(word.parse().map_err(Failure::usage)?)),
+            }
+        }
+        let entries: Entries = client.ask(&Request::Fdb {
+            port,
+            vlan,
+            address,
+        })?;
+        output.listing(&entries, StationList(&entries))
+    }
 }
 
 #[derive(Subcommand)]
@@ -58,7 +93,12 @@ pub(in crate::cli) enum Show {
     /// Each port's interface, driver, state and counters
     Ports,
     /// The stations in the table
-    Fdb(Filter),
+    Fdb(Search),
+    /// Each port's VLANs
+    #[command(alias = "vlan")]
+    Vlans,
+    /// The configuration in force, as a file
+    Config,
     /// The multicast groups, the router ports and how well each mask rejects
     Mdb,
     /// The IP addresses that neighbour suppression knows, each with its station
@@ -87,7 +127,15 @@ pub(in crate::cli) enum Fdb {
         port: String,
     },
     /// Remove a station's entry, static or learned
-    Del(Station),
+    Del {
+        #[command(flatten)]
+        station: Station,
+        /// Only if the station is on this port
+        port: Option<String>,
+    },
+    /// The same as `guira show fdb`
+    #[command(alias = "list")]
+    Show(Search),
     /// Remove learned entries
     Flush {
         #[command(flatten)]
@@ -105,6 +153,12 @@ pub(in crate::cli) enum Port {
         /// Its interface, spelled as for `guira run`
         #[arg(value_name = "IFACE")]
         interface: String,
+        /// Any keys of a `[[port]]`, such as access=10. With `members` or `vxlan`, IFACE is just the port's name
+        #[arg(value_name = "KEY=VALUE")]
+        keys: Vec<String>,
+        /// The same, as other commands take it; may be repeated
+        #[arg(long, value_name = "KEY=VALUE")]
+        set: Vec<String>,
         /// The port's name [default: the interface's]
         #[arg(long)]
         name: Option<String>,
@@ -141,9 +195,14 @@ pub(in crate::cli) fn show(arguments: Arguments<Show>, output: Output) -> Result
             let bonds: Bonds = client.ask(&Request::Lacp {})?;
             output.listing(&bonds, BondList(&bonds.bonds))
         }
-        Show::Fdb(Filter { port, vlan }) => {
-            let entries: Entries = client.ask(&Request::Fdb { port, vlan })?;
-            output.listing(&entries, StationList(&entries))
+        Show::Fdb(search) => search.show(&client, output),
+        Show::Vlans => {
+            let vlans: Vlans = client.ask(&Request::Vlans {})?;
+            output.listing(&vlans, VlanList(&vlans.ports))
+        }
+        Show::Config => {
+            let file: ConfigFile = client.ask(&Request::Config {})?;
+            output.listing(&file, &file.toml)
         }
     }
 }
@@ -161,7 +220,18 @@ pub(in crate::cli) fn fdb(arguments: Arguments<Fdb>, output: Output) -> Result {
             },
             "Added",
         ),
-        Fdb::Del(Station { address, vlan }) => (Request::FdbDel { address, vlan }, "Removed"),
+        Fdb::Del {
+            station: Station { address, vlan },
+            port,
+        } => (
+            Request::FdbDel {
+                address,
+                vlan,
+                port,
+            },
+            "Removed",
+        ),
+        Fdb::Show(search) => return search.show(&arguments.control.client(), output),
         Fdb::Flush {
             filter: Filter { port, vlan },
             with_static,
@@ -189,9 +259,21 @@ pub(in crate::cli) fn fdb(arguments: Arguments<Fdb>, output: Output) -> Result {
 pub(in crate::cli) fn port(arguments: Arguments<Port>, output: Output) -> Result {
     let client = arguments.control.client();
     match arguments.command {
-        Port::Add { interface, name } => {
-            let interface = with_absolute_paths(&interface);
-            print_ports(&client.ask(&Request::PortAdd { interface, name })?, output)
+        Port::Add {
+            interface,
+            keys,
+            set,
+            name,
+        } => {
+            let (interface, keys) = (with_absolute_paths(&interface), [keys, set].concat());
+            print_ports(
+                &client.ask(&Request::PortAdd {
+                    interface,
+                    name,
+                    keys,
+                })?,
+                output,
+            )
         }
         Port::Del { port } => {
             let text = format!("Removed {port}\n");

@@ -17,7 +17,7 @@ use crate::cli::output::{Output, Result};
 use crate::mgmt::client::Client;
 use crate::mgmt::protocol::{Bonds, Ports, Request};
 use crate::protocol::TreeStatus;
-use crate::report::text::escape_control;
+use crate::report::text::{escape_control, fitted};
 use crate::report::top::View;
 use crate::telemetry::Summary;
 
@@ -47,15 +47,15 @@ impl FullScreen {
     }
 
     fn draw(&self, view: &View) -> io::Result<()> {
-        let (_, rows) = terminal::size()
+        let (columns, rows) = terminal::size()
             .ok()
             .filter(|size| size.1 > 0)
             .unwrap_or((80, 24));
         let mut out = Vec::new();
         queue!(out, Clear(ClearType::All))?;
-        for (row, line) in (0..rows).zip(view.text(rows.into()).lines()) {
+        for (row, line) in (0..rows).zip(view.text(rows.into(), columns.into()).lines()) {
             queue!(out, cursor::MoveTo(0, row))?;
-            out.extend(escape_control(line).bytes());
+            out.extend(fitted(&escape_control(line), columns.into()).bytes());
         }
         io::stdout()
             .write_all(&out)
@@ -97,7 +97,7 @@ pub(in crate::cli) fn run(arguments: &Arguments, output: Output) -> Result {
     if output.json || !io::stdout().is_terminal() {
         std::thread::sleep(interval);
         let view = fetch_view(&client, &first)?;
-        return output.result(&view.interval, view.text(usize::MAX));
+        return output.result(&view.interval, view.text(usize::MAX, usize::MAX));
     }
 
     let stop = stop_on_signal()?;

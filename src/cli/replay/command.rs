@@ -3,21 +3,25 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tracing::warn;
 
 use super::arguments::Arguments;
 use super::feeding::Feeding;
 use super::files;
+use super::sending::{Statistics, check_sent};
+use crate::bridge::Verbatim;
+use crate::capture::{Capture, are_named_like_parts};
 use crate::cli::export::input_name;
 use crate::cli::options::stop_on_signal;
 use crate::cli::output::{Failure, Output, Progress, Result};
+use crate::frame::PortId;
 use crate::port::fan_out::fan_out;
 use crate::port::file::FileDevice;
-use crate::port::pace::Pacer;
-use crate::port::replay::{self, Ingress, Replay};
-use crate::report::{advice, listing::GroupList, pages, summary::Screen, trace::Trace};
+use crate::port::replay::{self, Ingress, Notes, Replay, Timetable};
+use crate::report::advice::{self, Setting};
+use crate::report::{listing::GroupList, pages, summary::Screen, trace::Trace};
 use crate::simd::Simd;
 use crate::switch::{Builder, Config, Finished, PortStatus, Summary, Switch};
 use crate::sys::process;
@@ -26,42 +30,49 @@ use crate::telemetry::traffic::Recorders;
 pub(in crate::cli) fn run(arguments: &Arguments, output: Output) -> Result {
     arguments.check()?;
     arguments.exports.check()?;
-    let Arguments {
-        files,
-        passes,
-        configuration,
-        sending,
-        ..
-    } = arguments;
+    let (sending, looping) = (&arguments.sending, arguments.looping());
     let is_live = !sending.to.is_empty();
-    let mut config = if is_live {
-        configuration.load_live(files.len(), &sending.to)?
+    let inputs = if arguments.reading.concat {
+        1
     } else {
-        configuration.load()?
+        arguments.files.len()
+    };
+    let mut config = if is_live {
+        arguments.configuration.load_live(inputs, &sending.to)?
+    } else {
+        arguments.configuration.load()?
     };
     config.dissolve_bonds();
     Simd::select().map_err(Failure::usage)?;
     process::allow_many_files();
-    let progress = Arc::new(AtomicU64::new(0));
-    let readers = replay::open(files, &progress)?;
+    let (captures, progress) = (
+        arguments.reading.captures(&arguments.files)?,
+        Arc::new(AtomicU64::new(0)),
+    );
+    let readers = replay::open(&captures, &progress)?;
     let ingress = if is_live {
         Ingress::File
     } else {
-        arguments.lay_out_ports(&mut config, &readers[0])?
+        arguments.lay_out_ports(&mut config, &captures, &readers[0])?
     };
     let first_frame = readers
         .iter()
-        .filter_map(|reader| Some(reader.records().first()?.time))
+        .filter_map(|reader| Some(reader.records().first()?.time.nanos()))
         .min();
-    let source = Replay::new(files, readers, progress.clone(), ingress, *passes)?;
+    let mut source = Replay::new(&captures, readers, progress.clone(), ingress, looping)?;
+    if arguments.preload_pcap {
+        source.preload()?;
+    }
     let notes = source.notes();
 
     let stop = stop_on_signal()?;
     let names = config.port_names();
-    // A port state is shared by all workers, so none may run ahead of another in the capture's time.
-    let in_order = !is_live
-        && (config.bridge.stp.enabled || config.bridge.ports.iter().any(|port| port.bpdu_guard));
-    let builder = builder(arguments, config)?.stop_flag(stop.clone());
+    // A port state and an output file are shared by all workers, so none may run ahead of another in the capture's time.
+    let in_order = arguments.out.is_some()
+        || config.bridge.stp.enabled
+        || config.bridge.ports.iter().any(|port| port.bpdu_guard);
+    let (builder, links) = builder(arguments, &captures, config)?;
+    let builder = builder.stop_flag(stop.clone());
     let mut switch = if is_live {
         builder
     } else {
@@ -75,96 +86,125 @@ pub(in crate::cli) fn run(arguments: &Arguments, output: Output) -> Result {
     if let Some(recorders) = &recorders {
         switch.observe(None, |_| recorders.recorder())?;
     }
-    if arguments.trace {
-        let trace = Trace::new(&names, output.json);
+    let trace = arguments.trace.then(|| Trace::new(&names, output.json));
+    if let Some(trace) = &trace {
         switch.observe(None, |_| Box::new(trace.clone()))?;
     }
-    // Links come up only once the switch runs. Without any, the clock starts with the first frame at hand.
-    if is_live {
+    let (feeding, mut statistics) = if is_live {
+        // Links come up only once the switch runs.
         switch.start()?;
         await_peers(&switch, &stop);
-    }
-    let feeding = feed(arguments, &switch, source, in_order, &stop)?;
-    if !is_live {
+        send(arguments, &switch, source, &links)?
+    } else {
+        // The clock starts with the first frame at hand.
+        let feeding = feed(arguments, &switch, source, in_order)?;
         switch.start()?;
-    }
+        (feeding, None)
+    };
 
-    let total = files::total_size(files).map(|size| size.saturating_mul(*passes));
-    let mut bar = (!arguments.trace).then(|| Progress::bytes(total));
+    let size = captures.iter().map(Capture::size).sum::<Option<u64>>();
+    let total = size
+        .zip(looping.passes)
+        .map(|(size, passes)| size.saturating_mul(passes));
+    let mut bar = (trace.is_none() && statistics.is_none()).then(|| Progress::bytes(total));
+    let finished = switch.finish(|| {
+        bar.iter_mut()
+            .for_each(|bar| bar.set(progress.load(Ordering::Relaxed)));
+        statistics.iter_mut().for_each(Statistics::log_if_due);
+    });
+    drop(bar);
+    statistics.iter_mut().for_each(Statistics::log_if_due);
+    let fed = feeding.map(Feeding::finish).transpose();
+    if trace.is_some_and(|trace| trace.has_lost_its_reader()) {
+        return Err(Failure::closed_pipe());
+    }
     let Finished {
         mut summary,
         state_error,
-    } = switch.finish(move || {
-        if let Some(bar) = &mut bar {
-            bar.set(progress.load(Ordering::Relaxed));
-        }
-    })?;
-    feeding.map(Feeding::finish).transpose()?;
-    let notes = notes.get().cloned().unwrap_or_default();
-    summary.skipped.not_ethernet = notes.not_ethernet;
-
-    print_summary(arguments, &summary, &notes.warnings, output)?;
+    } = finished?;
+    fed?;
+    print_summary(
+        arguments,
+        &mut summary,
+        (&notes.get().cloned().unwrap_or_default(), ingress),
+        output,
+    )?;
     if let Some(recorders) = recorders {
         arguments.exports.write(&pages::run::replay(
-            input_name(files),
+            input_name(&arguments.files),
             &summary,
             &recorders.sum(),
         ))?;
     }
-    if stop.load(Ordering::Relaxed) {
+    // A signal is the usual end of a loop that has no other.
+    if stop.load(Ordering::Relaxed) && looping.passes.is_some() {
         return Err(Failure::new(
             "interrupted; the summary and the output cover the frames switched so far",
         ));
     }
+    if is_live {
+        check_sent(&summary, &links)?;
+    }
     state_error.map_or(Ok(()), |error| Err(error.into()))
 }
 
-/// Every port but those of `--to` is a file, so no other interface that the configuration names is touched.
-fn builder(arguments: &Arguments, mut config: Config) -> Result<Builder> {
+/// Every port but those of `--to` is a file, so no other interface that the configuration names is touched. Returns
+/// the names of those too.
+fn builder(
+    arguments: &Arguments,
+    captures: &[Capture],
+    mut config: Config,
+) -> Result<(Builder, Vec<String>)> {
     let Arguments {
-        files,
         out,
+        out_format,
         sending,
         ..
     } = arguments;
     if !sending.to.is_empty() {
         // Otherwise the second direction of a conversation would be sent back to the capture.
-        for port in &mut config.bridge.ports[..files.len()] {
+        for port in &mut config.bridge.ports[..captures.len()] {
             port.learning = false;
         }
     }
-    let is_live = |index: usize| {
-        let own = config.ports[index].spec();
-        index >= files.len()
+    let is_live = |index: &usize| {
+        let own = config.ports[*index].spec();
+        *index >= captures.len()
             && own.is_ok_and(|own| sending.to.iter().any(|to| to.identity() == own.identity()))
     };
-    let names = config.port_names().into_iter().enumerate();
-    let names: Vec<String> = names
-        .filter(|(index, _)| !is_live(*index))
-        .map(|(_, name)| name)
-        .collect();
+    let (live, others): (Vec<_>, Vec<_>) = (0..config.ports.len()).partition(is_live);
+    let [links, names] = [&live, &others].map(|ports| {
+        ports
+            .iter()
+            .map(|index| config.ports[*index].name.clone())
+            .collect::<Vec<_>>()
+    });
+    config.bridge.verbatim = sending.verbatim.then(|| Verbatim {
+        inputs: captures.len(),
+        outputs: live.iter().map(|index| PortId(*index as u16)).collect(),
+    });
 
-    let workers = usize::from(arguments.workers);
-    let inputs: Vec<PathBuf> = files
+    let inputs: Vec<PathBuf> = captures
         .iter()
+        .flat_map(Capture::files)
         .chain(&arguments.configuration.config)
         .cloned()
         .collect();
     let outputs = out
         .as_ref()
-        .map(|folder| files::output_paths(folder, &names, workers, &inputs));
+        .map(|folder| files::output_paths(folder, &names, *out_format, &inputs));
     let outputs = outputs.transpose()?.unwrap_or_default();
     files::check_mirrors(&config.bridge.mirrors, &[&inputs[..], &outputs].concat())?;
 
-    let mut builder = Switch::builder(config).workers(workers);
+    let mut builder = Switch::builder(config).workers(arguments.workers.into());
     let mut outputs = outputs.into_iter();
     for name in &names {
-        builder = builder.device(name, FileDevice(outputs.next()));
+        builder = builder.device(name, FileDevice(outputs.next(), *out_format));
     }
     if let Some(folder) = &arguments.state {
         builder = builder.state_folder(folder);
     }
-    Ok(builder)
+    Ok((builder, links))
 }
 
 /// Waits until every port that is a socket has its peer, or for a signal.
@@ -175,38 +215,63 @@ fn await_peers(switch: &Switch, stop: &AtomicBool) {
     }
 }
 
-/// One worker reads the captures itself. Several, or one with live ports to serve, are fed by a thread.
+/// One worker reads the captures itself. Several are fed by a thread.
 fn feed(
     arguments: &Arguments,
     switch: &Switch,
     source: Replay,
     in_order: bool,
-    stop: &Arc<AtomicBool>,
 ) -> Result<Option<Feeding>> {
-    let is_live = !arguments.sending.to.is_empty();
-    if arguments.workers == 1 && !is_live {
+    if arguments.workers == 1 {
         switch.add_input(0, Box::new(source));
         return Ok(None);
     }
     let (mut feeder, inputs) = fan_out(arguments.workers.into())?;
     feeder.in_order = in_order;
-    for (worker, mut input) in inputs.into_iter().enumerate() {
-        input.pacer = is_live.then(|| Pacer::new(arguments.sending.pace()));
+    for (worker, input) in inputs.into_iter().enumerate() {
         switch.add_input(worker, Box::new(input));
     }
-    if is_live {
-        feeder.prompt = source.has_stream();
-        process::keep_off(switch.worker_cores());
+    Feeding::start(feeder, source).map(Some)
+}
+
+/// A worker with live ports to serve is fed by a thread too.
+fn send(
+    arguments: &Arguments,
+    switch: &Switch,
+    source: Replay,
+    links: &[String],
+) -> Result<(Option<Feeding>, Option<Statistics>)> {
+    let (sending, pause) = (&arguments.sending, arguments.looping().gap);
+    let (mut feeder, inputs) = fan_out(1)?;
+    feeder.prompt = source.has_stream();
+    for mut input in inputs {
+        input.pacer = Some(sending.pacer(pause));
+        switch.add_input(0, Box::new(input));
     }
-    Feeding::start(feeder, source, stop).map(Some)
+    process::keep_off(switch.worker_cores());
+    let timetable = Timetable::new(source, sending.pace(), sending.edits(), pause.is_some());
+    let statistics = sending.stats.map(|period| Statistics {
+        switch: switch.handle().clone(),
+        links: links.to_vec(),
+        period,
+        pass_len: timetable.pass_len.clone(),
+        started: Instant::now(),
+        reported: 0,
+    });
+    Ok((Some(Feeding::start(feeder, timetable)?), statistics))
 }
 
 fn print_summary(
     arguments: &Arguments,
-    summary: &Summary,
-    warnings: &[String],
+    summary: &mut Summary,
+    (notes, ingress): (&Notes, Ingress),
     output: Output,
 ) -> Result {
+    for findings in &notes.findings {
+        summary.skipped.not_ethernet += findings.skipped.saturating_mul(notes.passes);
+        summary.made_up += findings.converted.saturating_mul(notes.passes);
+    }
+    summary.made_up = summary.made_up.min(summary.frames);
     let groups = summary
         .mdb
         .as_ref()
@@ -216,11 +281,30 @@ fn print_summary(
         summary,
         format!("{}{}", Screen(summary), groups.unwrap_or_default()),
     )?;
-    for warning in warnings {
+    for warning in notes
+        .findings
+        .iter()
+        .flat_map(|findings| &findings.warnings)
+    {
         warn!("{warning}");
     }
-    let advice =
-        [advice::on_drops, advice::on_refusals, advice::on_losses].map(|advise| advise(summary));
+    let setting = Setting {
+        dealt_to: if let Ingress::Station { ports, .. } = ingress {
+            Some(ports)
+        } else {
+            None
+        },
+        is_sending: !arguments.sending.to.is_empty(),
+        is_converting: arguments.reading.as_ethernet,
+    };
+    let on_parts =
+        advice::on_parts(&notes.findings).filter(|_| are_named_like_parts(&arguments.files));
+    let advice = [
+        on_parts.or_else(|| advice::on_drops(summary, setting)),
+        advice::on_skipped(&notes.findings),
+        advice::on_refusals(summary),
+        advice::on_losses(summary),
+    ];
     advice
         .into_iter()
         .flatten()

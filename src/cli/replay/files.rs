@@ -7,30 +7,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::bridge::{Mirror, MirrorTarget};
-use crate::capture::Reader;
+use crate::capture::{Capture, Format, Reader};
 use crate::cli::output::{Failure, Result};
 use crate::frame::PortId;
-use crate::port::replay::is_rereadable;
-
-/// `None` if some input is a stream.
-pub(super) fn total_size(inputs: &[PathBuf]) -> Option<u64> {
-    inputs
-        .iter()
-        .map(|path| {
-            path.metadata()
-                .ok()
-                .filter(|_| is_rereadable(path))
-                .map(|metadata| metadata.len())
-        })
-        .sum()
-}
 
 /// Interfaces may be declared anywhere in a file, so it is read through once. Of a stream, only
 /// those before its first frames can be known.
-pub(super) fn interfaces(path: &Path, opened: &Reader) -> Result<usize> {
+pub(super) fn interfaces(capture: &Capture, opened: &Reader) -> Result<usize> {
     let mut count = opened.interfaces();
-    if is_rereadable(path) {
-        let mut reader = Reader::open(path, Arc::default())?;
+    if capture.stream().is_none() {
+        let mut reader = capture.open(&Arc::default())?;
         // The replay itself reports any damage, once it has switched what comes before.
         while let Ok(true) = reader.refill() {}
         count = reader.interfaces();
@@ -38,7 +24,7 @@ pub(super) fn interfaces(path: &Path, opened: &Reader) -> Result<usize> {
     if count > PortId::LIMIT {
         return Err(Failure::new(format!(
             "{}: has {count} interfaces, and a switch has at most {} ports; leave out --split",
-            path.display(),
+            capture.files()[0].display(),
             PortId::LIMIT
         )));
     }
@@ -78,7 +64,7 @@ fn is_same_file(one: &Path, other: &Path) -> bool {
 pub(super) fn output_paths(
     folder: &Path,
     ports: &[String],
-    workers: usize,
+    format: Format,
     inputs: &[PathBuf],
 ) -> Result<Vec<PathBuf>> {
     fs::create_dir_all(folder).map_err(|error| {
@@ -89,7 +75,7 @@ pub(super) fn output_paths(
     })?;
     let paths: Vec<PathBuf> = ports
         .iter()
-        .map(|port| folder.join(format!("{port}.pcap")))
+        .map(|port| folder.join(format!("{port}.{}", format.extension())))
         .collect();
     let inputs: Vec<_> = inputs
         .iter()
@@ -102,12 +88,6 @@ pub(super) fn output_paths(
                 "writing {} would overwrite the input {}; choose another --out folder",
                 path.display(),
                 input.display()
-            )));
-        }
-        if workers > 1 && existing.is_some() && !path.is_file() {
-            return Err(Failure::new(format!(
-                "{}: several workers can share only a regular file; use --workers 1",
-                path.display()
             )));
         }
     }

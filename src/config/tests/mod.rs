@@ -2,6 +2,7 @@
 
 mod files;
 mod messages;
+mod printing;
 mod values;
 
 use super::Config;

@@ -5,7 +5,6 @@ mod information;
 mod masks;
 mod result;
 
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
@@ -16,6 +15,7 @@ pub(crate) use self::masks::{MaskAnalysis, is_filtered};
 pub(crate) use self::result::{Analysis, Field};
 use self::result::{MIN_ADDRESSES, Octet, Recommendation};
 use super::{LabError, trace, trials};
+use crate::capture::Capture;
 use crate::frame::Mac;
 use crate::hash::AddressHash;
 
@@ -28,7 +28,7 @@ const HASHES: [AddressHash; 5] = [
 ];
 
 pub(crate) struct Plan<'a> {
-    pub(crate) capture: &'a Path,
+    pub(crate) capture: &'a Capture,
     pub(crate) field: Field,
     pub(crate) groups: &'a [Mac],
     pub(crate) rejection: f64,

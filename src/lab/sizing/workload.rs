@@ -4,7 +4,6 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::fmt;
-use std::path::Path;
 use std::str::FromStr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -12,6 +11,7 @@ use std::sync::atomic::AtomicU64;
 use fastrand::Rng;
 
 use crate::bridge::Settings;
+use crate::capture::Capture;
 use crate::frame::Nanos;
 use crate::lab::{LabError, trace};
 
@@ -73,13 +73,16 @@ impl fmt::Display for Arrivals {
 impl Arrivals {
     /// Takes the arrivals from a capture. A station is new at its first frame, and again after the
     /// default ageing time of silence.
-    pub(crate) fn of_capture(path: &Path, progress: &Arc<AtomicU64>) -> Result<Arrivals, LabError> {
+    pub(crate) fn of_capture(
+        capture: &Capture,
+        progress: &Arc<AtomicU64>,
+    ) -> Result<Arrivals, LabError> {
         let ageing = Settings::default()
             .ageing
             .map_or(Nanos::MAX, |time| time.as_nanos() as Nanos);
         let mut last_seen = foldhash::HashMap::default();
         let mut gaps = Vec::<u32>::new();
-        trace::walk(path, progress, |time, header| {
+        trace::walk(capture, progress, |time, header| {
             if header.source.is_station()
                 && last_seen
                     .insert((header.vlan, header.source), time)
@@ -95,7 +98,7 @@ impl Arrivals {
         if gaps.len() < 2 {
             return Err(LabError::new(format!(
                 "{}: has too few stations to take arrivals from; capture for longer, or on a busier link",
-                path.display()
+                capture.files()[0].display()
             )));
         }
         Ok(Arrivals::Captured(gaps.into()))

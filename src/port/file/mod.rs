@@ -5,18 +5,18 @@ use std::path::PathBuf;
 use super::counters::PortCounters;
 use super::device::{Device, DeviceInfo, OpenError, OpenParams, Queues};
 use super::queues::{PortError, Transmit};
-use crate::capture::Writer;
+use crate::capture::{Format, Writer};
 use crate::frame::{Frame, FrameSet};
 
 /// Opening it replaces the file. With no path, frames are only counted.
-pub(crate) struct FileDevice(pub(crate) Option<PathBuf>);
+pub(crate) struct FileDevice(pub(crate) Option<PathBuf>, pub(crate) Format);
 
 impl Device for FileDevice {
     fn open(&mut self, params: &OpenParams) -> Result<Queues, OpenError> {
         let writer = self
             .0
             .as_deref()
-            .map(Writer::create)
+            .map(|path| Writer::create_as(path, self.1))
             .transpose()
             .map_err(OpenError::new)?;
         let sender = |_| match &writer {

@@ -4,24 +4,16 @@ use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
 
-use crate::capture::{Reader, Record};
-use crate::frame::{BATCH, Batch, Frame, Nanos, PortId};
+use crate::capture::{Findings, Reader, Record};
+use crate::frame::{BATCH, Batch, Frame, Nanos, PortId, Timestamp};
 use crate::port::queues::PortError;
-
-/// What reading the captures found besides frames.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Notes {
-    /// The number of packets that were not Ethernet.
-    pub(crate) not_ethernet: u64,
-    pub(crate) warnings: Vec<String>,
-}
 
 pub(super) struct Merge {
     readers: Vec<Reader>,
     /// Whether a frame's port is its pcapng interface, and not its file.
     by_interface: bool,
     /// The time, file and position of each file's next record.
-    heads: BinaryHeap<Reverse<(Nanos, usize, usize)>>,
+    heads: BinaryHeap<Reverse<(Timestamp, usize, usize)>>,
     /// A file whose chunk is used up. It is refilled only once its frames have been transmitted.
     spent: Option<usize>,
 }
@@ -68,13 +60,17 @@ impl Merge {
                     .get(record.start as usize..record.start as usize + record.len as usize)
                     .unwrap_or_default();
                 let port = if self.by_interface {
-                    record.interface.min(PortId::LIMIT as u32) as u16
+                    record.interface.min(PortId::LIMIT as u16)
                 } else {
                     file as u16
                 };
                 Frame {
                     wire_len: record.wire_len,
-                    ..Frame::new(data, record.time.saturating_add(delay), PortId(port))
+                    ..Frame::new(
+                        data,
+                        record.time.nanos().saturating_add(delay),
+                        PortId(port),
+                    )
                 }
             }));
             let Some(next) = records.get(end) else {
@@ -90,15 +86,7 @@ impl Merge {
         Ok(())
     }
 
-    pub(super) fn notes(&self) -> Notes {
-        Notes {
-            not_ethernet: self.readers.iter().map(Reader::skipped).sum(),
-            warnings: self
-                .readers
-                .iter()
-                .flat_map(Reader::warnings)
-                .cloned()
-                .collect(),
-        }
+    pub(super) fn findings(&self) -> Vec<Findings> {
+        self.readers.iter().map(Reader::findings).collect()
     }
 }

@@ -29,6 +29,12 @@ pub(crate) fn page(input: impl Display, analysis: &Analysis) -> Page {
         counted(analysis.addresses as u64, &format!("distinct {field}"))
     ));
 
+    page.heading("Recommendation");
+    for text in &analysis.recommendation.text {
+        page.text(text);
+    }
+    page.code(&analysis.recommendation.config);
+
     page.heading("Information");
     let row = |hash: &HashQuality| {
         let windows: Vec<f64> = hash.widest().collect();
@@ -92,11 +98,6 @@ pub(crate) fn page(input: impl Display, analysis: &Analysis) -> Page {
     if !analysis.masks.groups.is_empty() {
         add_masks(&mut page, &analysis.masks);
     }
-    page.heading("Recommendation");
-    for text in &analysis.recommendation.text {
-        page.text(text);
-    }
-    page.code(&analysis.recommendation.config);
     page
 }
 

@@ -7,7 +7,7 @@ use crate::bridge::{Edit, Kinds, Settings};
 use crate::engine::Clock;
 use crate::frame::PortId;
 use crate::port::{
-    Device, DeviceEvent, Drivers, EventSender, OpenError, OpenParams, PortSpec, Queues,
+    Device, DeviceEvent, Driver, Drivers, EventSender, OpenError, OpenParams, PortSpec, Queues,
 };
 use crate::switch::layout::PortEntry;
 use crate::switch::log::DeferredLog;
@@ -83,6 +83,10 @@ impl Manager {
         drop(manager);
         log.write();
         result
+    }
+
+    pub(in crate::switch) fn default_driver(&self) -> Driver {
+        self.drivers.default_driver
     }
 
     /// Returns the attempt's serial number too, since a device that fails may still send events.
