@@ -12,7 +12,7 @@ import dpdk
 import guira
 import ovs
 from compare import Plan, Row, best, sliced, stay_up, take_turns
-from machine import BenchError, background, cpu_seconds, huge_pages, install, kernel_setting, run
+from machine import background, cpu_seconds, huge_pages, install, kernel_setting
 from network import Namespace, Network, guira_switch, linux_bridge, network, started, wait_for
 
 Switch = Callable[[Network], AbstractContextManager[int | None]]
@@ -137,51 +137,6 @@ def xdp_memory(plan: Plan) -> list[Row]:
             "With 8 queues",
             few,
             at_most=1,
-        )
-    ]
-
-
-def pacing(plan: Plan) -> list[Row]:
-    install("tcpdump")
-    asked, sent, seen = 50_000, plan.scratch / "paced.pcap", plan.scratch / "seen.pcap"
-    frames = int(asked * plan.seconds)
-    run([guira.binary(), "gen", "--hosts", 10, "--frames", frames, "--out", sent])
-
-    def arrival_rate() -> float:
-        """By the kernel's times of arrival at the far end."""
-        log = plan.scratch / "tcpdump.log"
-        with network(plan, hosts=1) as net:
-            listen: list[str | int] = [
-                "tcpdump",
-                "-Z",
-                "root",
-                "-i",
-                "eth1",
-                "-B",
-                65536,
-                "-c",
-                frames,
-                "-w",
-                str(seen),
-            ]
-            with started(net.hosts[0].command(listen), log, "listening"):
-                net.switch.run(guira.binary(), "replay", sent, "--to", "p1", "--pps", asked)
-                time.sleep(1.5)
-        times = [float(line.split()[0]) for line in run(["tcpdump", "-ttnqr", seen]).splitlines()]
-        if len(times) != frames:
-            raise BenchError(f"{len(times)} of {frames} paced frames arrived")
-        return (frames - 1) / (times[-1] - times[0])
-
-    rates = take_turns(plan, {"paced": arrival_rate})["paced"]
-    return [
-        Row(
-            "`replay --to --pps`",
-            "pps",
-            rates,
-            "The rate asked for",
-            [asked] * len(rates),
-            0.99,
-            1.01,
         )
     ]
 

@@ -20,6 +20,7 @@ import redundancy
 import release
 import rings
 import scale
+import sending
 import services
 import tables
 from compare import Plan, Row, table
@@ -44,7 +45,10 @@ SUITES: dict[str, Callable[[Plan], list[Row]]] = {
     "idle": live.idle,
     "tcp": live.tcp,
     "xdp-memory": live.xdp_memory,
-    "pacing": live.pacing,
+    "topspeed": sending.top_speed,
+    "pacing": sending.rates,
+    "gaps": sending.gaps,
+    "sending": sending.growth,
     "vxlan": fabric.throughput,
     "evpn": fabric.convergence,
     "diff": fabric.unwrapping,
@@ -67,7 +71,9 @@ CORE = ["pipeline", "scale", "growth", "churn", "table", "capture"]
 RINGS = ["rings", "rings-ovs", "wire"]
 REDUNDANCY = ["failover", "redundancy"]
 SERVICES = ["services", "worst"]
+SENDING = ["topspeed", "pacing", "gaps", "sending"]
 TABLES = {
+    f"<!-- bench/run.py --write {' '.join(SENDING)} -->": SENDING,
     "<!-- bench/run.py --write services worst -->": SERVICES,
     "<!-- bench/run.py --write failover redundancy -->": REDUNDANCY,
     "<!-- bench/run.py --write rings rings-ovs wire -->": RINGS,
@@ -76,7 +82,7 @@ TABLES = {
     "<!-- bench/run.py --write -->": [
         name
         for name in SUITES
-        if name not in RINGS + KERNEL + CORE + REDUNDANCY + SERVICES + AGAINST_ITSELF
+        if name not in RINGS + KERNEL + CORE + REDUNDANCY + SERVICES + SENDING + AGAINST_ITSELF
     ],
     "<!-- bench/run.py --write release ports -->": AGAINST_ITSELF,
 }

@@ -50,6 +50,8 @@ pub use cli::run_command;
 pub use frame::{Mac, ParseMacError};
 #[cfg(fuzzing)]
 pub use {
-    bridge::fuzzing as fuzz_snooping, frame::fuzzing as fuzz_offload, port::fuzzing as fuzz_peer,
-    protocol::fuzzing as fuzz_protocol,
+    bridge::fuzzing as fuzz_snooping, capture::fuzzing as fuzz_capture,
+    config::fuzzing as fuzz_config, frame::fuzzing as fuzz_offload, mgmt::fuzzing as fuzz_control,
+    port::fuzzing as fuzz_peer, port::vxlan::fuzzing as fuzz_vxlan,
+    protocol::fuzzing as fuzz_protocol, sys::fuzzing as fuzz_netlink,
 };

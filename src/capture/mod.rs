@@ -6,6 +6,8 @@ mod compression;
 mod error;
 mod ethernet;
 mod file_reader;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod order;
 mod parts;
 mod pcap;

@@ -321,7 +321,7 @@ impl Drop for SharedFile {
     fn drop(&mut self) {
         if let frames @ 1.. = *self.too_late.get_mut() {
             warn!(
-                "{}: pcap's times end in February 2106, so {frames} later frames were given that time; pcapng has no such limit",
+                "{}: pcap's times end in February 2106, and {frames} of its frames were later and have that time; `replay --out-format pcapng` keeps them all",
                 self.name
             );
         }

@@ -97,7 +97,8 @@ pub(super) fn load(file: Option<&Path>, sets: &[String], given: &GivenPorts) -> 
 /// A flag that SIGINT or SIGTERM sets. A second signal ends the process at once.
 pub(super) fn stop_on_signal() -> Result<Arc<AtomicBool>> {
     let stop = Arc::new(AtomicBool::new(false));
-    for signal in [SIGINT, SIGTERM] {
+    // Handlers are never removed, and a fuzz target runs commands without end.
+    for signal in [SIGINT, SIGTERM].into_iter().filter(|_| !cfg!(fuzzing)) {
         signal_hook::flag::register_conditional_default(signal, stop.clone())?;
         signal_hook::flag::register(signal, stop.clone())?;
     }

@@ -61,7 +61,11 @@ impl Config {
         )
     }
 
-    fn build(file: &Text, sets: &[String], given: &GivenPorts) -> Result<Config, ConfigError> {
+    pub(super) fn build(
+        file: &Text,
+        sets: &[String],
+        given: &GivenPorts,
+    ) -> Result<Config, ConfigError> {
         let build = || -> Result<Config, Fault> {
             let mut draft = Draft::default();
             draft.read_document(&syntax::parse(file)?, given)?;

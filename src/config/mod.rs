@@ -8,6 +8,8 @@ mod bonds;
 mod draft;
 mod error;
 mod file;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod key;
 mod keys;
 mod load;

@@ -4,6 +4,8 @@
 
 mod capture;
 pub(crate) mod client;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod listener;
 mod metrics;
 pub(crate) mod protocol;

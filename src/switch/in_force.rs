@@ -51,6 +51,19 @@ impl Handle {
         layout.printout().to_string()
     }
 
+    /// Works out the layout with one more port, and applies nothing. If there is one, it must print as a valid file.
+    #[cfg(any(test, fuzzing))]
+    pub(crate) fn plan_port(&self, spec: &str, name: Option<&str>, keys: &[String]) {
+        let mut layout = self.shared.snapshot().layout.clone();
+        if let Ok(spec) = spec.parse::<PortSpec>()
+            && layout
+                .add_port_with_keys(name.unwrap_or(&spec.default_name()), spec, keys)
+                .is_ok()
+        {
+            crate::config::Config::from_toml(&layout.printout().to_string()).expect("a valid file");
+        }
+    }
+
     /// The VLANs of each port that takes part in switching.
     pub(crate) fn vlans(&self) -> Vec<PortVlans> {
         let layout = &self.shared.snapshot().layout;

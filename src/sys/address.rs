@@ -28,7 +28,7 @@ pub(crate) fn is_link_local(ip: IpAddr) -> bool {
 }
 
 impl InterfaceAddress {
-    fn parse(message: &[u8]) -> Option<InterfaceAddress> {
+    pub(super) fn parse(message: &[u8]) -> Option<InterfaceAddress> {
         let (header, attributes) = message.split_at_checked(HEADER_LEN)?;
         let get = |kind| attribute(attributes, kind);
         Some(InterfaceAddress {

@@ -57,7 +57,7 @@ impl FdbEntry {
         Ok(all)
     }
 
-    fn message(&self) -> NeighbourMessage {
+    pub(super) fn message(&self) -> NeighbourMessage {
         let mut message = fdb_message();
         message.header.ifindex = self.device;
         message.header.state = NeighbourState::Reachable;

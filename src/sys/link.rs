@@ -73,7 +73,7 @@ fn name_message(name: &str) -> LinkMessage {
 }
 
 impl Link {
-    fn parse(message: &[u8]) -> Option<Link> {
+    pub(super) fn parse(message: &[u8]) -> Option<Link> {
         const RUNNING: u32 = (libc::IFF_UP | libc::IFF_RUNNING | libc::IFF_LOWER_UP) as u32;
         let (header, attributes) = message.split_at_checked(HEADER_LEN)?;
         let get = |kind| attribute(attributes, kind);

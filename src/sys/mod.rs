@@ -9,6 +9,8 @@ pub(crate) mod encapsulator;
 mod ethtool;
 pub(crate) mod eventfd;
 pub(crate) mod frr_netdevs;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 pub(crate) mod link;
 mod mapping;
 pub(crate) mod namespace;

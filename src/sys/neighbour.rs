@@ -54,7 +54,7 @@ impl Neighbour {
         Ok(all)
     }
 
-    fn message(device: u32, ip: IpAddr) -> NeighbourMessage {
+    pub(super) fn message(device: u32, ip: IpAddr) -> NeighbourMessage {
         let mut message = NeighbourMessage::default();
         message.header.family = if ip.is_ipv4() {
             AddressFamily::Inet

@@ -67,6 +67,14 @@ pub(super) fn messages(mut datagram: &[u8]) -> impl Iterator<Item = NetlinkBuffe
     })
 }
 
+/// What the body of an acknowledgement, or of a dump's end, says.
+pub(super) fn outcome(body: &[u8]) -> io::Result<()> {
+    match read_u32(body).unwrap_or(0) as i32 {
+        0.. => Ok(()),
+        error => Err(io::Error::from_raw_os_error(error.saturating_neg())),
+    }
+}
+
 impl Netlink {
     /// Opens a socket subscribed to the `RTMGRP_` groups in `groups`. A subscribed socket must make
     /// no requests, since its notifications would mix with the replies.
@@ -114,10 +122,9 @@ impl Netlink {
                     each(message.payload());
                     continue;
                 }
-                return match read_u32(message.payload()).unwrap_or(0) as i32 {
-                    0.. if inconsistent => Err(io::ErrorKind::Interrupted.into()),
-                    0.. => Ok(()),
-                    error => Err(io::Error::from_raw_os_error(-error)),
+                return match outcome(message.payload()) {
+                    Ok(()) if inconsistent => Err(io::ErrorKind::Interrupted.into()),
+                    outcome => outcome,
                 };
             }
         }

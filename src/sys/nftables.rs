@@ -10,7 +10,7 @@ use rustix::net::{
     AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, netlink, recv, send, socket_with,
 };
 
-use super::netlink::{messages, read_u32};
+use super::netlink::{messages, outcome};
 
 const NEW_TABLE: u16 = 0;
 const NEW_CHAIN: u16 = 3;
@@ -131,10 +131,8 @@ pub(crate) fn drop_at_ingress(interface: &str, ether_types: &[u16]) -> io::Resul
     while answered < requests.len() {
         let (len, _) = recv(&socket, &mut datagram, RecvFlags::DONTWAIT)?;
         for answer in messages(&datagram[..len]) {
-            match read_u32(answer.payload()).unwrap_or(0) as i32 {
-                0 => answered += 1,
-                error => return Err(io::Error::from_raw_os_error(-error)),
-            }
+            outcome(answer.payload())?;
+            answered += 1;
         }
     }
     Ok(socket)

@@ -9,7 +9,7 @@ fn the_readme_s_first_command_prints_a_summary_that_fits_one_screen() {
         .lines()
         .find_map(|line| line.strip_prefix("cargo run --release -- "))
         .unwrap();
-    for options in ["", "--ports 300 --set table.slots=64"] {
+    for options in ["", "--set table.slots=64"] {
         let screen = Folder::new()
             .run(&format!("cd $PROJECT; guira {arguments} {options}"))
             .ok()

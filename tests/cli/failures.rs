@@ -68,7 +68,7 @@ fn what_is_no_capture_is_refused_before_any_output_exists() {
 }
 
 #[test]
-fn a_full_disk_or_a_closed_pipe_is_an_error_and_no_hang() {
+fn a_full_disk_is_an_error_and_a_closed_pipe_ends_any_command_quietly() {
     let folder = Folder::new();
     folder
         .run("guira gen --frames 50000 --out in.pcap; mkdir full; ln -s /dev/full full/p2.pcap")
@@ -85,15 +85,38 @@ fn a_full_disk_or_a_closed_pipe_is_an_error_and_no_hang() {
                 "trap '' XFSZ; ulimit -f 100; guira replay in.pcap --out small --workers {workers}"
             ))
             .fails(1, &["small/p", "incomplete"]);
-        folder
-            .run(&format!(
-                "guira replay in.pcap --loop 1000000 --trace --workers {workers} | head -1"
-            ))
-            .fails(1, &["closed the pipe"]);
     }
-    folder
-        .run("guira gen --frames 1000000000000 --out - | head -c 1")
-        .fails(1, &["pipe was closed"]);
+    folder.run("guira replay in.pcap --state state").ok();
+    // Work that is cut short has the status of SIGPIPE.
+    for (command, status) in [
+        ("replay in.pcap --loop 1000000 --trace", 141),
+        ("replay in.pcap --loop 1000000 --trace --workers 2", 141),
+        ("gen --frames 1000000000000 --out -", 141),
+        ("replay in.pcap", 0),
+        ("replay in.pcap --json", 0),
+        ("analyze in.pcap", 0),
+        ("history --state state", 0),
+        ("sketch state --out -", 0),
+        ("check $PROJECT/configs/vlans.toml", 0),
+        ("manual", 0),
+        ("completions bash", 0),
+        ("--help", 0),
+    ] {
+        let (reader, writer) = std::io::pipe().unwrap();
+        drop(reader);
+        let ran = Ran::from(
+            folder
+                .command(&format!("guira {command}"))
+                .stdout(writer)
+                .output()
+                .unwrap(),
+        );
+        assert_eq!(
+            (ran.status, ran.err.as_str()),
+            (Some(status), ""),
+            "{command}"
+        );
+    }
 }
 
 #[test]
@@ -149,4 +172,48 @@ fn a_quiet_command_still_says_why_it_failed() {
             .run(&format!("{command} replay missing.pcap"))
             .fails(1, &["error: ", "missing.pcap"]);
     }
+}
+
+#[test]
+fn running_out_of_files_or_memory_names_the_fix() {
+    let folder = Folder::new();
+    folder.run("guira gen --frames 1000000 --out in.pcap").ok();
+    folder
+        .run("ulimit -n 64; guira replay in.pcap --ports 64 --out out")
+        .fails(1, &["ulimit -n"]);
+    for options in [
+        "--set table.slots=1000000000",
+        "--preload-pcap --concat in.pcap{,,,,,,,}",
+        "--workers 64",
+    ] {
+        let ran = folder.run(&format!("ulimit -v 400000; guira replay in.pcap {options}"));
+        assert!(
+            ran.fails(1, &[]).err.to_lowercase().contains("memory"),
+            "{options}"
+        );
+    }
+}
+
+#[test]
+fn check_tries_the_static_entries_and_warns_of_ports_that_cannot_run() {
+    let folder = Folder::new();
+    let entries: String = (1..=1000)
+        .map(|n| format!("[[static]]\naddress = '02{n:010x}'\nport = 'p0'\n"))
+        .collect();
+    folder.write("full.toml", format!("table.slots = 1100\n{entries}"));
+    assert_eq!(folder.run("guira check full.toml").ok().err, "");
+    folder
+        .run("guira check full.toml --set table.ways=2")
+        .fails(1, &["full.toml", "does not fit", "table.slots"]);
+    folder.write(
+        "twice.toml",
+        "[[port]]\nname = 'a'\n[[port]]\nname = 'b'\ninterface = 'a'",
+    );
+    assert!(
+        folder
+            .run("guira check twice.toml")
+            .ok()
+            .err
+            .contains("both have the interface a")
+    );
 }

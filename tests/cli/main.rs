@@ -3,6 +3,7 @@
 mod analyze;
 mod bench;
 mod bridge;
+mod captures;
 mod commands;
 mod diff;
 mod failures;

@@ -9,6 +9,9 @@ use std::path::PathBuf;
 use crate::pcap::decode;
 use crate::support::{Folder, assert_adds_up, in_project, needs_program, number, per_port, skip};
 
+/// The link types that `--as-ethernet` takes.
+const CONVERTED: [&str; 9] = ["0", "12", "14", "101", "108", "113", "228", "229", "276"];
+
 pub struct Capture {
     pub path: String,
     packets: u64,
@@ -60,7 +63,20 @@ fn each_is_switched_whole_or_refused_by_its_link_type() {
             let ran = Folder::new().run(&format!("guira replay {arguments} --json"));
             if ethernet_frames == 0 && packets > 0 {
                 let (name, number) = link_type.trim_end_matches(')').split_once(" (").unwrap();
-                let message = ran.fails(1, &[number, "tcpdump"]).err.to_lowercase();
+                let message = ran
+                    .fails(
+                        1,
+                        &[
+                            number,
+                            if CONVERTED.contains(&number) {
+                                "--as-ethernet"
+                            } else {
+                                "tcpdump"
+                            },
+                        ],
+                    )
+                    .err
+                    .to_lowercase();
                 assert!(
                     name.to_lowercase()
                         .split(' ')
@@ -149,4 +165,21 @@ fn tshark_reads_every_output_and_finds_only_the_input_s_frames_in_it() {
             scope.spawn(move || half.iter().for_each(|capture| check(capture, out)));
         }
     });
+}
+
+#[test]
+fn tshark_finds_the_same_ip_packets_after_a_conversion() {
+    let Some(mut captures) = manifest().filter(|_| needs_program("tshark")) else {
+        return;
+    };
+    captures.retain(|capture| {
+        CONVERTED
+            .iter()
+            .any(|number| capture.link_type.ends_with(&format!("({number})")))
+            && capture.ethernet_frames == 0
+    });
+    let packets = captures
+        .iter()
+        .map(|capture| crate::captures::assert_converts(&Folder::new(), &capture.path));
+    assert!(packets.sum::<usize>() > 0);
 }

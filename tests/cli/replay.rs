@@ -91,7 +91,7 @@ fn a_capture_that_stays_on_one_port_is_explained() {
     let screen = folder.run("guira replay both.pcap none.pcap").ok().out;
     assert!(
         screen.contains("66.7% of the frames were dropped as same_port")
-            && screen.contains("--ports"),
+            && screen.contains("one file alone"),
         "{screen}"
     );
     let dealt = folder.run("guira replay both.pcap --json").json();
@@ -328,4 +328,20 @@ fn one_station_that_moves_between_workers_never_reaches_a_port_s_limit() {
         .json();
     let counts = ["/frames", "/fdb/entries", "/fdb/limited"].map(|at| number(&summary, at));
     assert_eq!(counts, [3_200_000, 1, 0]);
+}
+
+#[test]
+fn every_port_is_listed_and_more_are_advised_only_where_they_could_help() {
+    let folder = Folder::new();
+    let to_itself: Vec<_> = (0..10).map(|time| packet(time, 1, 1)).collect();
+    folder.write("in.pcap", encode(&to_itself));
+    let screen = folder.run("guira replay in.pcap --ports 64").ok().out;
+    assert!(
+        (0..64).all(|port| screen.contains(&format!("\np{port} "))),
+        "{screen}"
+    );
+    assert!(
+        screen.contains("their own senders") && !screen.contains("--ports"),
+        "{screen}"
+    );
 }

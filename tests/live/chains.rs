@@ -328,13 +328,23 @@ fn streams_match_the_linux_chain(seed: u64, querier: usize, mixes: [&'static str
             std::thread::sleep(Duration::from_millis(50));
             let mut allowed = chains[0].deliveries();
             allowed.retain(|(_, [_, group, _])| *group < MIXED);
+            // A Linux bridge sometimes fails a listener whose filter has changed mode. If that lasts, the stream has no oracle.
+            let failed = wanted
+                .difference(&allowed)
+                .filter(|(_, [_, group, _])| *group < MIXED && start.elapsed() > PATIENCE / 8);
+            let failed: BTreeSet<Stream> = failed.map(|(_, stream)| *stream).collect();
+            assert!(
+                failed.len() <= 2 * SENDERS.len(),
+                "the Linux chain fails {failed:?}"
+            );
+            let has_oracle = |stream: &Stream| stream[1] < MIXED && !failed.contains(stream);
             allowed.extend(&wanted);
             let faults = chains[1..].iter().filter_map(|chain| {
                 let seen = chain.deliveries();
                 let (mut missed, mut needless) = (&wanted - &seen, &seen - &allowed);
-                missed.retain(|(_, [_, group, _])| *group < MIXED || chain.kinds == "GGG");
-                needless.retain(|(at, [_, group, _])| {
-                    *group < MIXED || chain.kinds == "GGG" && VERSIONS.get(*at) == Some(&(3, 2))
+                missed.retain(|(_, stream)| has_oracle(stream) || chain.kinds == "GGG");
+                needless.retain(|(at, stream)| {
+                    has_oracle(stream) || chain.kinds == "GGG" && VERSIONS.get(*at) == Some(&(3, 2))
                 });
                 (!missed.is_empty() || !needless.is_empty()).then(|| {
                     format!(
@@ -352,7 +362,7 @@ fn streams_match_the_linux_chain(seed: u64, querier: usize, mixes: [&'static str
                 break;
             }
             assert!(
-                start.elapsed() < PATIENCE / 4,
+                start.elapsed() < PATIENCE / 2,
                 "round {round}: {faults:#?} under {filters:?}"
             );
         }

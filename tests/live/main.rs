@@ -14,6 +14,7 @@ mod forwarding;
 mod history;
 mod hosts;
 mod idle;
+mod in_force;
 mod interfaces;
 mod logging;
 mod machine;
@@ -37,5 +38,6 @@ mod snooping;
 mod startup;
 #[path = "../support/mod.rs"]
 mod support;
+mod tcpreplay;
 mod vlans;
 mod vxlan;

@@ -61,7 +61,7 @@ fn other_link_types_are_refused_by_name() {
     ];
     assert_mentions(
         &read(&file.concat()).error,
-        &["SLL", "radiotap", "tcpdump -i eth0"],
+        &["SLL", "radiotap", "--as-ethernet"],
     );
 }
 
@@ -97,15 +97,24 @@ fn pcapng_tracks_each_interface_and_section() {
 }
 
 #[test]
-fn extreme_clocks_saturate() {
-    for (resolution, time) in [(0, u64::MAX), (0x80, u64::MAX), (100, 0), (0xff, 0)] {
+fn a_time_past_the_clock_s_end_is_reported() {
+    const LAST: u64 = i64::MAX as u64;
+    for (resolution, time) in [(0, LAST), (0x80, LAST), (100, 0), (0xff, 0)] {
         let description = interface(Big, 1, 0, &[option(Big, 9, &[resolution])]);
         let file = [
             section(Big),
             description,
             enhanced(Big, 0, 1 << 63, 60, &[]),
         ];
-        assert_eq!(read_sound(&file.concat()).times, [time]);
+        let outcome = read(&file.concat());
+        assert_eq!(outcome.times, [time]);
+        assert_eq!(
+            outcome
+                .warnings
+                .iter()
+                .any(|warning| warning.contains("2262")),
+            time == LAST
+        );
     }
 }
 

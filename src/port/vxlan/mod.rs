@@ -2,6 +2,8 @@
 
 mod device;
 mod encapsulators;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 mod network;
 mod offload;
 mod published;

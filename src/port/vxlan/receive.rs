@@ -40,6 +40,23 @@ impl Receiver {
         }
     }
 
+    /// As if the socket had given it.
+    #[cfg(any(test, fuzzing))]
+    pub(super) fn add_message(
+        &mut self,
+        from: std::net::IpAddr,
+        size: Option<u16>,
+        message: &[u8],
+    ) {
+        self.buffers[self.received.len() * LONGEST..][..message.len()].copy_from_slice(message);
+        self.received.push(Received {
+            from,
+            len: message.len(),
+            size,
+            is_truncated: false,
+        });
+    }
+
     /// Whether this receiver reads the shared socket, for all the VNIs on it.
     fn reads(&self) -> bool {
         self.underlay.reader.load(Relaxed) == self.own.settings.vni

@@ -65,16 +65,8 @@ impl Underlays {
             .rev()
             .map(|port| local.bind_sender(port))
             .filter(|made| !matches!(made, Err(error) if error.kind() == io::ErrorKind::AddrInUse));
-        let underlay = Arc::new(Underlay {
-            local,
-            port,
-            listeners,
-            senders: senders.take(SOURCE_PORTS).collect::<io::Result<_>>()?,
-            tunnels: Published::new(HashMap::default()),
-            reader: AtomicU32::new(NO_VNI),
-            open: Mutex::default(),
-            drops: AtomicU32::new(0),
-        });
+        let senders = senders.take(SOURCE_PORTS).collect::<io::Result<_>>()?;
+        let underlay = Arc::new(Underlay::new(local, port, listeners, senders));
         self.0.push(Arc::downgrade(&underlay));
         (underlay.senders.len() == SOURCE_PORTS)
             .then_some(underlay)
@@ -83,6 +75,29 @@ impl Underlays {
 }
 
 impl Underlay {
+    #[cfg(any(test, fuzzing))]
+    pub(super) fn without_sockets(local: Local) -> Underlay {
+        Underlay::new(local, 0, Vec::new(), Vec::new())
+    }
+
+    fn new(
+        local: Local,
+        port: u16,
+        listeners: Vec<UdpSocket>,
+        senders: Vec<UdpSocket>,
+    ) -> Underlay {
+        Underlay {
+            local,
+            port,
+            listeners,
+            senders,
+            tunnels: Published::new(HashMap::default()),
+            reader: AtomicU32::new(NO_VNI),
+            open: Mutex::default(),
+            drops: AtomicU32::new(0),
+        }
+    }
+
     /// The senders' ports, and any between them that were taken.
     pub(super) fn source_ports(&self) -> io::Result<RangeInclusive<u16>> {
         let port = |sender: usize| Ok::<_, io::Error>(self.senders[sender].local_addr()?.port());

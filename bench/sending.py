@@ -1,0 +1,189 @@
+"""`guira replay --to` beside tcpreplay, into a veth pair."""
+
+import json
+import random
+import struct
+import time
+from collections.abc import Iterator
+from functools import partial
+from itertools import accumulate, pairwise
+from pathlib import Path
+from statistics import mean, median
+
+import guira
+from compare import Plan, Row, best, take_turns
+from machine import BOTH_CORES, SWITCH_CORE, BenchError, Command, install, pinned, run
+from network import Network, network, started, wait_for
+
+FILE_HEADER = 24
+# Seconds, nanoseconds, captured length and length on the wire.
+RECORD = struct.Struct("<IIII")
+
+
+def senders() -> dict[str, Command]:
+    """Each is to be followed by the same options."""
+    install("tcpreplay", "tcpdump", "time")
+    return {
+        "guira": [guira.binary(), "replay", "-i", "p1"],
+        "tcpreplay": ["tcpreplay", "--no-flow-stats", "-i", "p1"],
+    }
+
+
+def generate(file: Path, frames: int, sizes: str = "64") -> Path:
+    run([guira.binary(), "gen", "--hosts=10", "--sizes", sizes, "--frames", frames, "--out", file])
+    return file
+
+
+def records(capture: bytes | bytearray) -> Iterator[tuple[int, int, int]]:
+    """Each record's offset, its time in nanoseconds and its length on the wire."""
+    at = FILE_HEADER
+    while at < len(capture):
+        seconds, nanoseconds, captured, length = RECORD.unpack_from(capture, at)
+        yield at, seconds * 10**9 + nanoseconds, length
+        at += RECORD.size + captured
+
+
+def send(net: Network, cores: int | str, command: Command) -> None:
+    run(["ip", "netns", "exec", net.switch.name, *pinned(cores, command)])
+
+
+def arrivals(plan: Plan, command: Command, frames: int) -> list[tuple[int, int]]:
+    """The kernel's time of arrival at the far end, and the length, of each frame."""
+    seen, log = plan.scratch / "seen.pcap", plan.scratch / "tcpdump.log"
+    listen: Command = [
+        "tcpdump",
+        "-Zroot",
+        "-ieth1",
+        "-B65536",
+        "-s64",
+        "--nano",
+        f"-c{frames}",
+        "-w",
+        seen,
+    ]
+    with network(plan, hosts=1) as net, started(net.hosts[0].command(listen), log, "listening"):
+        send(net, BOTH_CORES, command)
+        wait_for("every frame", lambda: "packets captured" in log.read_text(), log)
+    return [(at, length) for _, at, length in records(seen.read_bytes())]
+
+
+def top_speed(plan: Plan) -> list[Row]:
+    file, rows = generate(plan.scratch / "small.pcap", 10_000), []
+    passes = round(50 * plan.seconds)
+
+    def kpps(cores: int | str, command: Command) -> float:
+        """Start-up is included."""
+        with network(plan, hosts=1) as net:
+            start = time.monotonic()
+            send(net, cores, [*command, "--topspeed", "--loop", passes, file])
+            seconds = time.monotonic() - start
+            frames = json.loads(net.hosts[0].ip("-j -s link show eth1"))[0]["stats64"]["rx"][
+                "packets"
+            ]
+        if frames != 10_000 * passes:
+            raise BenchError(f"{frames} of {10_000 * passes} frames arrived")
+        return float(frames / seconds / 1e3)
+
+    ours, theirs = senders().values()
+    for name, cores in [("one core", str(SWITCH_CORE)), ("two cores", BOTH_CORES)]:
+        commands = {"guira": ours, "tcpreplay": theirs, "tcpreplay, preloaded": [*theirs, "-K"]}
+        rates = take_turns(
+            plan.shorter(), {key: partial(kpps, cores, own) for key, own in commands.items()}
+        )
+        rows.append(
+            Row(f"`--topspeed`, 64 bytes, {name}", "kpps", rates.pop("guira"), *best(rates), 1.5)
+        )
+    return rows
+
+
+def rates(plan: Plan) -> list[Row]:
+    frames = int(50_000 * plan.seconds)
+    file = generate(plan.scratch / "imix.pcap", frames, "imix")
+
+    def rate(option: str, asked: int) -> float:
+        seen = arrivals(plan, [*senders()["guira"], option, asked, file], frames)
+        sent = frames - 1 if option == "--pps" else 8e-6 * sum(length for _, length in seen[:-1])
+        return 1e9 * sent / (seen[-1][0] - seen[0][0])
+
+    rows = []
+    for option, unit, asked in [("--pps", "pps", 50_000), ("--mbps", "Mbit/s", 150)]:
+        own = take_turns(plan, {option: partial(rate, option, asked)})[option]
+        rows.append(
+            Row(
+                f"`{option}`, IMIX", unit, own, "The rate asked for", [asked] * len(own), 0.99, 1.01
+            )
+        )
+    return rows
+
+
+def gaps(plan: Plan) -> list[Row]:
+    """A capture with random gaps, at its own pace."""
+    rows = []
+    for name, mean_gap in [("50 µs", 50), ("2 ms", 2000)]:
+        frames, draw = int(plan.seconds * 1e6 / mean_gap), random.Random(1)
+        file = generate(plan.scratch / "gaps.pcap", frames)
+        # tcpreplay keeps time in whole microseconds.
+        times = list(
+            accumulate(1000 * round(draw.uniform(0.2, 1.8) * mean_gap) for _ in range(frames))
+        )
+        capture = bytearray(file.read_bytes())
+        for (at, _, length), due in zip(list(records(capture)), times, strict=True):
+            RECORD.pack_into(capture, at, 1 + due // 10**9, due % 10**9, length, length)
+        file.write_bytes(capture)
+
+        def errors(
+            command: Command, times: list[int] = times, file: Path = file
+        ) -> tuple[float, float]:
+            seen = arrivals(plan, [*command, file], len(times))
+            late = [at - due for (at, _), due in zip(seen, times, strict=True)]
+            micros = [abs(this - last) / 1e3 for last, this in pairwise(late)]
+            return median(micros), mean(micros)
+
+        ours, theirs = senders().values()
+        commands = {"guira": ours} | {
+            f"tcpreplay, `-T {timer}`": [*theirs, "-K", "-T", timer] for timer in ["gtod", "nano"]
+        }
+        samples = take_turns(plan, {key: partial(errors, own) for key, own in commands.items()})
+        for index, figure in enumerate(["Median", "Mean"]):
+            own = {key: [pair[index] for pair in pairs] for key, pairs in samples.items()}
+            work = f"{figure} error in gaps of about {name}"
+            rows.append(Row(work, "µs", own.pop("guira"), *best(own, lowest=True), at_most=1))
+    return rows
+
+
+def growth(plan: Plan) -> list[Row]:
+    frames = int(100_000 * plan.seconds)
+    files = {
+        factor: generate(plan.scratch / f"{factor}.pcap", factor * frames, "imix")
+        for factor in (1, 10)
+    }
+    rows = []
+
+    def cost(file: Path, options: Command) -> list[float]:
+        report = plan.scratch / "cost"
+        with network(plan, hosts=1) as net:
+            start = time.monotonic()
+            send(
+                net,
+                BOTH_CORES,
+                ["time", "-f", "%M", "-o", report, *senders()["guira"], "-t", *options, file],
+            )
+            return [time.monotonic() - start, int(report.read_text()) * 1024 / 1e6]
+
+    for name, options in [("", []), (", preloaded", ["-K"])]:
+        samples = take_turns(
+            plan, {str(factor): partial(cost, file, options) for factor, file in files.items()}
+        )
+        for index, (figure, unit) in enumerate([("Time", "s"), ("Peak memory", "MB")]):
+            small, large = ([pair[index] for pair in pairs] for pairs in samples.values())
+            rows.append(
+                Row(
+                    f"{figure} to send {10 * frames:,} frames{name}",
+                    unit,
+                    large,
+                    "A tenth of them",
+                    small,
+                    at_most=10,
+                )
+            )
+    return rows
