@@ -1,18 +1,18 @@
 """`guira replay --to` beside tcpreplay, into a veth pair."""
 
-import json
 import random
 import struct
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import accumulate, pairwise
 from pathlib import Path
 from statistics import mean, median
 
 import guira
-from compare import Plan, Row, best, take_turns
-from machine import BOTH_CORES, SWITCH_CORE, BenchError, Command, install, pinned, run
+from compare import Plan, Row, best, sliced, stay_up, take_turns
+from machine import BOTH_CORES, Command, background, install, pinned, run
 from network import Network, network, started, wait_for
 
 FILE_HEADER = 24
@@ -43,8 +43,8 @@ def records(capture: bytes | bytearray) -> Iterator[tuple[int, int, int]]:
         at += RECORD.size + captured
 
 
-def send(net: Network, cores: int | str, command: Command) -> None:
-    run(["ip", "netns", "exec", net.switch.name, *pinned(cores, command)])
+def send(net: Network, command: Command) -> None:
+    run(["ip", "netns", "exec", net.switch.name, *pinned(BOTH_CORES, command)])
 
 
 def arrivals(plan: Plan, command: Command, frames: int) -> list[tuple[int, int]]:
@@ -62,38 +62,39 @@ def arrivals(plan: Plan, command: Command, frames: int) -> list[tuple[int, int]]
         seen,
     ]
     with network(plan, hosts=1) as net, started(net.hosts[0].command(listen), log, "listening"):
-        send(net, BOTH_CORES, command)
+        send(net, command)
         wait_for("every frame", lambda: "packets captured" in log.read_text(), log)
     return [(at, length) for _, at, length in records(seen.read_bytes())]
 
 
+@contextmanager
+def looping(command: Command, plan: Plan) -> Iterator[Callable[[], float]]:
+    """Measures thousands of frames a second on one core, by what the far end has received."""
+    file, log = generate(plan.scratch / "small.pcap", 10_000), plan.scratch / "log"
+    with (
+        network(plan, hosts=1) as net,
+        background(net.switch.command([*command, "--topspeed", "--loop=0", file]), log) as process,
+    ):
+
+        def thousands() -> float:
+            # A veth counts a frame as sent once its peer has taken it.
+            lines = Path(f"/proc/{process.pid}/net/dev").read_text().splitlines()
+            return sum(int(line.split()[10]) for line in lines if line.split()[0] == "p1:") / 1e3
+
+        wait_for("frames", lambda: thousands() > 20, log)
+        with sliced([process.pid], thousands) as measure:
+            yield measure
+
+
 def top_speed(plan: Plan) -> list[Row]:
-    file, rows = generate(plan.scratch / "small.pcap", 10_000), []
-    passes = round(50 * plan.seconds)
-
-    def kpps(cores: int | str, command: Command) -> float:
-        """Start-up is included."""
-        with network(plan, hosts=1) as net:
-            start = time.monotonic()
-            send(net, cores, [*command, "--topspeed", "--loop", passes, file])
-            seconds = time.monotonic() - start
-            frames = json.loads(net.hosts[0].ip("-j -s link show eth1"))[0]["stats64"]["rx"][
-                "packets"
-            ]
-        if frames != 10_000 * passes:
-            raise BenchError(f"{frames} of {10_000 * passes} frames arrived")
-        return float(frames / seconds / 1e3)
-
     ours, theirs = senders().values()
-    for name, cores in [("one core", str(SWITCH_CORE)), ("two cores", BOTH_CORES)]:
-        commands = {"guira": ours, "tcpreplay": theirs, "tcpreplay, preloaded": [*theirs, "-K"]}
-        rates = take_turns(
-            plan.shorter(), {key: partial(kpps, cores, own) for key, own in commands.items()}
-        )
-        rows.append(
-            Row(f"`--topspeed`, 64 bytes, {name}", "kpps", rates.pop("guira"), *best(rates), 1.5)
-        )
-    return rows
+    own = {"": ours, " `--verbatim`": [*ours, "--verbatim"], " on `xdp`": [*ours[:-1], "xdp:p1"]}
+    peers = {"tcpreplay": theirs, "tcpreplay, preloaded": [*theirs, "-K"]}
+    rates = stay_up(
+        plan, {name: partial(looping, command) for name, command in (own | peers).items()}
+    )
+    peer = best({name: rates[name] for name in peers})
+    return [Row(f"`--topspeed`{name}, 64 bytes", "kpps", rates[name], *peer, 1.5) for name in own]
 
 
 def rates(plan: Plan) -> list[Row]:
@@ -165,7 +166,6 @@ def growth(plan: Plan) -> list[Row]:
             start = time.monotonic()
             send(
                 net,
-                BOTH_CORES,
                 ["time", "-f", "%M", "-o", report, *senders()["guira"], "-t", *options, file],
             )
             return [time.monotonic() - start, int(report.read_text()) * 1024 / 1e6]

@@ -61,14 +61,19 @@ libfuzzer_sys::fuzz_target!(init: seeds::write(&inputs()), |input: &[u8]| {
         std::fs::write(folder.path().join(name), file).expect("room for it");
     }
     std::fs::write(folder.path().join("in"), include_bytes!("../pcaps/left.pcap")).expect("room for it");
-    for line in [
+    let reading = [
         "guira history --state @",
         "guira history --state @ 02:00:00:00:00:01",
         "guira history --state @ 192.0.2.1 --json",
-        "guira sketch @ --out @/sketch",
+        "guira sketch @ --cells 64 --out @/sketch",
+    ];
+    let writing = [
         "guira replay @/in --state @ --set table.slots=256 --set multicast.max_groups=16 --set multicast.max_sources=16",
         "guira history --state @ --json",
-    ] {
+    ];
+    // Starting a switch takes longer than all the rest.
+    let writes = crc32fast::hash(input).is_multiple_of(4);
+    for line in reading.iter().chain(writing.iter().filter(|_| writes)) {
         command::run(folder.path(), line);
     }
 });

@@ -198,8 +198,17 @@ impl BatchState {
         destinations.missing = (self.admitted & !self.to_groups).0;
         fdb.table().find(&mut self.lookups, count);
         let sources = &self.lookups[SOURCES];
-        for i in FrameSet(sources.missing).positions() {
-            fdb.table().prepare_insertion(sources.keys[i]);
+        let learns = |port: &PortId| {
+            rules
+                .ports
+                .get(port.index())
+                .is_some_and(|port| port.learning)
+        };
+        // A live batch is from one port, so the first frame's speaks for all.
+        if sources.missing != 0 && learns(&self.ingress[0]) {
+            for i in FrameSet(sources.missing).positions() {
+                fdb.table().prepare_insertion(sources.keys[i]);
+            }
         }
         if fdb.has_flush_after(self.generation) {
             self.hide_flushed(fdb);

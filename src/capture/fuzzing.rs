@@ -98,7 +98,7 @@ fn pcapng(link_type: u32, packets: &[Vec<u8>]) -> Vec<u8> {
 /// The first frames of the shipped captures: in both formats, with each link type, and compressed.
 pub fn seeds() -> Vec<Vec<u8>> {
     let files: [&[u8]; 2] = [
-        include_bytes!("../../pcaps/left.pcap"),
+        include_bytes!("../../pcaps/office.pcap"),
         include_bytes!("../../pcaps/multicast.pcap"),
     ];
     let mut seeds = Vec::new();

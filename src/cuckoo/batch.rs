@@ -160,6 +160,12 @@ impl Table {
     ) {
         let (slots, moves) = (&*self.store.slots, self.store.moves());
         let (arrays, entries) = (self.arrays.in_use(), self.len());
+        // A switch that only sends captures has no station, and a miss is the costliest lookup.
+        if entries == 0 {
+            return batches
+                .iter_mut()
+                .for_each(|batch| batch.values = [0; BATCH]);
+        }
         let hints = self.complete_hints(arrays);
         let array = *arrays.oldest();
         if let Some(hints) = hints.filter(|_| 8 * entries > LIGHT_EIGHTHS * array.slots()) {

@@ -9,6 +9,9 @@ const MAGIC: Magic = b"GUIRAman";
 /// This level marks damaged tables. They are read, but never rewritten or removed.
 pub(super) const QUARANTINE: u8 = u8::MAX;
 
+/// No file is ever given a number this high, so there is always a next one.
+const NUMBER_LIMIT: u64 = 1 << 62;
+
 #[derive(Clone, Default, PartialEq, Eq)]
 pub(super) struct Manifest {
     /// The numbers of the logs. There are several only if the manifest has been lost.
@@ -23,7 +26,9 @@ pub(super) fn numbers(names: &[String], ending: &str) -> Vec<u64> {
         name.strip_suffix(ending)?
             .parse()
             .ok()
-            .filter(|number: &u64| format!("{number:08}{ending}") == *name)
+            .filter(|number: &u64| {
+                *number < NUMBER_LIMIT && format!("{number:08}{ending}") == *name
+            })
     };
     let mut numbers: Vec<u64> = names.iter().filter_map(number).collect();
     numbers.sort();
@@ -47,12 +52,13 @@ impl Manifest {
 
     fn decode(payload: &[u8]) -> Option<Manifest> {
         let mut fields = Fields(payload);
+        let number = |fields: &mut Fields<'_>| fields.u64().filter(|number| *number < NUMBER_LIMIT);
         let logs = (0..fields.u32()?)
-            .map(|_| fields.u64())
+            .map(|_| number(&mut fields))
             .collect::<Option<_>>()?;
         Some(Manifest {
             logs,
-            tables: fields.all(|fields| Some((fields.u8()?, fields.u64()?)))?,
+            tables: fields.all(|fields| Some((fields.u8()?, number(fields)?)))?,
         })
     }
 

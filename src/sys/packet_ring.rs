@@ -3,6 +3,7 @@
 //! They are TPACKET_V2: version 3 holds frames back until a block fills or its timer fires. A
 //! slot's status word says whether the kernel or this process owns the rest of the slot.
 
+use std::cell::Cell;
 use std::io;
 use std::slice;
 use std::sync::atomic::AtomicU32;
@@ -140,6 +141,8 @@ pub(crate) struct SendRing {
     /// The slots from `first` up to `next` have been filled and are not known to be taken.
     first: usize,
     next: usize,
+    /// The slots before this one are known to have come back from the kernel.
+    oldest: Cell<usize>,
 }
 
 impl SendRing {
@@ -167,6 +170,7 @@ impl SendRing {
             slots: Slots::new(socket, libc::PACKET_TX_RING, count, len)?,
             first: 0,
             next: 0,
+            oldest: Cell::new(0),
         })
     }
 
@@ -208,6 +212,23 @@ impl SendRing {
             self.first = self.first.wrapping_add(1);
         }
         self.next.wrapping_sub(self.first)
+    }
+
+    /// Whether the kernel has finished with every frame that it took.
+    pub(crate) fn is_idle(&self) -> bool {
+        let unknown = self
+            .first
+            .wrapping_sub(self.oldest.get())
+            .min(MOST_SEND_SLOTS);
+        let is_held = |back: &usize| {
+            self.slots
+                .status(self.first.wrapping_sub(*back))
+                .load(Acquire)
+                != TP_STATUS_AVAILABLE
+        };
+        let held = (1..=unknown).rfind(is_held).unwrap_or(0);
+        self.oldest.set(self.first.wrapping_sub(held));
+        held == 0
     }
 
     /// Makes the kernel skip the first untaken slot, by giving it an invalid length.

@@ -104,3 +104,18 @@ fn a_newer_file_is_refused_and_nothing_is_changed() {
         assert_eq!(disk.state().calls, calls);
     }
 }
+
+/// Found by the `state` fuzz target.
+#[test]
+fn a_manifest_with_the_last_number_is_damaged_and_nothing_is_lost() {
+    use crate::history::manifest::Manifest;
+    let disk = filled();
+    let mut manifest = Manifest::read(&disk).unwrap().0;
+    manifest.logs.push(u64::MAX);
+    manifest.write(&disk).unwrap();
+    disk.append(&format!("{}.log", u64::MAX), &[]).unwrap();
+    let mut store = Store::open(Box::new(disk.clone()), SHAPE, 10_000).unwrap();
+    assert!(store.take_damage()[0].to_string().contains("manifest"));
+    store.flush().unwrap();
+    assert_eq!(contents(&disk).0.len() as u64, EVENTS);
+}

@@ -25,6 +25,7 @@ pub(in crate::port) struct Sender {
     ring_socket: PacketSocket,
     /// A socket with a ring sends from nowhere else, so unsegmented frames need this one.
     plain_socket: PacketSocket,
+    has_used_plain_socket: bool,
     /// The lengths of the frames put in the ring since it was last sent.
     queued: ArrayVec<u32, BATCH>,
 }
@@ -39,6 +40,7 @@ impl Sender {
             ring,
             ring_socket,
             plain_socket,
+            has_used_plain_socket: false,
             queued: ArrayVec::new(),
         })
     }
@@ -85,6 +87,7 @@ impl Transmit for Sender {
             if frame.offload.is_segmented() || frame.data.len() > self.ring.capacity() {
                 self.send_ring(counters);
                 write_frame(&self.plain_socket, frame, counters);
+                self.has_used_plain_socket = true;
             } else if self
                 .ring
                 .push(&frame.offload.encode(frame.data.len()), frame.data)
@@ -99,6 +102,15 @@ impl Transmit for Sender {
     }
 
     fn unsent_bytes(&self) -> usize {
-        unsent_bytes(&self.ring_socket) + unsent_bytes(&self.plain_socket)
+        // Each reading is a system call, and a capture asks before every batch.
+        let sockets = [
+            (&self.ring_socket, !self.ring.is_idle()),
+            (&self.plain_socket, self.has_used_plain_socket),
+        ];
+        sockets
+            .into_iter()
+            .filter(|(_, may_hold)| *may_hold)
+            .map(|(socket, _)| unsent_bytes(socket))
+            .sum()
     }
 }
