@@ -31,7 +31,7 @@ enum Command {
     Replay(replay::Arguments),
     /// Switch between live interfaces until interrupted
     Run(run::Arguments),
-    /// Show a running switch's counters, ports, stations, groups or events
+    /// Show a running switch's counters, ports, VLANs, stations, groups, protocols or configuration
     Show(operate::Arguments<operate::Show>),
     /// Change a running switch's table
     Fdb(operate::Arguments<operate::Fdb>),

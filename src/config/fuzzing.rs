@@ -23,6 +23,7 @@ pub fn run(input: &[u8]) -> bool {
     }
 }
 
+/// The shipped files, one with every key, and some arguments.
 pub fn seeds() -> Vec<Vec<u8>> {
     let files: [&[u8]; 6] = [
         include_bytes!("tests/every_key.toml"),

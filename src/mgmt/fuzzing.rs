@@ -66,6 +66,7 @@ impl Target {
     }
 }
 
+/// A request of each kind.
 pub fn seeds() -> Vec<Vec<u8>> {
     let newer = [
         r#"{"command": "config"}"#,

@@ -31,6 +31,7 @@ pub fn run(datagram: &[u8]) -> usize {
         .count()
 }
 
+/// A message for each reader.
 pub fn seeds() -> Vec<Vec<u8>> {
     let (ip, mut link, mut address) = (
         IpAddr::from([192, 0, 2, 1]),
