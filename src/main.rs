@@ -7,7 +7,7 @@ use std::alloc::{GlobalAlloc, Layout, System};
 struct Explaining;
 
 fn checked(memory: *mut u8) -> *mut u8 {
-    const MESSAGE: &[u8] = b"error: memory ran out; raise any limit on it, as `ulimit -v` shows, lower table.max_slots, or leave out --preload-pcap\n";
+    const MESSAGE: &[u8] = b"error: memory ran out; raise any limit on it, as `ulimit -v` shows, lower table.max_slots, or use fewer of --workers, --loop and --preload-pcap\n";
     if memory.is_null() {
         // SAFETY: the message is as long as stated. Neither call allocates, or runs code that might.
         unsafe {

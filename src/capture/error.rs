@@ -20,6 +20,11 @@ impl ReadError {
         }
     }
 
+    /// Whether the file ends before its first record could begin, as the part that is being written may.
+    pub(super) fn is_unfinished(&self) -> bool {
+        matches!(self.cause, Cause::Empty | Cause::TruncatedHeader(_))
+    }
+
     /// Whether the file never was a capture, as opposed to one that cannot be read.
     pub(super) fn is_foreign(&self) -> bool {
         matches!(
@@ -69,11 +74,11 @@ pub(super) enum Cause {
     #[error("cannot read past {0}: {1}")]
     Io(Offset, io::Error),
     #[error(
-        "cannot decompress past {0}: {1}; copy the file again or, if it needs a window of over 128 MiB, pipe it in from `{2}`"
+        "cannot decompress past {0}: {1}; copy the file again, or pipe it in from `{2}`. Parts that are compressed in different ways need --concat"
     )]
     Decompress(Offset, io::Error, &'static str),
     #[error(
-        "is corrupt at {0}: {1}; copy it again, or keep the part before that with `editcap IN OUT`"
+        "is corrupt at {0}: {1}; copy it again, or keep the part before that with `editcap IN OUT`. Parts that are compressed in different ways need --concat"
     )]
     Corrupt(Offset, Corruption),
 }

@@ -188,6 +188,11 @@ fn made_up(ip: IpAddr) -> Mac {
     })
 }
 
+/// A capture has no netmasks, so this takes the sender's subnet for a /24.
+fn is_subnet_broadcast(from: Option<IpAddr>, to: IpAddr) -> bool {
+    matches!((from, to), (Some(IpAddr::V4(from)), IpAddr::V4(to)) if from.to_bits() | 0xff == to.to_bits())
+}
+
 #[derive(Default)]
 pub(super) struct Converter {
     /// The frames of the last chunk.
@@ -263,6 +268,7 @@ impl Converter {
             IpAddr::V4(ip) if ip.is_broadcast() => Mac::BROADCAST,
             _ => Mac::of_group(ip)
                 .or_else(|| self.known.get(&ip).copied())
+                .or(is_subnet_broadcast(from, ip).then_some(Mac::BROADCAST))
                 .unwrap_or_else(|| made_up(ip)),
         };
         let destination = packet

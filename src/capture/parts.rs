@@ -8,6 +8,7 @@ use tracing::warn;
 
 use super::error::{Cause, ReadError};
 use super::reader::{Reader, name_of};
+use crate::frame::Timestamp;
 
 /// One stream of frames that can be opened.
 #[derive(Clone)]
@@ -122,6 +123,8 @@ fn in_time_order(
                 timed.push((reader.records().first().map(|record| record.time), path));
             }
             Err(error) if skips_others && error.is_foreign() => warn!("left out {error}"),
+            // It goes last, where the reader warns of it.
+            Err(error) if error.is_unfinished() => timed.push((Some(Timestamp::LAST), path)),
             Err(error) => return Err(error),
         }
     }

@@ -139,10 +139,17 @@ impl Reader {
                 tally.out_of_range
             ));
         }
-        if let Some(path) = self.rest.pop() {
-            self.file = open_file(&path, &self.progress, self.makes_up)?;
-            self.tally.add(&tally);
-            return Ok(());
+        while let Some(path) = self.rest.pop() {
+            match open_file(&path, &self.progress, self.makes_up) {
+                Err(error) if error.is_unfinished() => {
+                    self.warnings.push(format!("left out {error}"))
+                }
+                next => {
+                    self.file = next?;
+                    self.tally.add(&tally);
+                    return Ok(());
+                }
+            }
         }
         self.finished = true;
         match self.tally() {

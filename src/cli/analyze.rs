@@ -75,5 +75,8 @@ pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
     if output.json && !analysis.enough_addresses {
         warn!("{}", analysis.recommendation.text[0]);
     }
+    if analysis.frames > 0 && analysis.stations == 0 && !reading.as_ethernet {
+        output.advise("no frame has a station's address as its source. If this is a loopback capture, add --as-ethernet.".to_owned())?;
+    }
     exports.write(&page)
 }

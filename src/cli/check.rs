@@ -22,9 +22,9 @@ pub(super) struct Arguments {
 pub(super) fn run(arguments: &Arguments, output: Output) -> Result {
     let config = options::load(Some(&arguments.file), &arguments.set, &Default::default());
     let config = config.and_then(|config| {
-        let warning = dry_run(&config)
+        let warnings = dry_run(&config)
             .map_err(|error| Failure::new(format!("{}: {error}", arguments.file.display())))?;
-        warning.inspect(|warning| warn!("{warning}"));
+        warnings.iter().for_each(|warning| warn!("{warning}"));
         Ok(config)
     });
     let config = config.or_else(|failure| {

@@ -10,7 +10,7 @@ use super::output::{Failure, Output};
 use super::{
     analyze, bench, check, diff, generate, history, log, manual, operate, replay, run, size,
 };
-use crate::report::text::escape_control;
+use crate::report::text::{escape_control, escape_whole};
 
 /// A userspace Ethernet switch whose work per frame has a fixed bound
 #[derive(Parser)]
@@ -75,6 +75,12 @@ enum Command {
 /// The status is 0 when done, 1 when it failed and 2 for wrong usage.
 pub fn run_command(arguments: impl IntoIterator<Item = impl Into<OsString> + Clone>) -> ExitCode {
     let arguments: Vec<OsString> = arguments.into_iter().map(Into::into).collect();
+    let texts: Vec<_> = arguments
+        .iter()
+        .map(|argument| argument.to_string_lossy())
+        .collect();
+    // A message may have a whole argument, its value or a file's name alone.
+    escape_whole(texts.iter().flat_map(|text| text.split(['=', '/'])));
     let Arguments {
         command,
         json,
@@ -83,12 +89,7 @@ pub fn run_command(arguments: impl IntoIterator<Item = impl Into<OsString> + Clo
         Ok(arguments) => arguments,
         Err(error) => {
             // clap would echo an argument as it is.
-            let has_controls = |text: &str| escape_control(text) != text;
-            match arguments
-                .iter()
-                .any(|argument| has_controls(&argument.to_string_lossy()))
-                && error.use_stderr()
-            {
+            match texts.iter().any(|text| escape_control(text) != *text) && error.use_stderr() {
                 true => {
                     _ = std::io::stderr()
                         .write_all(escape_control(&error.render().to_string()).as_bytes())

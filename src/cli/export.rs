@@ -27,7 +27,10 @@ pub(super) struct Exports {
 }
 
 fn unwritable(path: &Path, error: io::Error) -> Failure {
-    Failure::new(format!("{}: cannot write it: {error}", path.display()))
+    match error.kind() {
+        io::ErrorKind::BrokenPipe => Failure::closed_pipe(),
+        _ => Failure::new(format!("{}: cannot write it: {error}", path.display())),
+    }
 }
 
 /// Checks that `path` can be written and, if it has contents, that they begin with `start`. An

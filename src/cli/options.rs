@@ -96,13 +96,17 @@ pub(super) fn load(file: Option<&Path>, sets: &[String], given: &GivenPorts) -> 
 
 /// A flag that SIGINT or SIGTERM sets. A second signal ends the process at once.
 pub(super) fn stop_on_signal() -> Result<Arc<AtomicBool>> {
-    let stop = Arc::new(AtomicBool::new(false));
+    let stop = Arc::default();
+    set_on_signal(&stop).map(|()| stop)
+}
+
+pub(super) fn set_on_signal(stop: &Arc<AtomicBool>) -> Result {
     // Handlers are never removed, and a fuzz target runs commands without end.
     for signal in [SIGINT, SIGTERM].into_iter().filter(|_| !cfg!(fuzzing)) {
         signal_hook::flag::register_conditional_default(signal, stop.clone())?;
         signal_hook::flag::register(signal, stop.clone())?;
     }
-    Ok(stop)
+    Ok(())
 }
 
 /// A parser for an argument that may have a fraction.

@@ -105,10 +105,6 @@ impl Draft {
         Ok(())
     }
 
-    pub(super) fn port_names(&self) -> Vec<String> {
-        self.config.port_names()
-    }
-
     pub(super) fn assign_port(
         &mut self,
         name: &str,

@@ -42,12 +42,8 @@ impl Config {
         let build = || -> Result<Config, Fault> {
             let mut draft = Draft::default();
             draft.read_document(&syntax::parse(&file)?, &GivenPorts::default())?;
-            let port = draft.port_names().iter().position(|own| own == name);
             for (position, argument) in keys.iter().enumerate() {
-                // One of the keys may be `name`.
-                let name =
-                    port.map_or(name.to_owned(), |port| draft.port_names().swap_remove(port));
-                set::apply_to_port(&mut draft, &name, position, argument)?;
+                set::apply_to_port(&mut draft, name, position, argument)?;
             }
             draft.finish()
         };

@@ -60,6 +60,9 @@ pub(super) fn apply_to_port(
             )));
         }
     };
+    if key == "name" {
+        return Err(place.fault("give the port's name once, with --name"));
+    }
     Value::with_typed(key, text, place, |value| {
         draft.assign_port(
             name,

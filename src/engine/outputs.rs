@@ -380,6 +380,18 @@ impl Outputs {
         all
     }
 
+    /// Counts the frames that still wait for room as lost.
+    pub(super) fn discard_backlogs(&mut self) {
+        for TxPort {
+            sender, counters, ..
+        } in &mut self.ports
+        {
+            sender
+                .iter_mut()
+                .for_each(|sender| sender.discard_backlog(counters));
+        }
+    }
+
     /// The largest backlog of any port, in bytes.
     pub(super) fn unsent_bytes(&self) -> usize {
         let senders = self.ports.iter().filter_map(|port| port.sender.as_ref());

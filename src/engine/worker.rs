@@ -227,6 +227,7 @@ impl Worker {
             }
             std::thread::sleep(Duration::from_millis(1));
         }
+        self.datapath.outputs.discard_backlogs();
         Ok(())
     }
 }

@@ -62,6 +62,8 @@ pub struct OpenParams {
     pub(crate) busy_poll: bool,
     /// Whether spanning tree or a bond depends on the link and its control frames.
     pub(crate) has_link_protocol: bool,
+    /// Whether the frames are a capture's, which can wait while the link's queue is full.
+    pub(crate) waits_for_room: bool,
 }
 
 /// The queues of a device that has just been opened.

@@ -129,7 +129,9 @@ pub(crate) fn on_losses(summary: &Summary) -> Option<String> {
         "rx" => {
             "on the way in, because the switch was behind. Give it more --cores, or cores of its own"
         }
-        "full" => "on the way out, because its link was slower than the traffic for it",
+        "full" => {
+            "on the way out, because its link was slower than the traffic for it, or refused them as a veth does past its peer's MTU"
+        }
         "too_big" => {
             "for being over its MTU. Raise that with `ip link set`, or a guest's with `host_mtu`; a capture taken with offloads on has such frames"
         }

@@ -45,6 +45,7 @@ pub struct Builder {
     driver: Driver,
     state: Option<PathBuf>,
     stop: Arc<AtomicBool>,
+    sends_captures: bool,
 }
 
 impl Switch {
@@ -60,6 +61,7 @@ impl Switch {
             driver: Driver::Auto,
             state: None,
             stop: Arc::default(),
+            sends_captures: false,
         }
     }
 }
@@ -122,6 +124,12 @@ impl Builder {
         self
     }
 
+    /// Has the links keep a frame that finds their queue full, since the inputs can wait.
+    pub(crate) fn sending_captures(mut self) -> Builder {
+        self.sends_captures = true;
+        self
+    }
+
     /// Runs the switch on the clock of its frames, of which the first, if any, is at `first_frame`.
     pub(crate) fn replay(mut self, first_frame: Option<Nanos>) -> Builder {
         (self.clock, self.first_frame) = (Clock::Captured, first_frame);
@@ -140,6 +148,7 @@ impl Builder {
             driver,
             state,
             stop,
+            sends_captures,
         } = self;
         if workers == 0 {
             return Err(Error::new("a switch needs at least one worker"));
@@ -183,7 +192,7 @@ impl Builder {
 
         let (sender, events) = mpsc::channel();
         let waker = Arc::new(Waker::new().map_err(Error::new)?);
-        let manager = Manager::new(
+        let mut manager = Manager::new(
             shared.clone(),
             clock,
             drivers,
@@ -192,6 +201,7 @@ impl Builder {
                 waker: waker.clone(),
             },
         );
+        manager.sends_captures = sends_captures;
         let handle = Handle {
             manager: Arc::new(Mutex::new(manager)),
             sketch: Arc::new(FdbSketch::new(shared.clone())),

@@ -57,6 +57,15 @@ fn the_parts_of_a_capture_are_switched_as_the_whole_is() {
     ] {
         assert!(switched(&folder, command) == whole, "{command}");
     }
+    for unfinished in ["touch ring/in.pcap12", "head -c 10 whole > ring/in.pcap12"] {
+        for input in ["ring", "--concat ring/in*", "--concat whole ring/in.pcap12"] {
+            assert!(
+                switched(&folder, &format!("{unfinished}; guira replay {input}")) == whole,
+                "{input}"
+            );
+        }
+    }
+    std::fs::remove_file(folder.path("ring/in.pcap12")).unwrap();
     assert!(
         folder
             .run("guira replay ring/in*")
@@ -93,7 +102,7 @@ fn ip_packets() -> Vec<Vec<u8>> {
         ["192.0.2.1", "192.0.2.2"],
         ["192.0.2.2", "192.0.2.1"],
         ["192.0.2.1", "239.129.2.3"],
-        ["192.0.2.1", "255.255.255.255"],
+        ["192.0.2.1", "192.0.2.255"],
         ["2001:db8::1", "2001:db8::2"],
         ["2001:db8::2", "2001:db8::1"],
         ["2001:db8::1", "ff05::1:3"],

@@ -92,6 +92,7 @@ fn a_full_disk_is_an_error_and_a_closed_pipe_ends_any_command_quietly() {
         ("replay in.pcap --loop 1000000 --trace", 141),
         ("replay in.pcap --loop 1000000 --trace --workers 2", 141),
         ("gen --frames 1000000000000 --out -", 141),
+        ("replay in.pcap --report /dev/stdout", 141),
         ("replay in.pcap", 0),
         ("replay in.pcap --json", 0),
         ("analyze in.pcap", 0),
@@ -163,6 +164,7 @@ fn an_interrupted_replay_reports_what_it_did_and_a_silent_pipe_does_not_hold_it(
             .fails(1, &["interrupted"]);
     assert!(number(&serde_json::from_str(&ran.out).unwrap(), "/frames") > 0);
     interrupt("exec guira replay - --trace --json").fails(1, &["stopped while waiting on a pipe"]);
+    interrupt("exec guira replay - --trace --json --workers 2").fails(1, &["interrupted"]);
 }
 
 #[test]
@@ -181,6 +183,11 @@ fn running_out_of_files_or_memory_names_the_fix() {
     folder
         .run("ulimit -n 64; guira replay in.pcap --ports 64 --out out")
         .fails(1, &["ulimit -n"]);
+    folder
+        .run(
+            "ulimit -v 400000; guira replay $PROJECT/pcaps/left.pcap --loop 2 --set table.slots=16",
+        )
+        .ok();
     for options in [
         "--set table.slots=1000000000",
         "--preload-pcap --concat in.pcap{,,,,,,,}",
@@ -205,6 +212,43 @@ fn check_tries_the_static_entries_and_warns_of_ports_that_cannot_run() {
     folder
         .run("guira check full.toml --set table.ways=2")
         .fails(1, &["full.toml", "does not fit", "table.slots"]);
+    for (keys, fault) in [
+        (["tap = 'abcdefghijklmnop'", ""], "15 bytes"),
+        (["vhost.path = 'v'", "memif.path = './v'"], "both listen"),
+        (
+            [
+                "stream.address = '0.0.0.0:7'",
+                "stream.address = '127.0.0.1:7'",
+            ],
+            "both listen",
+        ),
+        (
+            [
+                "vxlan = { vni = 1, local = '127.0.0.1', evpn = true }",
+                "dgram = { local = '127.0.0.1:4789', remote = '127.0.0.1:1' }",
+            ],
+            "both listen",
+        ),
+        (
+            ["vhost = { path = 'v', group = 'no-such-group' }", ""],
+            "no-such-group",
+        ),
+        (["", "[[mirror]]\nfile = 'absent/m.pcap'"], "absent/m.pcap"),
+        (["memif.path = 'v'", "memif = { path = 'v', id = 1 }"], ""),
+    ] {
+        folder.write(
+            "ports.toml",
+            format!(
+                "[[port]]\nname = 'a'\n{}\n[[port]]\nname = 'b'\n{}",
+                keys[0], keys[1]
+            ),
+        );
+        let warning = folder.run("guira check ports.toml").ok().err;
+        assert!(
+            warning.contains(fault) && warning.is_empty() == fault.is_empty(),
+            "{keys:?}: {warning}"
+        );
+    }
     folder.write(
         "twice.toml",
         "[[port]]\nname = 'a'\n[[port]]\nname = 'b'\ninterface = 'a'",
@@ -216,4 +260,37 @@ fn check_tries_the_static_entries_and_warns_of_ports_that_cannot_run() {
             .err
             .contains("both have the interface a")
     );
+}
+
+#[test]
+fn a_line_feed_in_a_name_starts_no_line() {
+    let folder = Folder::new();
+    for command in [
+        "gen --out $n",
+        "analyze ./$n",
+        "history --state $n",
+        "check --set=$n x",
+        "show ports --control $n",
+        "diff $n $n",
+        "replay --ports $n x",
+    ] {
+        let ran = folder.run(&format!("n=$'x\\nforged'; IFS=; guira {command}"));
+        assert!(
+            !format!("{}{}", ran.out, ran.err).contains("\nforged"),
+            "{command}"
+        );
+    }
+}
+
+#[test]
+fn one_signal_ends_the_wait_for_a_named_pipe_s_reader() {
+    let folder = Folder::new();
+    folder.run("mkdir out; mkfifo out/p1.pcap").ok();
+    for option in ["--out out", "--report out/p1.pcap"] {
+        folder
+            .run(&format!(
+                "timeout --foreground -k 20 2 guira replay $PROJECT/pcaps/left.pcap {option}"
+            ))
+            .fails(124, &[]);
+    }
 }

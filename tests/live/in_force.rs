@@ -44,7 +44,7 @@ fn a_port_is_added_with_its_keys_and_the_configuration_starts_the_same_switch() 
         ("x access=1 trunk=2", "both"),
         ("x table.slots=64", "no key of port x"),
         ("x members=p1", "p1 is a"),
-        ("x name=p1", "two ports"),
+        ("x name=p1", "already named"),
         (
             "x access=20 'vxlan={vni=1, local=\"192.0.2.1\", remotes=[]}'",
             "VLAN 20",
@@ -78,14 +78,14 @@ fn a_station_is_found_and_removed_in_whichever_vlan_it_is() {
     let lab = lab!();
     lab.hosts([Driver::Auto; 2]);
     let switch = lab.start("--set port.p1.access=10");
-    lab.sh(&format!("guira fdb add {MAC} p1; guira fdb add {MAC} p2 --vlan 20; guira fdb add 02:00:00:00:01:02 p2"));
+    lab.sh(&format!("guira fdb add {MAC} p1; guira fdb add {MAC} dev p2 vlan 20 master static; guira fdb add 02:00:00:00:01:02 p2"));
     assert_eq!(
         switch.stations(MAC),
         [format!("{MAC} 10 p1"), format!("{MAC} 20 p2")]
     );
     for (words, filter) in [
         ("", ""),
-        ("dev p2 vlan 20", "--port p2 --vlan 20"),
+        ("br br0 dev p2 vlan 20", "--port p2 --vlan 20"),
         (MAC, MAC),
     ] {
         assert_eq!(

@@ -24,7 +24,7 @@ fn conversations() -> Vec<Frame> {
         let (packet, mut frame, tag) = (
             packet.udp(from.into(), to.into()),
             Vec::new(),
-            if serial % 5 == 0 { 4 } else { 0 },
+            if serial.is_multiple_of(5) { 4 } else { 0 },
         );
         let payload = vec![serial; LEN - tag - packet.size(0)];
         packet.write(&mut frame, &payload).unwrap();
@@ -181,6 +181,8 @@ fn verbatim_sends_what_a_switch_would_drop() {
     }
     lab.run("guira replay in.pcap -i p1 -t")
         .fails(1, &["nothing left by p1", "--verbatim"]);
+    lab.run("guira replay in.pcap -i p1 -p 20 --set multicast.querier=true")
+        .fails(1, &["nothing left by p1"]);
     host.sh("ip link set eth0 down");
     lab.run("guira replay in.pcap -i p1 -t --verbatim")
         .fails(1, &["nothing left by p1", "lost"]);
@@ -225,4 +227,24 @@ fn frames_that_the_capture_cut_are_sent_cut_padded_or_shortened() {
         assert_eq!((got.len(), udp.checksum()), (SNAP_LEN, sum.unwrap()));
         assert!(original[..SNAP_LEN].ends_with(udp.payload()) && !udp.payload().is_empty());
     }
+}
+
+#[test]
+fn a_short_queue_loses_nothing_and_a_stalled_link_does_not_outlast_the_duration() {
+    let lab = lab!("tcpreplay", "tc");
+    let (wire, frames) = (lab.host(Driver::Auto).wire(), conversations());
+    write(&lab, &frames, LEN);
+    lab.sh("tc qdisc add dev p1 root tbf rate 2mbit burst 2k limit 3000");
+    let [ours, theirs] = both(&lab, &wire, "--json", "-t -l 20");
+    assert_eq!([ours.frames.len(), theirs.frames.len()], [20 * FRAMES; 2]);
+    let port = &ours.ran.json()["ports"][1];
+    assert_eq!([&port["tx"], &port["tx_dropped"]], [20 * FRAMES, 0]);
+
+    lab.sh("tc qdisc replace dev p1 root tbf rate 8bit burst 2k limit 3000");
+    let summary = lab
+        .spawn("exec guira replay in.pcap -i p1 -t -l 0 --duration 0.2 --json")
+        .wait()
+        .json();
+    let [sent, lost] = ["tx", "tx_dropped"].map(|key| summary["ports"][1][key].as_u64().unwrap());
+    assert!(lost > 0 && sent + lost == summary["flooded"], "{summary}");
 }

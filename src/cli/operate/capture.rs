@@ -69,7 +69,6 @@ pub(in crate::cli) fn run(arguments: Arguments, output: Output) -> Result {
             "--json and -w - both need standard output; write the capture to a file",
         ));
     }
-    let stop = stop_on_signal()?;
     let (_, mut stream): (serde_json::Value, _) = control.client().open(&Request::Capture {
         port: port.clone(),
         direction,
@@ -78,6 +77,8 @@ pub(in crate::cli) fn run(arguments: Arguments, output: Output) -> Result {
         .get_ref()
         .set_read_timeout(Some(Duration::from_millis(200)))?;
     let mut file = Writer::create(&write).map_err(crate::cli::generate::failure)?;
+    // Opening a named pipe waits for its reader, which a signal must end.
+    let stop = stop_on_signal()?;
     info!(label = "capturing", "port {port}; Ctrl-C ends it");
 
     let limit = limit.unwrap_or(u64::MAX);

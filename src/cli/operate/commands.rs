@@ -53,9 +53,50 @@ fn parse_vlan(text: &str) -> std::result::Result<Vlan, String> {
         .ok_or_else(|| "a VLAN is a number from 0 to 4094".to_owned())
 }
 
+impl Filter {
+    /// Takes up `dev PORT` and `vlan N`, as `bridge fdb` spells them, and drops its words that change nothing here.
+    /// Returns the one other word that there may be.
+    fn read_words(&mut self, words: Vec<String>) -> Result<Option<String>> {
+        let (mut words, mut other) = (words.into_iter().peekable(), None);
+        while let Some(word) = words.next() {
+            let value = words.next_if(|_| ["dev", "brport", "vlan", "br"].contains(&word.as_str()));
+            match (word.as_str(), value) {
+                ("vlan", Some(id)) => self.vlan = Some(parse_vlan(&id).map_err(Failure::usage)?),
+                ("br", Some(_)) => {}
+                (_, Some(name)) => self.port = Some(name),
+                ("master" | "self" | "static", _) if self.port.is_some() => {}
+                _ if other.is_some() => return Err(unexpected(&word)),
+                _ => other = Some(word),
+            }
+        }
+        Ok(other)
+    }
+}
+
+fn unexpected(word: &str) -> Failure {
+    Failure::usage(format!(
+        "{word:?} is not understood here; `guira help fdb` has the forms"
+    ))
+}
+
+impl Station {
+    /// The address, with the port and the VLAN that `words` or `--vlan` give.
+    fn located(self, words: Vec<String>) -> Result<(Mac, Filter)> {
+        let mut filter = Filter {
+            port: None,
+            vlan: self.vlan,
+        };
+        match filter.read_words(words)? {
+            Some(word) if filter.port.is_some() => return Err(unexpected(&word)),
+            word => filter.port = filter.port.or(word),
+        }
+        Ok((self.address, filter))
+    }
+}
+
 #[derive(clap::Args)]
 pub(in crate::cli) struct Search {
-    /// Only this station's entries. `dev PORT` and `vlan N` are understood too, as by `bridge fdb show`
+    /// Only this station's entries. `dev PORT` and `vlan N` are understood too, as by `bridge fdb`
     #[arg(value_name = "MAC")]
     words: Vec<String>,
     #[command(flatten)]
@@ -63,20 +104,13 @@ pub(in crate::cli) struct Search {
 }
 
 impl Search {
-    fn show(self, client: &Client, output: Output) -> Result {
-        let (Filter { mut port, mut vlan }, mut address) = (self.filter, None);
-        let mut words = self.words.into_iter().peekable();
-        while let Some(word) = words.next() {
-            match (
-                word.as_str(),
-                words.next_if(|_| ["dev", "brport", "vlan"].contains(&word.as_str())),
-            ) {
-                ("vlan", Some(id)) => vlan = Some(parse_vlan(&id).map_err(Failure::usage)?),
-                (_, Some(name)) => port = Some(name),
-                _ if address.is_some() => return Err(Failure::usage("give one address at a time")),
-                _ => address = Some(Address(word.parse().map_err(Failure::usage)?)),
-            }
-        }
+    fn show(mut self, client: &Client, output: Output) -> Result {
+        let address = self
+            .filter
+            .read_words(self.words)?
+            .map(|word| word.parse().map(Address));
+        let (address, Filter { port, vlan }) =
+            (address.transpose().map_err(Failure::usage)?, self.filter);
         let entries: Entries = client.ask(&Request::Fdb {
             port,
             vlan,
@@ -124,14 +158,15 @@ pub(in crate::cli) enum Fdb {
         #[command(flatten)]
         station: Station,
         /// The port that the station is on
-        port: String,
+        #[arg(required = true)]
+        port: Vec<String>,
     },
     /// Remove a station's entry, static or learned
     Del {
         #[command(flatten)]
         station: Station,
         /// Only if the station is on this port
-        port: Option<String>,
+        port: Vec<String>,
     },
     /// The same as `guira show fdb`
     #[command(alias = "list")]
@@ -140,6 +175,8 @@ pub(in crate::cli) enum Fdb {
     Flush {
         #[command(flatten)]
         filter: Filter,
+        #[arg(hide = true)]
+        words: Vec<String>,
         /// Remove static and sticky entries too
         #[arg(long = "static")]
         with_static: bool,
@@ -209,40 +246,48 @@ pub(in crate::cli) fn show(arguments: Arguments<Show>, output: Output) -> Result
 
 pub(in crate::cli) fn fdb(arguments: Arguments<Fdb>, output: Output) -> Result {
     let (request, verb) = match arguments.command {
-        Fdb::Add {
-            station: Station { address, vlan },
-            port,
-        } => (
-            Request::FdbAdd {
-                address,
-                port,
-                vlan,
-            },
-            "Added",
-        ),
-        Fdb::Del {
-            station: Station { address, vlan },
-            port,
-        } => (
-            Request::FdbDel {
-                address,
-                vlan,
-                port,
-            },
-            "Removed",
-        ),
+        Fdb::Add { station, port } => {
+            let (address, Filter { port, vlan }) = station.located(port)?;
+            let port = port.ok_or_else(|| Failure::usage("name the station's port"))?;
+            (
+                Request::FdbAdd {
+                    address,
+                    port,
+                    vlan,
+                },
+                "Added",
+            )
+        }
+        Fdb::Del { station, port } => {
+            let (address, Filter { port, vlan }) = station.located(port)?;
+            (
+                Request::FdbDel {
+                    address,
+                    vlan,
+                    port,
+                },
+                "Removed",
+            )
+        }
         Fdb::Show(search) => return search.show(&arguments.control.client(), output),
         Fdb::Flush {
-            filter: Filter { port, vlan },
+            mut filter,
+            words,
             with_static,
-        } => (
-            Request::FdbFlush {
-                port,
-                vlan,
-                with_static,
-            },
-            "Removed",
-        ),
+        } => {
+            if let Some(word) = filter.read_words(words)? {
+                return Err(unexpected(&word));
+            }
+            let Filter { port, vlan } = filter;
+            (
+                Request::FdbFlush {
+                    port,
+                    vlan,
+                    with_static,
+                },
+                "Removed",
+            )
+        }
     };
     let answer: Changed = arguments.control.client().ask(&request)?;
     let noun = if answer.changed == 1 {
@@ -265,7 +310,15 @@ pub(in crate::cli) fn port(arguments: Arguments<Port>, output: Output) -> Result
             set,
             name,
         } => {
-            let (interface, keys) = (with_absolute_paths(&interface), [keys, set].concat());
+            let (interface, mut keys) = (with_absolute_paths(&interface), [keys, set].concat());
+            let name = name.or_else(|| {
+                let position = keys.iter().position(|key| key.starts_with("name="))?;
+                Some(
+                    keys.remove(position)["name=".len()..]
+                        .trim_matches('"')
+                        .to_owned(),
+                )
+            });
             print_ports(
                 &client.ask(&Request::PortAdd {
                     interface,

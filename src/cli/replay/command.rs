@@ -14,7 +14,7 @@ use super::sending::{Statistics, check_sent};
 use crate::bridge::Verbatim;
 use crate::capture::{Capture, are_named_like_parts};
 use crate::cli::export::input_name;
-use crate::cli::options::stop_on_signal;
+use crate::cli::options::set_on_signal;
 use crate::cli::output::{Failure, Output, Progress, Result};
 use crate::frame::PortId;
 use crate::port::fan_out::fan_out;
@@ -65,7 +65,7 @@ pub(in crate::cli) fn run(arguments: &Arguments, output: Output) -> Result {
     }
     let notes = source.notes();
 
-    let stop = stop_on_signal()?;
+    let stop = Arc::<AtomicBool>::default();
     let names = config.port_names();
     // A port state and an output file are shared by all workers, so none may run ahead of another in the capture's time.
     let in_order = arguments.out.is_some()
@@ -74,11 +74,13 @@ pub(in crate::cli) fn run(arguments: &Arguments, output: Output) -> Result {
     let (builder, links) = builder(arguments, &captures, config)?;
     let builder = builder.stop_flag(stop.clone());
     let mut switch = if is_live {
-        builder
+        builder.sending_captures()
     } else {
         builder.replay(first_frame)
     }
     .build()?;
+    // Opening an output can wait on a named pipe, which a signal must end.
+    set_on_signal(&stop)?;
     let recorders = arguments
         .exports
         .are_wanted()
@@ -107,12 +109,17 @@ pub(in crate::cli) fn run(arguments: &Arguments, output: Output) -> Result {
         .zip(looping.passes)
         .map(|(size, passes)| size.saturating_mul(passes));
     let mut bar = (trace.is_none() && statistics.is_none()).then(|| Progress::bytes(total));
+    let (started, mut is_overdue) = (Instant::now(), false);
     let finished = switch.finish(|| {
+        is_overdue =
+            is_overdue || sending.is_overdue(started) && !stop.swap(true, Ordering::Relaxed);
         bar.iter_mut()
             .for_each(|bar| bar.set(progress.load(Ordering::Relaxed)));
         statistics.iter_mut().for_each(Statistics::log_if_due);
     });
     drop(bar);
+    // With the flag set, a signal ends the process at once, even if it is writing to a stalled pipe.
+    let is_interrupted = stop.swap(true, Ordering::Relaxed) && !is_overdue;
     statistics.iter_mut().for_each(Statistics::log_if_due);
     let fed = feeding.map(Feeding::finish).transpose();
     if trace.is_some_and(|trace| trace.has_lost_its_reader()) {
@@ -137,7 +144,7 @@ pub(in crate::cli) fn run(arguments: &Arguments, output: Output) -> Result {
         ))?;
     }
     // A signal is the usual end of a loop that has no other.
-    if stop.load(Ordering::Relaxed) && looping.passes.is_some() {
+    if is_interrupted && looping.passes.is_some() {
         return Err(Failure::new(
             "interrupted; the summary and the output cover the frames switched so far",
         ));
@@ -227,7 +234,7 @@ fn feed(
         return Ok(None);
     }
     let (mut feeder, inputs) = fan_out(arguments.workers.into())?;
-    feeder.in_order = in_order;
+    (feeder.in_order, feeder.prompt) = (in_order, source.has_stream());
     for (worker, input) in inputs.into_iter().enumerate() {
         switch.add_input(worker, Box::new(input));
     }

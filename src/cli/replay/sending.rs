@@ -77,6 +77,12 @@ impl Sending {
         Pacer::new(pause.unwrap_or(0), self.duration.map(nanos))
     }
 
+    /// Whether a run has outlasted `--duration`, as it does if a link holds the next frame back.
+    pub(super) fn is_overdue(&self, started: Instant) -> bool {
+        self.duration
+            .is_some_and(|duration| started.elapsed().as_secs_f64() > duration + 0.1)
+    }
+
     pub(super) fn edits(&self) -> Edits {
         Edits {
             fix_length: self.fixlen.or(self.pktlen.then_some(FixLength::Pad)),
@@ -99,8 +105,9 @@ pub(super) fn check_sent(summary: &Summary, links: &[String]) -> Result {
         total(|port| port.counters.tx),
         total(|port| port.counters.tx_dropped),
     ) {
-        (1.., _) => return Ok(()),
-        (_, 1..) => "every frame was lost on its way out, for the reason given above",
+        // The switch's own queries and BPDUs do not count.
+        (1.., _) if summary.forwarded + summary.flooded > 0 => return Ok(()),
+        (0, 1..) => "every frame was lost on its way out, for the reason given above",
         _ if summary.dropped.values().any(|frames| *frames > 0) => {
             "the switch's rules dropped every frame; add --verbatim to send them all"
         }

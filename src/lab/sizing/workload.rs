@@ -97,7 +97,7 @@ impl Arrivals {
         })?;
         if gaps.len() < 2 {
             return Err(LabError::new(format!(
-                "{}: has too few stations to take arrivals from; capture for longer, or on a busier link",
+                "{}: has too few stations to take arrivals from; capture for longer or on a busier link or, for a loopback capture, add --as-ethernet",
                 capture.files()[0].display()
             )));
         }

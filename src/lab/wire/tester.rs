@@ -92,6 +92,7 @@ impl TestPort {
                 events,
                 busy_poll: true,
                 has_link_protocol: false,
+                waits_for_room: false,
             })
             .map_err(LabError::new)?;
         for warning in &queues.warnings {

@@ -38,6 +38,12 @@ impl LinkState {
         self.perhaps_refused.load(SeqCst)
     }
 
+    /// Counts a refusal of a frame that will be offered again, since the kernel counts it as a drop.
+    pub(in crate::port) fn count_retry(&self) {
+        self.perhaps_refused.fetch_add(1, SeqCst);
+        self.refused.fetch_add(1, SeqCst);
+    }
+
     /// Explains the longest frame that has not fitted since the last call.
     pub(in crate::port) fn take_too_big(&self, name: &str) -> Option<String> {
         let len = Some(self.too_big.swap(0, Relaxed)).filter(|len| *len > 0)?;
@@ -214,7 +220,19 @@ impl<T: Transmit> Transmit for LinkChecked<T> {
     }
 
     fn flush(&mut self, counters: &mut PortCounters) -> Result<bool, PortError> {
-        Ok(!self.state.running.load(Relaxed) || self.counting(0, counters, T::flush)?)
+        if !self.state.running.load(Relaxed) {
+            self.discard_backlog(counters);
+            return Ok(true);
+        }
+        self.counting(self.has_backlog().into(), counters, T::flush)
+    }
+
+    fn has_backlog(&self) -> bool {
+        self.sender.has_backlog()
+    }
+
+    fn discard_backlog(&mut self, counters: &mut PortCounters) {
+        self.sender.discard_backlog(counters);
     }
 
     fn unsent_bytes(&self) -> usize {

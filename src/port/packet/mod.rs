@@ -87,9 +87,11 @@ pub(super) fn open(
         socket.admit(admit).context("filter a packet socket")?;
     }
     let sender = |_| {
-        Ok(for_kernel(
-            state.wrap(Sender::new(link).context("map a transmit ring")?),
-        ))
+        let mut sender = Sender::new(link).context("map a transmit ring")?;
+        if params.waits_for_room {
+            sender.wait_for_room(state);
+        }
+        Ok(for_kernel(state.wrap(sender)))
     };
     let senders = (0..params.workers).map(sender).collect::<Result<_, _>>()?;
     Ok(DriverQueues {

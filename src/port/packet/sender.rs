@@ -1,5 +1,7 @@
 //! One worker's transmit ring.
 
+use std::sync::Arc;
+
 use arrayvec::ArrayVec;
 use rustix::io::Errno;
 use rustix::net::{SendFlags, send};
@@ -7,6 +9,7 @@ use rustix::net::{SendFlags, send};
 use crate::frame::{BATCH, Frame, FrameSet};
 use crate::port::buffer::write_frame;
 use crate::port::counters::{Loss, PortCounters};
+use crate::port::netdev::LinkState;
 use crate::port::queues::{PortError, Transmit};
 use crate::sys::link::Link;
 use crate::sys::packet::PacketSocket;
@@ -26,8 +29,11 @@ pub(in crate::port) struct Sender {
     /// A socket with a ring sends from nowhere else, so unsegmented frames need this one.
     plain_socket: PacketSocket,
     has_used_plain_socket: bool,
-    /// The lengths of the frames put in the ring since it was last sent.
-    queued: ArrayVec<u32, BATCH>,
+    /// The lengths of the frames in the ring that have not been counted yet.
+    queued: ArrayVec<u32, { 2 * BATCH }>,
+    waits_on: Option<Arc<LinkState>>,
+    /// While frames wait for room, the socket's unsent bytes when the first of them was refused.
+    full_at: Option<usize>,
 }
 
 impl Sender {
@@ -42,12 +48,27 @@ impl Sender {
             plain_socket,
             has_used_plain_socket: false,
             queued: ArrayVec::new(),
+            waits_on: None,
+            full_at: None,
         })
     }
 
-    /// Afterwards every frame in the ring has either been taken or been counted as lost.
+    /// From now on a frame that finds the interface's queue full waits in the ring, with those behind it.
+    pub(in crate::port) fn wait_for_room(&mut self, state: &Arc<LinkState>) {
+        self.waits_on = Some(state.clone());
+    }
+
+    /// Afterwards every frame in the ring has been taken, has been counted as lost, or waits for room.
     fn send_ring(&mut self, counters: &mut PortCounters) {
-        let mut counted = 0;
+        // A full queue has no room until one of the frames in it has left.
+        if self
+            .full_at
+            .is_some_and(|full| unsent_bytes(&self.ring_socket) >= full)
+        {
+            return;
+        }
+        let (mut counted, mut retried) = (0, None);
+        self.full_at = None;
         while counted < self.queued.len() {
             let result = send(&self.ring_socket, &[], SendFlags::DONTWAIT);
             let taken = self
@@ -65,6 +86,17 @@ impl Sender {
                     left as u64,
                 );
                 break;
+            }
+            // A frame that is refused twice while none of ours is queued is not refused for lack of room.
+            if let Some(state) = self.waits_on.as_ref().filter(|_| retried != Some(taken)) {
+                state.count_retry();
+                (counted, retried) = (taken, Some(taken));
+                self.full_at = Some(unsent_bytes(&self.ring_socket)).filter(|bytes| *bytes > 0);
+                if self.full_at.is_some() {
+                    self.queued.drain(..taken);
+                    return;
+                }
+                continue;
             }
             // The device refused one frame, and the kernel would offer it the same one for ever.
             self.ring.skip_first();
@@ -88,9 +120,10 @@ impl Transmit for Sender {
                 self.send_ring(counters);
                 write_frame(&self.plain_socket, frame, counters);
                 self.has_used_plain_socket = true;
-            } else if self
-                .ring
-                .push(&frame.offload.encode(frame.data.len()), frame.data)
+            } else if !self.queued.is_full()
+                && self
+                    .ring
+                    .push(&frame.offload.encode(frame.data.len()), frame.data)
             {
                 self.queued.push(frame.wire_len);
             } else {
@@ -101,7 +134,26 @@ impl Transmit for Sender {
         Ok(())
     }
 
+    fn flush(&mut self, counters: &mut PortCounters) -> Result<bool, PortError> {
+        self.send_ring(counters);
+        Ok(!self.has_backlog())
+    }
+
+    fn has_backlog(&self) -> bool {
+        self.full_at.is_some()
+    }
+
+    fn discard_backlog(&mut self, counters: &mut PortCounters) {
+        counters.count_lost(Loss::Full, self.queued.drain(..).len() as u64);
+        self.ring.withdraw();
+        self.full_at = None;
+    }
+
     fn unsent_bytes(&self) -> usize {
+        // The link takes nothing more, however short its queue is.
+        if self.has_backlog() {
+            return usize::MAX;
+        }
         // Each reading is a system call, and a capture asks before every batch.
         let sockets = [
             (&self.ring_socket, !self.ring.is_idle()),

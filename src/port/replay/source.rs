@@ -106,6 +106,11 @@ impl Replay {
         ingress: Ingress,
         looping: Looping,
     ) -> Result<Replay, PortError> {
+        // Room that is never used still counts under `ulimit -v`. Few files are compressed more than this.
+        let size = captures.iter().map(Capture::size).sum::<Option<u64>>();
+        let room = size.map_or(KEPT_BYTES, |size| {
+            KEPT_BYTES.min((size as usize).saturating_mul(64))
+        });
         Ok(Replay {
             captures: captures.to_vec(),
             ingress,
@@ -123,7 +128,7 @@ impl Replay {
             pass_ended: false,
             first_pass: FirstPass {
                 kept: (looping.passes != Some(1))
-                    .then(|| Block::with_room(KEPT_BYTES, KEPT_FRAMES)),
+                    .then(|| Block::with_room(room, room / (KEPT_BYTES / KEPT_FRAMES))),
                 ..FirstPass::default()
             },
             delay: 0,

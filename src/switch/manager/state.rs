@@ -49,6 +49,7 @@ pub(in crate::switch) struct Manager {
     pub(super) sflow: Option<Exporter>,
     pub(super) log: DeferredLog,
     pub(super) is_closed: bool,
+    pub(in crate::switch) sends_captures: bool,
 }
 
 impl Manager {
@@ -69,6 +70,7 @@ impl Manager {
             sflow: None,
             log: DeferredLog::default(),
             is_closed: false,
+            sends_captures: false,
         }
     }
 
@@ -109,6 +111,7 @@ impl Manager {
             events,
             busy_poll: self.clock == Clock::Live { busy_poll: true },
             has_link_protocol: settings.has_link_protocol(id),
+            waits_for_room: self.sends_captures,
         };
         (serial, port::open(device, &entry.name, &params))
     }
