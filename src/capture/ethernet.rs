@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use foldhash::HashMap;
 
 use super::{MAX_FRAME, Record};
-use crate::frame::{Family, Mac};
+use crate::frame::{Family, Mac, read_u16};
 
 const NULL: u16 = 0;
 pub(super) const ETHERNET: u16 = 1;
@@ -42,10 +42,6 @@ struct Packet<'a> {
     payload: &'a [u8],
 }
 
-fn word(bytes: &[u8], at: usize) -> Option<u16> {
-    Some(u16::from_be_bytes(*bytes.get(at..)?.first_chunk()?))
-}
-
 fn mac_at(bytes: &[u8], at: usize) -> Option<Mac> {
     Some(Mac::new(*bytes.get(at..)?.first_chunk()?))
 }
@@ -56,21 +52,21 @@ impl<'a> Packet<'a> {
             ETHERNET => Some(Packet {
                 source: None,
                 destination: mac_at(data, 0).filter(|mac| mac.to_bits() != 0),
-                kind: word(data, 12)?,
+                kind: read_u16(data, 12)?,
                 payload: &data[14..],
             }),
             SLL => Packet::cooked(
-                (word(data, 0)?, word(data, 2)?),
-                (word(data, 4)?, mac_at(data, 6)?),
-                word(data, 14)?,
+                (read_u16(data, 0)?, read_u16(data, 2)?),
+                (read_u16(data, 4)?, mac_at(data, 6)?),
+                read_u16(data, 14)?,
                 &data[16..],
             ),
             SLL2 => {
                 let (header, payload) = data.split_first_chunk::<20>()?;
                 Packet::cooked(
-                    (header[10].into(), word(header, 8)?),
+                    (header[10].into(), read_u16(header, 8)?),
                     (header[11].into(), mac_at(header, 12)?),
-                    word(header, 0)?,
+                    read_u16(header, 0)?,
                     payload,
                 )
             }
@@ -127,7 +123,7 @@ impl<'a> Packet<'a> {
     /// The EtherType and the payload behind any tags.
     fn untagged(&self) -> (u16, &'a [u8]) {
         let (mut kind, mut payload) = (self.kind, self.payload);
-        while let (0x8100 | 0x88a8, Some(inner)) = (kind, word(payload, 2)) {
+        while let (0x8100 | 0x88a8, Some(inner)) = (kind, read_u16(payload, 2)) {
             (kind, payload) = (inner, &payload[4..]);
         }
         (kind, payload)
@@ -151,7 +147,7 @@ impl<'a> Packet<'a> {
     /// The receiver, where the protocol itself says which that is.
     fn stated_destination(&self) -> Option<Mac> {
         match self.untagged() {
-            (ARP, payload) if word(payload, 6) == Some(2) => {
+            (ARP, payload) if read_u16(payload, 6) == Some(2) => {
                 mac_at(payload, 18).filter(|mac| mac.is_station())
             }
             (ARP, _) => Some(Mac::BROADCAST),
@@ -176,7 +172,7 @@ fn unwrap_erf(record: &[u8]) -> Option<(&[u8], u32)> {
     while flags & MORE != 0 {
         (flags, at) = (*record.get(at)?, at + 8);
     }
-    let (frame, wire_len) = (record.get(at + 2..)?, word(record, 14)?);
+    let (frame, wire_len) = (record.get(at + 2..)?, read_u16(record, 14)?);
     Some((&frame[..frame.len().min(wire_len.into())], wire_len.into()))
 }
 

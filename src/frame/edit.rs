@@ -1,6 +1,7 @@
 //! Changes that a sender makes to the IP packets of a capture.
 
 use super::header::payload_of;
+use super::ip::ICMPV6;
 use super::layers::{Ip, TCP, UDP, put, put_u16, read_u16};
 
 /// Moves a packet's two addresses apart by `step` each, in their last 32 bits. So both directions of a flow stay one
@@ -39,7 +40,6 @@ pub(crate) fn spread_addresses(data: &mut [u8], step: u32) -> Option<()> {
 /// Makes the lengths and checksums of a packet that was cut say that it ends with `data`, as far as its headers are there.
 pub(crate) fn shorten(data: &mut [u8]) -> Option<()> {
     const ICMP: u8 = 1;
-    const ICMPV6: u8 = 58;
     let ip =
         Ip::outermost(data).filter(|ip| ip.stated_end(data).is_none_or(|end| end > data.len()))?;
     ip.resize(data, 0);

@@ -50,6 +50,13 @@ impl Vlan {
             .chunk_by(|one, next| one.0 + 1 == next.0)
             .map(|run| [run[0], run[run.len() - 1]])
     }
+
+    /// The same for VLANs that have a number each, which must count up with them.
+    pub(crate) fn numbered_ranges(pairs: &[(Vlan, u32)]) -> impl Iterator<Item = [(Vlan, u32); 2]> {
+        pairs
+            .chunk_by(|one, next| (one.0.0 + 1, one.1 + 1) == (next.0.0, next.1))
+            .map(|run| [run[0], run[run.len() - 1]])
+    }
 }
 
 impl fmt::Display for Vlan {

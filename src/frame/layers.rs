@@ -27,7 +27,7 @@ const MOST_TUNNELS: usize = 3;
 const MOST_TRIES: usize = 8;
 
 #[inline]
-pub(super) fn read_u16(data: &[u8], at: usize) -> Option<u16> {
+pub(crate) fn read_u16(data: &[u8], at: usize) -> Option<u16> {
     Some(u16::from_be_bytes(*data.get(at..)?.first_chunk()?))
 }
 

@@ -42,6 +42,7 @@ pub use ids::{Nanos, PortId};
 pub(crate) use ids::{Vlan, VtepId};
 pub(crate) use ip::{Family, ip_bits};
 pub(crate) use layers::is_tcp;
+pub(crate) use layers::read_u16;
 pub(crate) use mac::as_text as mac_as_text;
 pub use mac::{Mac, ParseMacError};
 pub(crate) use offload::{OFFLOAD_HEADER, Offload, OffloadSet};

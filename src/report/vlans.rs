@@ -31,9 +31,8 @@ fn ranges(ranges: &[[Vlan; 2]]) -> String {
 
 /// Each run of VLANs, with the numbers that it has on the wire.
 fn mapped(pairs: &[(Vlan, u32)], kind: &str) -> Vec<String> {
-    let runs = pairs.chunk_by(|one, next| (one.0.id() + 1, one.1 + 1) == (next.0.id(), next.1));
-    runs.map(|run| (run[0], run[run.len() - 1]))
-        .map(|(first, last)| {
+    Vlan::numbered_ranges(pairs)
+        .map(|[first, last]| {
             format!(
                 "{} as {kind} {}",
                 range(first.0, last.0),

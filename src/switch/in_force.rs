@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::handle::Handle;
 use super::manager::Manager;
-use crate::bridge::{Kinds, Selector, StaticEntry};
+use crate::bridge::{Selector, StaticEntry};
 use crate::frame::Vlan;
 use crate::port::{Driver, PortSpec};
 
@@ -35,11 +35,7 @@ impl Handle {
                 *own = Some(driver).filter(|driver| *driver != Driver::Auto);
             }
         }
-        let all = self.shared.bridge.fdb.stations(Selector {
-            port: None,
-            vlan: None,
-            kinds: Kinds::All,
-        });
+        let all = self.shared.bridge.fdb.stations(Selector::ALL);
         let statics = all.into_iter().filter(|station| station.is_static());
         layout.settings.statics = statics
             .map(|station| StaticEntry {

@@ -80,7 +80,7 @@ impl Layout {
         Ok(Layout {
             settings: config.bridge,
             state: config.state,
-            sflow: config.sflow.clone(),
+            sflow: config.sflow,
             ports,
         })
     }
@@ -252,10 +252,10 @@ impl Layout {
             .entries()
             .filter(|(id, _)| settings(*id).overlay && settings(*id).member_of.is_none())
             .collect();
-        for vlan in (0..4096)
-            .map(Vlan::from_tci)
-            .filter(|_| overlays.iter().any(|(_, port)| !port.is_configured))
-        {
+        if overlays.iter().all(|(_, port)| port.is_configured) {
+            return Ok(());
+        }
+        for vlan in (0..4096).map(Vlan::from_tci) {
             let mut carriers = overlays
                 .iter()
                 .filter(|(id, _)| settings(*id).vlans.carries(vlan));
@@ -335,7 +335,7 @@ impl Layout {
         let mut new = Layout {
             settings,
             state: config.state,
-            sflow: config.sflow.clone(),
+            sflow: config.sflow,
             ports: self.ports.clone(),
         };
         for (id, port) in self.entries().filter(|(id, _)| !ids.contains(id)) {

@@ -74,6 +74,18 @@ impl Slots {
         Some(place.shard * self.shard_len + usize::from(self.index.get(place.key)?.checked_sub(1)?))
     }
 
+    /// An address's binding, with its slot.
+    #[inline]
+    pub(super) fn look_up(&self, vlan: Vlan, ip: IpAddr) -> Result<Option<(usize, Binding)>, Busy> {
+        let Some(slot) = self.find(self.place(vlan, ip)) else {
+            return Ok(None);
+        };
+        let found = self
+            .read(slot)?
+            .filter(|binding| (binding.vlan, binding.ip) == (vlan, ip));
+        Ok(found.map(|binding| (slot, binding)))
+    }
+
     #[inline]
     pub(super) fn read(&self, slot: usize) -> Result<Option<Binding>, Busy> {
         let Some(Slot { version, words }) = self.slots.get(slot) else {

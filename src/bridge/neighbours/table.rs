@@ -46,9 +46,7 @@ impl NeighbourTable {
 
     #[inline]
     pub(super) fn try_get(&self, vlan: Vlan, ip: IpAddr) -> Result<Option<Binding>, Busy> {
-        let slot = self.slots.find(self.slots.place(vlan, ip));
-        let found = slot.map_or(Ok(None), |slot| self.slots.read(slot))?;
-        Ok(found.filter(|binding| (binding.vlan, binding.ip) == (vlan, ip)))
+        Ok(self.slots.look_up(vlan, ip)?.map(|(_, binding)| binding))
     }
 
     /// This waits for a change that is under way, so no worker may call it.

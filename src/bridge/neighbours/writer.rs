@@ -109,12 +109,7 @@ impl Turn<'_, '_> {
     }
 
     fn find(&self, vlan: Vlan, ip: IpAddr) -> Option<(usize, Binding)> {
-        let slot = self.slots.find(self.slots.place(vlan, ip))?;
-        Some((
-            slot,
-            self.get(slot)
-                .filter(|found| (found.vlan, found.ip) == (vlan, ip))?,
-        ))
+        self.slots.look_up(vlan, ip).ok().flatten()
     }
 
     /// Puts `new` in the slot, as the newest binding.

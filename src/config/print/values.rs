@@ -64,6 +64,6 @@ pub(super) fn vlan_list(vlans: &[Vlan]) -> Option<String> {
 }
 
 pub(super) fn numbered(pairs: &[(Vlan, u32)]) -> Option<String> {
-    let runs = pairs.chunk_by(|one, next| (one.0.id() + 1, one.1 + 1) == (next.0.id(), next.1));
-    inline(runs.filter_map(|run| Some((range(run[0].0, run.last()?.0)?, plain(run[0].1)))))
+    let ranges = Vlan::numbered_ranges(pairs);
+    inline(ranges.filter_map(|[first, last]| Some((range(first.0, last.0)?, plain(first.1)))))
 }
