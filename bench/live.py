@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -109,24 +109,24 @@ def tcp(plan: Plan) -> list[Row]:
         command = net.switch.command([program, *PORTS])
         return started(command, net.plan.scratch / "pass_through.log", "ready")
 
-    def measure(**switches: Switch) -> dict[str, list[float]]:
-        # A connection's rate differs more between launches than within one.
-        launches = {name: partial(tcp_gbits, switch) for name, switch in switches.items()}
-        return stay_up(plan.finer(), launches)
+    def row(work: str, plan: Plan, name: str, peer: Switch, at_least: float | None) -> Row:
+        # Only with two contenders does reversing the order give each the same places.
+        launches = {"guira": partial(tcp_gbits, guira_switch), name: partial(tcp_gbits, peer)}
+        ours, theirs = stay_up(plan, launches).values()
+        return Row(work, "Gbit/s", ours, name, theirs, at_least)
 
-    def row(work: str, rates: dict[str, list[float]]) -> Row:
-        return Row(work, "Gbit/s", rates["guira"], "Linux bridge", rates["bridge"], 0.9)
-
-    rates = measure(guira=guira_switch, bridge=linux_bridge, copies=pass_through)
+    # A round's ratio varies by a tenth, so telling the median from the target takes a hundred rounds.
+    short = plan.finer()
+    long = short if plan.smoke else replace(short, rounds=5 * short.rounds)
     rows = [
-        row("Live TCP, default offloads", rates),
-        Row("The same", "Gbit/s", rates["guira"], "Packet sockets, no switching", rates["copies"]),
+        row("Live TCP, default offloads", long, "Linux bridge", linux_bridge, 0.9),
+        row("The same", short, "Packet sockets, no switching", pass_through, None),
     ]
     # Linux 5.19 brought the setting, and the deferred freeing that it turns off.
     if (setting := Path("/proc/sys/net/core/skb_defer_max")).exists():
+        work = "The same, with `net.core.skb_defer_max=0` for both"
         with kernel_setting(setting, 0):
-            rates = measure(guira=guira_switch, bridge=linux_bridge)
-        rows.append(row("The same, with `net.core.skb_defer_max=0` for both", rates))
+            rows.append(row(work, short, "Linux bridge", linux_bridge, 0.9))
     return rows
 
 
