@@ -94,6 +94,13 @@ def huge_pages(count: int) -> Iterator[None]:
         yield
 
 
+def stolen_seconds() -> float:
+    """How long a hypervisor has kept each core waiting since boot, on average."""
+    lines = [line.split() for line in Path("/proc/stat").read_text().splitlines()]
+    ticks = [int(line[8]) for line in lines if line[0] in [f"cpu{core}" for core in CORES]]
+    return sum(ticks) / len(ticks) / os.sysconf("SC_CLK_TCK")
+
+
 def cpu_seconds(process: int) -> float:
     """The time that all of a process's threads have been running."""
     threads = Path(f"/proc/{process}/task").glob("*/schedstat")

@@ -8,6 +8,7 @@ import re
 import signal
 import sys
 import tempfile
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -26,7 +27,7 @@ import sending
 import services
 import tables
 from compare import Plan, Row, table
-from machine import CORES, PROJECT, BenchError
+from machine import CORES, PROJECT, BenchError, stolen_seconds
 
 SUITES: dict[str, Callable[[Plan], list[Row]]] = {
     "rings": rings.against_testpmd,
@@ -110,7 +111,7 @@ def measure(suite: str, plan: Plan) -> list[Row]:
     return rows
 
 
-def write_table(mark: str, rows: list[Row], rounds: int) -> None:
+def write_table(mark: str, rows: list[Row], rounds: int, steal: float) -> None:
     """Replaces what stands between the page's two copies of the mark."""
     before, _, after = PAGE.read_text().split(mark)
     simd = guira.vector_path()
@@ -119,6 +120,7 @@ def write_table(mark: str, rows: list[Row], rounds: int) -> None:
     ]
     linux = ".".join(platform.release().split(".")[:2])
     setting = f"Medians of {rounds} or more rounds, with their range. {model[0]}, {len(CORES)} cores, {simd}, Linux {linux}."
+    setting += f" Steal time was at most {steal:.0%} of a suite's."
     PAGE.write_text(f"{before}{mark}\n{setting}\n\n{table(rows)}\n{mark}{after}")
 
 
@@ -152,6 +154,8 @@ def main() -> None:
     marks = tables_to_write(suites) if arguments.write else []
     guira.binary()
     results: dict[str, list[Row]] = {}
+    # A switch that needs two cores at once loses far more to steal time than the kernel does on one.
+    steal: dict[str, float] = {}
     with tempfile.TemporaryDirectory(prefix="guira-bench-") as scratch:
         plan = Plan(
             Path(scratch),
@@ -160,9 +164,13 @@ def main() -> None:
         )
         for name in suites:
             print(f"{name}:", file=sys.stderr)
+            start, before = time.monotonic(), stolen_seconds()
             results[name] = measure(name, plan)
+            steal[name] = (stolen_seconds() - before) / (time.monotonic() - start)
+            print(f"  steal time: {steal[name]:.0%}", file=sys.stderr)
     for mark in marks:
-        write_table(mark, [row for name in TABLES[mark] for row in results[name]], arguments.rounds)
+        rows = [row for name in TABLES[mark] for row in results[name]]
+        write_table(mark, rows, arguments.rounds, max(steal[name] for name in TABLES[mark]))
     rows = [row for own in results.values() for row in own]
     print(
         f"All {len(rows)} comparisons ran; a smoke run's figures mean nothing."
