@@ -24,23 +24,23 @@ class Plan:
     # The build that is measured, if it is not today's. The tools around it are always today's.
     build: Path | None = None
 
+    def repeated(self, times: int, shorter_by: int = 1) -> "Plan":
+        """So many times the rounds, except in a smoke run."""
+        if self.smoke:
+            return self
+        return replace(self, rounds=times * self.rounds, seconds=self.seconds / shorter_by)
+
     def shorter(self) -> "Plan":
         """Twice the rounds at half the length, for contenders that take a second to start."""
-        return (
-            self if self.smoke else replace(self, rounds=2 * self.rounds, seconds=self.seconds / 2)
-        )
+        return self.repeated(2, shorter_by=2)
 
     def finer(self) -> "Plan":
         """More and shorter rounds, for contenders that start quickly. They even out more noise."""
-        return (
-            self if self.smoke else replace(self, rounds=4 * self.rounds, seconds=self.seconds / 4)
-        )
+        return self.repeated(4, shorter_by=4)
 
     def finest(self) -> "Plan":
         """Still more and shorter rounds, to tell apart contenders within a few percent."""
-        return (
-            self if self.smoke else replace(self, rounds=6 * self.rounds, seconds=self.seconds / 10)
-        )
+        return self.repeated(6, shorter_by=10)
 
 
 @dataclass(frozen=True)

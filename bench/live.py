@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -115,9 +115,10 @@ def tcp(plan: Plan) -> list[Row]:
         ours, theirs = stay_up(plan, launches).values()
         return Row(work, "Gbit/s", ours, name, theirs, at_least)
 
-    # A round's ratio varies by a tenth, so telling the median from the target takes a hundred rounds.
+    # A connection's rate differs more between launches than within one.
     short = plan.finer()
-    long = short if plan.smoke else replace(short, rounds=5 * short.rounds)
+    # A round's ratio varies by a tenth, so telling the median from the target takes a hundred rounds.
+    long = short.repeated(5)
     rows = [
         row("Live TCP, default offloads", long, "Linux bridge", linux_bridge, 0.9),
         row("The same", short, "Packet sockets, no switching", pass_through, None),

@@ -154,7 +154,7 @@ def main() -> None:
     marks = tables_to_write(suites) if arguments.write else []
     guira.binary()
     results: dict[str, list[Row]] = {}
-    # A switch that needs two cores at once loses far more to steal time than the kernel does on one.
+    # Steal time tells a run on a busy hypervisor from a slower switch.
     steal: dict[str, float] = {}
     with tempfile.TemporaryDirectory(prefix="guira-bench-") as scratch:
         plan = Plan(
